@@ -1,0 +1,21 @@
+"""Multi-objective Bayesian optimisation that knows when to stop: Adaptive ε-PAL for BoTorch."""
+
+from botorch_epal import exceptions, metrics, theory
+from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.certification import certify
+from botorch_epal.loop import find_pareto_set
+from botorch_epal.optimizer import AdaptiveEpsilonPAL
+from botorch_epal.pal.problem import Status
+from botorch_epal.result import ParetoResult
+
+__all__ = [
+    "AdaptiveEpsilonPAL",
+    "ParetoResult",
+    "Status",
+    "certify",
+    "exceptions",
+    "find_pareto_set",
+    "metrics",
+    "qEpsilonPAL",
+    "theory",
+]

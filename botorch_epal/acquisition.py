@@ -1,0 +1,76 @@
+"""The acquisition function for existing BoTorch loops."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_epal.certification import Certification
+from botorch_epal.inputs import Numbers, as_count
+from botorch_epal.pal.score import BatchScore
+from botorch_epal.result import ParetoResult
+from botorch_epal.settings import Options
+
+
+class qEpsilonPAL(AcquisitionFunction):
+    """In place of qLogNEHVI: how far a design could still push the front, in units of ε.
+
+    Args:
+        model: A fitted BoTorch model. It is read once, here, and never changed.
+        bounds: `2 x d`, or None with `choices`.
+        X_pending: Designs being evaluated. They steer proposals and never count as evidence.
+        X_failed: Designs whose evaluation failed.
+        X_baseline: Ignored. The measured designs are read from `model`.
+        sampler: Ignored. Nothing is sampled.
+        prune_baseline: Ignored. Dominated designs are always dropped.
+        cache_root: Ignored. The Cholesky factor is always cached.
+        **options: `epsilon`, `ref_point`, `objective`, `constraints` and the other options in
+            docs/interface.md.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Numbers | None = None,
+        *,
+        X_pending: Tensor | None = None,
+        X_failed: Numbers | None = None,
+        X_baseline: Tensor | None = None,
+        sampler: object = None,
+        prune_baseline: bool = True,
+        cache_root: bool | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        certification = Certification(model, bounds, X_failed, options)
+        super().__init__(model)
+        self._certification = certification
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self._pending = self._certification.settings.designs("X_pending", X_pending)
+        self._score: BatchScore | None = None
+        dtype = self._certification.settings.dtype
+        self.X_pending = None if X_pending is None else self._pending.to(dtype, copy=True)
+
+    @property
+    def result(self) -> ParetoResult:
+        """What `certify` returns for this model. It is computed on first use."""
+        return self._certification.result
+
+    def propose(self, q: int = 1) -> Tensor:
+        """Up to `q x d` designs from the method's own search, with no need of an optimiser."""
+        X = self._certification.step.propose(as_count("q", q, 1), self._pending)
+        return X.to(self._certification.settings.dtype)
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """`batch x q x d` to `batch`: the sum of the designs' gaps, each given those before it."""
+        if self._score is None:
+            with torch.no_grad():
+                self._score = BatchScore(self._certification.posterior_step, self._pending)
+        return self._score(X.flatten(0, -3).to(self._pending)).view(X.shape[:-2]).to(X)

@@ -1,0 +1,145 @@
+"""Turn what users pass into float64 tensors, or say exactly what is wrong with it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.exceptions import InputError
+
+Numbers: TypeAlias = "Tensor | np.ndarray | Sequence[Any] | float"
+Levels: TypeAlias = "Mapping[int, Sequence[float]] | Sequence[int]"
+Inequalities: TypeAlias = "Sequence[tuple[Numbers, Numbers, float]]"
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A copy, so that later changes to `value` don't reach the run."""
+    try:
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+            value = torch.stack([torch.as_tensor(row, device=value[0].device) for row in value])
+        if isinstance(value, Tensor):
+            return value.detach().to(device=device or value.device, dtype=torch.float64, copy=True)
+        if value is None:
+            raise TypeError
+        return torch.tensor(np.array(value, dtype=np.float64), device=device or "cpu")
+    except (RuntimeError, TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, got {value!r:.200}.") from None
+
+
+def as_matrix(
+    name: str,
+    value: Any,
+    device: torch.device | None = None,
+    columns: int | None = None,
+    allow_nan: bool = False,
+) -> Tensor:
+    matrix = as_tensor(name, value, device)
+    if matrix.dim() != 2 or columns not in (None, matrix.shape[-1]):
+        raise InputError(
+            f"{name} must have shape n x {columns or 'columns'}, got {tuple(matrix.shape)}."
+        )
+    bad = matrix.isinf() if allow_nan else ~matrix.isfinite()
+    if bad.any():
+        row = int(bad.any(-1).byte().argmax())
+        hint = " Use NaN for a value that was not measured." if allow_nan else ""
+        raise InputError(f"{name} must be finite, got {matrix[row].tolist()} in row {row}.{hint}")
+    return matrix
+
+
+def as_vector(
+    name: str, value: Any, device: torch.device, positive: bool = False, signed: bool = False
+) -> Tensor:
+    """A number or a list of numbers. Unless `signed`, none may be negative."""
+    vector = as_tensor(name, value, device)
+    if vector.dim() > 1 or not vector.numel():
+        raise InputError(f"{name} must be a number or a list, got shape {tuple(vector.shape)}.")
+    valid = vector.isfinite() & ((vector > 0 if positive else vector >= 0) | signed)
+    if not valid.all():
+        wanted = "finite" if signed else "finite and " + ("positive" if positive else "at least 0")
+        raise InputError(f"{name} must be {wanted}, got {vector.tolist()}.")
+    return vector
+
+
+def one_each(name: str, vector: Tensor, count: int, what: str) -> Tensor:
+    if vector.dim() and len(vector) != count:
+        raise InputError(
+            f"{name} must be a number or have one entry per {what}, of which there are {count}; "
+            f"got {vector.tolist()}."
+        )
+    return vector.expand(count)
+
+
+def as_count(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def as_bounds(value: Any) -> Tensor:
+    bounds = as_tensor("bounds", value)
+    if bounds.dim() != 2 or len(bounds) != 2 or not bounds.shape[-1]:
+        raise InputError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}.")
+    if not bounds.isfinite().all():
+        raise InputError(f"bounds must be finite, got {bounds.tolist()}.")
+    if (bounds[0] > bounds[1]).any():
+        raise InputError(
+            f"bounds must have the lower limits in the first row, got {bounds.tolist()}."
+        )
+    return bounds
+
+
+def as_levels(
+    name: str, value: Levels | None, bounds: Tensor, dtype: torch.dtype
+) -> dict[int, Tensor]:
+    """Sorted levels by input. A bare index stands for the integers within its bounds."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping | Sequence):
+        raise InputError(f"{name} must map input indices to their levels, got {value!r}.")
+    levels, d = {}, bounds.shape[-1]
+    for index in value:
+        if not isinstance(index, numbers.Integral) or not -d <= index < d:
+            raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {index!r}.")
+        low, high = bounds[:, index].tolist()
+        listed = (
+            value[index]
+            if isinstance(value, Mapping)
+            else np.arange(np.ceil(low), np.floor(high) + 1)
+        )
+        values = as_vector(f"{name}[{index}]", listed, bounds.device, signed=True)
+        # Designs leave in the run's dtype, and must come back as the same level.
+        values = values.to(dtype).double().unique()
+        if values[0] < low or values[-1] > high:
+            raise InputError(
+                f"{name}[{index}] must lie within bounds [{low}, {high}], got {values.tolist()}."
+            )
+        levels[int(index) % d] = values
+    return levels
+
+
+def as_inequalities(value: Inequalities | None, bounds: Tensor) -> Tensor | None:
+    """A row `[a, rhs]` for each `a · x ≥ rhs`."""
+    if value is None or (isinstance(value, Sequence) and not value):
+        return None
+    d, rows = bounds.shape[-1], []
+    form = (
+        "inequality_constraints must be a list of (indices, coefficients, rhs), each meaning "
+        f"sum(coefficients * x[indices]) >= rhs with indices below {d}"
+    )
+    for entry in value:
+        if not isinstance(entry, tuple | list) or len(entry) != 3:
+            raise InputError(f"{form}; got {entry!r}.")
+        indices, coefficients, rhs = (
+            as_vector("inequality_constraints", part, bounds.device, signed=True) for part in entry
+        )
+        in_range = ((indices == indices.round()) & (indices >= -d) & (indices < d)).all()
+        if indices.shape != coefficients.shape or rhs.numel() != 1 or not in_range:
+            raise InputError(f"{form}; got {entry!r}.")
+        a = bounds.new_zeros(d).index_add(0, indices.long().flatten() % d, coefficients.flatten())
+        rows.append(torch.cat([a, rhs.flatten()]))
+    return torch.stack(rows)

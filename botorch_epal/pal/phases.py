@@ -1,0 +1,44 @@
+"""The phases that both methods share. Boxes are `n x c`, in units in which ε is 1."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_epal.pal.dominance import gaps, is_covered, pareto_mask
+from botorch_epal.pal.problem import Goal
+
+
+def pessimistic_set(goal: Goal, lower: Tensor, trusted: Tensor) -> Tensor:
+    """Indices of the confidently feasible boxes whose lower corners no other such box beats."""
+    eligible = (goal.is_feasible(lower) & trusted).nonzero()[:, 0]
+    return eligible[pareto_mask(lower[eligible, : goal.m])]
+
+
+def is_discardable(goal: Goal, upper: Tensor, pessimistic_lower: Tensor) -> Tensor:
+    """Boxes that are of no interest, or that a pessimistic box ε-dominates."""
+    dominated = is_covered(upper[:, : goal.m], by=pessimistic_lower[:, : goal.m] + 1)
+    return dominated | goal.is_excluded(upper)
+
+
+def is_epsilon_pareto(goal: Goal, lower: Tensor, rival_upper: Tensor) -> Tensor:
+    """Confidently feasible boxes that no rival can beat by ε in every objective."""
+    beaten = is_covered(lower[:, : goal.m] + 1, by=rival_upper[:, : goal.m])
+    return goal.is_feasible(lower) & ~beaten
+
+
+def remaining_gaps(
+    goal: Goal, upper: Tensor, hidden: Tensor, pessimistic_lower: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The smallest multiple of ε by which a pessimistic box dominates each box, and which one.
+
+    It is −∞ for boxes that the promise leaves out.
+    """
+    gap, witness = gaps(upper[:, : goal.m], pessimistic_lower[:, : goal.m])
+    return torch.where(goal.is_excluded(upper) | hidden, -math.inf, gap), witness
+
+
+def largest(gap: Tensor) -> float:
+    return float(gap.max()) if len(gap) else -math.inf

@@ -1,0 +1,145 @@
+"""The default method: classify the whole space afresh under the current posterior."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.pal.band import band_width
+from botorch_epal.pal.dominance import gaps, pareto_front, pareto_mask
+from botorch_epal.pal.phases import largest, remaining_gaps
+from botorch_epal.pal.problem import CellStatus, Outcome, Problem, Rows, Status
+from botorch_epal.pal.scout import Points, evolve, scout
+from botorch_epal.pal.selection import select
+from botorch_epal.pal.tree import Tree, judge_points, thin
+from botorch_epal.tensors import first_occurrences, rows_in
+
+# While points show that a stop is out of reach, a step spends this many cells on its certificate.
+CELLS_A_STEP = 256
+# The operations that a result may spend on tightening its certificate: a few seconds on one core.
+RESULT_OPERATIONS = 1e11
+MAX_FRONT_ROWS = 1000
+
+
+class PosteriorStep:
+    """Each stage is computed when first needed, and depends only on the problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.b = band_width(problem.surrogate, problem.space, problem.delta)
+        self.points, self.goal = scout(problem, self.b, self._rng(0))
+
+    @cached_property
+    def tree(self) -> Tree:
+        """Refined just enough to decide whether to stop."""
+        tree = Tree.plant(self.problem, self.goal, self.b, self.points, *self._first_judgement)
+        if tree.point_gap > 1:
+            return tree.refine(CELLS_A_STEP, slack=0.2, enough=1.0)
+        return tree.refine(self._cells_to_prove(tree.point_gap), slack=0.2, enough=1.0)
+
+    @property
+    def gap(self) -> float:
+        return max(self.tree.gap, 0.0)
+
+    @cached_property
+    def status(self) -> Status:
+        return self.status_of(self.tree)
+
+    def status_of(self, tree: Tree) -> Status:
+        leaves = tree.leaves
+        if (self.goal.is_infeasible(leaves.upper) | leaves.hidden).all():
+            return Status.infeasible
+        if tree.gap <= 1 and len(tree.witnesses):
+            return Status.converged
+        # More evaluations could at most halve the gap, so the tree is what stands in the way.
+        is_stuck = (leaves.axis[leaves.gap > 1] < 0).all() or len(leaves) >= self.problem.max_cells
+        if tree.gap > 1 and tree.point_gap <= 0.5 and is_stuck:
+            return Status.max_cells
+        return Status.running
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        return select(self.problem, self.goal, self.candidates, self.b, q, X_pending)
+
+    @cached_property
+    def candidates(self) -> Points:
+        """The scouts' points, and near a stop the challengers that only the tree can find."""
+        is_far = self._first_judgement[1] > 1.5
+        return self.points if is_far else self.tree.distinct_points()
+
+    @cached_property
+    def _first_judgement(self) -> tuple[Rows, float]:
+        return judge_points(self.problem, self.goal, self.b, self.points)
+
+    @cached_property
+    def final_tree(self) -> Tree:
+        """With a denser front and a tighter certificate than a step needs."""
+        problem, tree = self.problem, self.tree
+        if not len(problem.space.axes):
+            return tree
+        steps = np.geomspace(0.15, 0.003, min(6 + 4 * len(problem.space.axes), 40))
+        known = tree.distinct_points()
+        dense = evolve(problem, self.goal, known, [-self.b, 0.0, 0.0], steps, 200, self._rng(1))
+        cost = problem.surrogate.cell_cost(len(problem.space.axes)) + 200_000 * self.goal.m
+        max_cells = len(tree.leaves) + int(RESULT_OPERATIONS / cost)
+        return tree.with_points(dense[len(known) :]).refine(max_cells, slack=0.1, enough=0.1)
+
+    def outcome(self) -> Outcome:
+        tree, goal, m = self.final_tree, self.goal, self.goal.m
+        leaves, caveats = tree.leaves, []
+        counted = ~goal.is_excluded(leaves.upper) & ~leaves.hidden
+        targets = pareto_front(leaves.upper[counted, :m]) if m <= 3 else leaves.upper[counted, :m]
+        gap = max(largest(gaps(targets, tree.witnesses.lower[:, :m])[0]), 0.0)
+        rows = self._rows(tree, targets, gap)
+        verdict = self.status_of(tree)
+        if verdict == Status.infeasible:
+            rows = rows[:0]
+        elif not counted.any():
+            caveats.append("No feasible design beats ref_point, so the promise covers none.")
+
+        status = torch.full_like(leaves.depth, CellStatus.discarded)
+        cell_gap = remaining_gaps(goal, leaves.upper, leaves.hidden, tree.witnesses.lower)[0]
+        status[cell_gap >= 0] = CellStatus.pareto
+        status[cell_gap > 1] = CellStatus.undecided
+        status[leaves.hidden] = CellStatus.failed
+        required = torch.zeros_like(rows.X[:, 0], dtype=torch.bool)
+        return Outcome(
+            rows, gap, verdict, goal, leaves.low, leaves.high, status, targets, required, caveats
+        )
+
+    def _rows(self, tree: Tree, targets: Tensor, gap: float) -> Rows:
+        """The estimated front, and the witnesses that the certificate needs besides."""
+        problem, goal, m, witnesses = self.problem, self.goal, self.goal.m, tree.witnesses
+        if not len(witnesses):
+            return witnesses
+        points = tree.distinct_points()
+        lower, upper = points.box(problem, goal, self.b)
+        eligible = goal.is_feasible(lower) & points.trusted
+        estimate = points.box(problem, goal, 0.0)[0][eligible, :m]
+        on_front = pareto_mask(estimate).nonzero()[:, 0]
+        front = Rows(points.X, lower, upper)[eligible][on_front]
+        front = front[thin(estimate[on_front], MAX_FRONT_ROWS)]
+
+        is_needed = rows_in(witnesses.X, problem.X_measured)
+        uncovered = gaps(targets, pareto_front(front.lower[:, :m]))[0] > gap
+        is_needed[gaps(targets[uncovered], witnesses.lower[:, :m])[1]] = True
+        rows = Rows.cat([front, witnesses[is_needed]])
+        rows = rows[first_occurrences(rows.X)]
+        # Accuracy: whatever beat a row by 2 gaps would have a row one gap above it as its witness.
+        best = pareto_front(rows.lower[:, :m])
+        lead = -gaps(rows.lower[:, :m], best)[0]
+        rows = rows[(lead < gap) | (lead <= 0)]
+        relevant = (rows.lower[:, :m] + gap >= goal.floor[:m]).all(-1)
+        return rows[relevant] if relevant.any() else rows
+
+    def _cells_to_prove(self, point_gap: float) -> int:
+        """A proof needs fewer cells the more room points leave, so effort grows with the room."""
+        room = min((1 - point_gap) / 0.5, 1.0) if point_gap > -math.inf else 1.0
+        first = min(4096, self.problem.max_cells)
+        return math.ceil(first * (self.problem.max_cells / first) ** room)
+
+    def _rng(self, stage: int) -> np.random.Generator:
+        return np.random.default_rng([self.problem.seed, stage])

@@ -1,0 +1,153 @@
+"""What both methods are given, and what they give back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from botorch_epal.pal.criteria import Criteria
+from botorch_epal.pal.dominance import pareto_front
+from botorch_epal.pal.failures import Failures
+from botorch_epal.spaces.box import Box
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import Table
+
+DEFAULT_EPSILON = 0.05  # of each objective's range over the front
+DEFAULT_TOLERANCE = 0.02  # of each constraint's range over the space
+
+
+class Status(StrEnum):
+    """Why a run ended, or that it has not."""
+
+    running = "running"
+    converged = "converged"
+    max_evals = "max_evals"
+    max_cells = "max_cells"
+    infeasible = "infeasible"
+
+
+class CellStatus(IntEnum):
+    undecided = 0
+    pareto = 1
+    discarded = 2
+    failed = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    space: Box
+    surrogate: Surrogate
+    criteria: Criteria
+    failures: Failures
+    X_measured: Tensor  # distinct legal designs that have a result
+    X_exhausted: Tensor  # those that another measurement would say nothing about
+    epsilon: Tensor | None  # m
+    tolerance: Tensor | None  # one for each constraint
+    ref_point: Tensor | None  # m, with the criteria's signs
+    delta: float
+    max_depth: int | None
+    max_cells: int
+    seed: int
+
+    def box(self, mean: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
+        """The range of the criteria where the outputs are within `mean ± half_width`."""
+        observed = self.surrogate.observed
+        return self.criteria.box(observed(mean - half_width), observed(mean + half_width))
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Both methods divide criteria by `unit`, so that ε and the tolerances are all 1."""
+
+    m: int
+    unit: Tensor  # c: ε, then the constraints' tolerances
+    floor: Tensor  # c, in those units: a design below it anywhere is of no interest
+    slopes: Tensor  # k x c, in those units
+
+    @staticmethod
+    def of(problem: Problem, mean: Tensor, std: Tensor) -> Goal:
+        """Fill in defaults from the posterior at designs that span the space."""
+        m, Y = problem.criteria.num_objectives, problem.surrogate.observed(mean)
+        values = problem.criteria(Y).nan_to_num(0.0)
+        floor = torch.zeros_like(values[0])
+        floor[:m] = -math.inf if problem.ref_point is None else problem.ref_point
+        spread = values.amax(0) - values.amin(0)
+        lower, upper = problem.box(mean, std)
+        # A criterion that the model takes for constant is measured against its uncertainty.
+        doubt = (upper - lower).amax(0)
+        spread = torch.where(spread > 1e-6 * doubt, spread, doubt / DEFAULT_EPSILON * 20)
+        spread = torch.where(spread > 0, spread, 1.0)
+        epsilon, tolerance = problem.epsilon, problem.tolerance
+        if epsilon is None:
+            wanted = (values >= floor).all(-1)
+            front = pareto_front((values[wanted] if wanted.any() else values)[:, :m])
+            # A front that is nearly one point would give an ε of nearly 0.
+            epsilon = DEFAULT_EPSILON * (front.amax(0) - front.amin(0)).maximum(spread[:m] / 50)
+        if tolerance is None:
+            tolerance = DEFAULT_TOLERANCE * spread[m:]
+        unit = torch.cat([epsilon, tolerance])
+        return Goal(m, unit, floor / unit, problem.criteria.slopes(Y) / unit)
+
+    def is_feasible(self, lower: Tensor) -> Tensor:
+        """Confidently feasible, within the tolerance."""
+        return (lower[..., self.m :] >= -1).all(-1)
+
+    def is_excluded(self, upper: Tensor) -> Tensor:
+        """Confidently infeasible, or short of the reference point."""
+        return (upper < self.floor).any(-1)
+
+    def is_infeasible(self, upper: Tensor) -> Tensor:
+        return (upper[..., self.m :] < 0).any(-1)
+
+    def open_sides(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """The sides of boxes. A constraint's counts only while its feasibility is in doubt."""
+        sides, m = upper - lower, self.m
+        return torch.cat([sides[..., :m], sides[..., m:] * (lower[..., m:] < -1)], dim=-1)
+
+
+@dataclass(frozen=True)
+class Rows(Table):
+    """Designs with the range of their criteria, in the goal's units."""
+
+    X: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rows: Rows
+    gap: float  # the certificate, in units of ε
+    status: Status
+    goal: Goal
+    cell_low: Tensor
+    cell_high: Tensor
+    cell_status: Tensor
+    targets: Tensor  # upper bounds that a shorter list of rows must still cover
+    required: Tensor  # rows that every shorter list keeps
+    caveats: list[str]
+
+
+class Step(Protocol):
+    """One method's view of a problem."""
+
+    goal: Goal
+
+    @property
+    def gap(self) -> float:
+        """The certificate, in units of ε."""
+
+    @property
+    def status(self) -> Status:
+        """Whether the run can end, if the model is right."""
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        """Up to `q` distinct designs to evaluate, none of them pending."""
+
+    def outcome(self) -> Outcome:
+        """The designs to return, and what is proved about them."""

@@ -1,0 +1,113 @@
+"""Find good points cheaply: on the estimated, pessimistic and optimistic fronts.
+
+Nothing here can make the promise false. Better points only tighten the certificate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.pal.dominance import excess, pareto_mask
+from botorch_epal.pal.problem import Goal, Problem
+from botorch_epal.tensors import Table, first_occurrences, like, random_indices
+
+NUM_STARTS = 512
+NUM_DIRECTIONS = 40
+# In units of ε, what leaving the region of interest costs a point, per tolerance.
+PENALTY = 100.0
+
+
+@dataclass(frozen=True)
+class Points(Table):
+    X: Tensor
+    mean: Tensor
+    std: Tensor
+    hidden: Tensor  # in a region where evaluations fail
+    trusted: Tensor  # fit to be returned, as far as failures show
+
+    @staticmethod
+    def at(problem: Problem, X: Tensor) -> Points:
+        mean, std = problem.surrogate.predict(X)
+        return Points(X, mean, std, problem.failures.hides(X, X), problem.failures.trusts(X))
+
+    def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
+        lower, upper = problem.box(self.mean, b * self.std)
+        return lower / goal.unit, upper / goal.unit
+
+
+def scout(problem: Problem, b: float, rng: np.random.Generator) -> tuple[Points, Goal]:
+    """Points that span the space, then an evolution strategy on each front."""
+    space = problem.space
+    starts = torch.cat([problem.X_measured, space.candidates(NUM_STARTS, problem.seed)])
+    points = Points.at(problem, starts[first_occurrences(starts)])
+    goal = Goal.of(problem, points.mean, points.std)
+    if len(space.axes):
+        rounds = min(3 + len(space.axes), 12)
+        steps = np.geomspace(0.25, 0.02, rounds)
+        points = evolve(problem, goal, points, [-b, 0.0, 1.0, b], steps, NUM_DIRECTIONS, rng)
+        if problem.epsilon is None:
+            goal = Goal.of(problem, points.mean, points.std)
+    return points, goal
+
+
+def evolve(
+    problem: Problem,
+    goal: Goal,
+    points: Points,
+    levels: list[float],
+    steps: np.ndarray,
+    num_directions: int,
+    rng: np.random.Generator,
+) -> Points:
+    """Add points that push out the fronts of μ + level · σ.
+
+    Each anchor u defines the score minⱼ (yⱼ − uⱼ). The best point for each anchor and level has
+    children, and every child competes for all of them, so no round needs a dominance sort.
+    """
+    anchors = _anchors(problem, goal, points, num_directions, rng)
+    level = like(levels, points.X)[:, None, None]
+
+    def best(candidates: Points) -> tuple[Tensor, Tensor]:
+        lower, upper = problem.box(candidates.mean, level.abs() * candidates.std)
+        values = torch.where(level < 0, lower, upper) / goal.unit
+        allowance = torch.where(level < 0, 1.0, 0.0).to(values)
+        violation = (-values[..., goal.m :] - allowance).clamp_min(0).sum(-1)
+        cost = (PENALTY * violation).masked_fill(candidates.hidden, math.inf)
+        return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)
+
+    shortfall, winner = best(points)
+    parents, found = points.X[winner], [points]
+    for i, step in enumerate(steps):
+        X = problem.space.neighbours(parents.flatten(0, 1), float(step), rng)
+        if not len(X):
+            continue
+        children = Points.at(problem, X)
+        child_shortfall, winner = best(children)
+        # A margin keeps rounding from deciding between equal points.
+        improved = child_shortfall < shortfall - 1e-9
+        shortfall = torch.where(improved, child_shortfall, shortfall)
+        parents = torch.where(improved.unsqueeze(-1), X[winner], parents)
+        # Late children lie near the fronts and fill them in. Early ones count only if they won.
+        found.append(children if i >= len(steps) - 2 else children[winner[improved].unique()])
+    merged = Points.cat(found)
+    return merged[first_occurrences(merged.X)]
+
+
+def _anchors(
+    problem: Problem, goal: Goal, points: Points, count: int, rng: np.random.Generator
+) -> Tensor:
+    """Places along the estimated front, and one for each objective's own maximum."""
+    m, (values, _) = goal.m, points.box(problem, goal, 0.0)
+    wanted = ~goal.is_excluded(values) & ~points.hidden
+    values = (values[wanted] if wanted.any() else values)[:, :m]
+    front = values[pareto_mask(values)]
+    first, second = (front[random_indices(rng, len(front), count, front)] for _ in range(2))
+    between = first.lerp(second, like(rng.uniform(-0.2, 0.5, size=(count, 1)), front))
+    anchors = (between + like(rng.normal(size=(count, m)), front)).maximum(goal.floor[:m])
+    extremes = front.amax(0) - 1e9 * (1 - front.new_ones(m).diag())
+    return torch.cat([anchors, extremes])

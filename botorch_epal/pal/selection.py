@@ -1,0 +1,93 @@
+"""Where to evaluate next. The choice has no bearing on whether the promise is true."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_epal.pal.phases import largest, pessimistic_set, remaining_gaps
+from botorch_epal.pal.problem import Goal, Problem
+from botorch_epal.pal.scout import Points
+from botorch_epal.tensors import first_argmax, rows_in
+
+# The gap is closed under narrow bands first, which finds the front before it rules out the rest.
+BOLD_WIDTHS = (0.5, 1.0, 2.0)
+MAX_CANDIDATES = 2048
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The narrowest band under which a gap is still open, and the gaps under it."""
+
+    b: float
+    witnesses: Tensor  # indices of points
+    witness_lower: Tensor
+    gap: Tensor  # one for each point
+    witness: Tensor  # for each point, a row of `witnesses`
+
+
+def find_focus(problem: Problem, goal: Goal, points: Points, full_b: float) -> Focus:
+    for b in (*(width for width in BOLD_WIDTHS if width < full_b), full_b):
+        lower, upper = points.box(problem, goal, b)
+        witnesses = pessimistic_set(goal, lower, points.trusted)
+        gap, witness = remaining_gaps(goal, upper, points.hidden, lower[witnesses])
+        if largest(gap) > 1:
+            break
+    return Focus(b, witnesses, lower[witnesses], gap, witness)
+
+
+def doubt(goal: Goal, lower: Tensor, upper: Tensor) -> Tensor:
+    """The longest side of each box."""
+    return goal.open_sides(lower, upper).amax(-1)
+
+
+def select(
+    problem: Problem, goal: Goal, points: Points, b: float, q: int, X_pending: Tensor
+) -> Tensor:
+    """Choose one design at a time, each under the variance that the earlier ones will leave."""
+    if len(points) > 4 * MAX_CANDIDATES and q + len(X_pending) > 1:
+        points = _most_promising(problem, goal, points, b, max(MAX_CANDIDATES, 2 * q))
+    available = ~(points.hidden | rows_in(points.X, torch.cat([problem.X_exhausted, X_pending])))
+    surrogate, new, chosen = problem.surrogate, X_pending, []
+    for _ in range(min(q, int(available.sum()))):
+        if len(new):
+            surrogate = surrogate.given(new)
+            trusted = points.trusted | rows_in(points.X, new)
+            points = replace(points, std=surrogate.predict(points.X)[1], trusted=trusted)
+        index = _choose(problem, goal, points, b, available)
+        available[index] = False
+        new = points.X[index, None]
+        chosen.append(new)
+    return torch.cat([X_pending[:0], *chosen])
+
+
+def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Tensor:
+    """The point with the largest gap, or its witness if that is less certain."""
+    focus = find_focus(problem, goal, points, b)
+    lower, upper = points.box(problem, goal, focus.b)
+    width = doubt(goal, lower, upper)
+    gap = focus.gap.masked_fill(~available, -math.inf)
+    if largest(gap) == -math.inf:
+        return first_argmax(width.masked_fill(~available, -math.inf))
+    if not len(focus.witnesses):
+        # Look for a first feasible design where the margin is likeliest to be positive.
+        slack = ((upper + lower) / (upper - lower).clamp_min(1e-9))[:, goal.m :]
+        margin = torch.cat([slack, width.unsqueeze(-1)], dim=-1).amin(-1)
+        return first_argmax(margin.masked_fill(gap == -math.inf, -math.inf))
+    challenger = first_argmax(gap)
+    witness = focus.witnesses[focus.witness[challenger]]
+    could_be_witness = points.trusted[challenger] & goal.is_feasible(lower[challenger])
+    if could_be_witness and available[witness] and width[witness] > width[challenger] * (1 + 1e-6):
+        return witness
+    return challenger
+
+
+def _most_promising(problem: Problem, goal: Goal, points: Points, b: float, count: int) -> Points:
+    bold, full = find_focus(problem, goal, points, b), points.box(problem, goal, b)[1]
+    later = remaining_gaps(goal, full, points.hidden, bold.witness_lower)[0]
+    count = min(count, len(points))
+    best = [bold.gap.topk(count).indices, later.topk(count // 2).indices, bold.witnesses[:count]]
+    return points[torch.cat(best).unique()]

@@ -1,0 +1,203 @@
+"""Branch and bound on the certificate: the largest gap between a cell and its witness."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_epal.pal.dominance import gaps, pareto_mask
+from botorch_epal.pal.phases import largest, pessimistic_set, remaining_gaps
+from botorch_epal.pal.problem import Goal, Problem, Rows
+from botorch_epal.pal.scout import Points
+from botorch_epal.tensors import Table, first_occurrences
+
+FIRST_CELLS = 64
+CELLS_A_CHUNK = 16_384
+# Above two objectives a gap costs one comparison for each witness.
+MAX_WITNESSES = 1024
+NEW_POINTS_A_ROUND = 64
+
+
+@dataclass(frozen=True)
+class Leaves(Table):
+    low: Tensor  # n x d
+    high: Tensor  # n x d
+    depth: Tensor  # n
+    upper: Tensor  # n x c: bounds the criteria over the whole cell
+    hidden: Tensor  # n: in a region where evaluations fail
+    gap: Tensor  # n: an upper bound, since witnesses only improve
+    axis: Tensor  # n: where to split next, or −1
+    leaning: Tensor  # n x d: signs of the corner that looks best
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A partition of the space, and points. The certificate is valid for any of either."""
+
+    problem: Problem
+    goal: Goal
+    b: float
+    leaves: Leaves
+    points: Points
+    witnesses: Rows
+    point_gap: float  # the largest gap seen at a point, which no refinement can remove
+
+    @property
+    def gap(self) -> float:
+        return largest(self.leaves.gap)
+
+    @staticmethod
+    def plant(
+        problem: Problem, goal: Goal, b: float, points: Points, witnesses: Rows, point_gap: float
+    ) -> Tree:
+        space = problem.space
+        low, high = space.root()
+        depth = torch.zeros_like(low[:, 0], dtype=torch.long)
+        # Bounding cells this large would only say that they must be split.
+        target = FIRST_CELLS * (4 if problem.surrogate.caveats else 1)
+        for _ in range(16 if problem.max_depth is None else min(16, problem.max_depth)):
+            size, axis = space.extent(low, high).max(-1)
+            if 2 * len(low) > min(target, problem.max_cells) or not size.all():
+                break
+            low, high, parent = space.split(low, high, axis)
+            depth = depth[parent] + 1
+        leaves = bound_leaves(problem, goal, b, low, high, depth, witnesses)
+        return Tree(problem, goal, b, leaves, points, witnesses, point_gap)
+
+    def refine(self, max_cells: int, slack: float, enough: float) -> Tree:
+        """Split the cells with the largest gaps, until there are `max_cells`, the certificate is
+        `enough`, or it is within a factor `1 + slack` of what points show it must be."""
+        problem, goal, tree = self.problem, self.goal, self
+        max_cells, closed, num_cells = min(max_cells, problem.max_cells), [], len(self.leaves)
+        while True:
+            target = max(enough, (1 + slack) * tree.point_gap)
+            if tree.point_gap < 1:
+                target = min(target, 1.0)
+            is_open = (tree.leaves.gap > min(target, 1e300)) & (tree.leaves.axis >= 0)
+            closed.append(tree.leaves[~is_open])
+            leaves = tree.leaves[is_open]
+            count = min(len(leaves), max(len(leaves) // 3, 128), max_cells - num_cells)
+            if count <= 0 or tree.point_gap == math.inf:
+                break
+            order = leaves.gap.argsort(descending=True, stable=True)
+            parents, others = leaves[order[:count]], leaves[order[count:]]
+            low, high, parent = problem.space.split(parents.low, parents.high, parents.axis)
+            depth = parents.depth[parent] + 1
+            children = bound_leaves(problem, goal, self.b, low, high, depth, tree.witnesses)
+            children = replace(children, upper=children.upper.minimum(parents.upper[parent]))
+            num_cells += len(children) - count
+            tree = replace(tree, leaves=Leaves.cat([others, children]))._probe(children)
+        return replace(tree, leaves=Leaves.cat([*closed, leaves]))
+
+    def with_points(self, new: Points) -> Tree:
+        """Take better witnesses from `new`, and lower the gaps accordingly."""
+        problem, goal, m = self.problem, self.goal, self.goal.m
+        lower, upper = new.box(problem, goal, self.b)
+        witnesses = self.witnesses
+        gain = gaps(lower[:, :m], witnesses.lower[:, :m])[0]
+        useful = goal.is_feasible(lower) & new.trusted & (gain > (0 if m == 2 else 0.01))
+        if useful.any() and (m == 2 or len(witnesses) < 2 * MAX_WITNESSES):
+            witnesses = Rows.cat([witnesses, Rows(new.X, lower, upper)[useful]])
+            witnesses = witnesses[pareto_mask(witnesses.lower[:, :m])]
+        points = Points.cat([self.points, new])
+        leaves, point_gap = self.leaves, self.point_gap
+        if witnesses is not self.witnesses:
+            upper, hidden, point_gap = (
+                points.box(problem, goal, self.b)[1],
+                points.hidden,
+                -math.inf,
+            )
+        else:
+            hidden = new.hidden
+        point_gap = max(point_gap, largest(remaining_gaps(goal, upper, hidden, witnesses.lower)[0]))
+        gap = remaining_gaps(goal, leaves.upper, leaves.hidden, witnesses.lower)[0]
+        return Tree(problem, goal, self.b, replace(leaves, gap=gap), points, witnesses, point_gap)
+
+    def _probe(self, cells: Leaves) -> Tree:
+        """Look at the centres and best corners of the cells with the largest gaps."""
+        cells = cells[cells.gap.topk(min(len(cells), NEW_POINTS_A_ROUND // 2)).indices]
+        centre = (cells.low + cells.high) / 2
+        corner = torch.where(cells.leaning > 0, cells.high, cells.low)
+        low, high = cells.low.repeat(2, 1), cells.high.repeat(2, 1)
+        X, found = self.problem.space.project(torch.cat([centre, corner]), low, high)
+        return self.with_points(Points.at(self.problem, X[found]))
+
+    def distinct_points(self) -> Points:
+        return self.points[first_occurrences(self.points.X)]
+
+
+def judge_points(problem: Problem, goal: Goal, b: float, points: Points) -> tuple[Rows, float]:
+    """The witnesses among `points`, and the largest gap that they leave at a point."""
+    lower, upper = points.box(problem, goal, b)
+    witnesses = Rows(points.X, lower, upper)[pessimistic_set(goal, lower, points.trusted)]
+    if goal.m > 2 and problem.space.size is None:
+        witnesses = witnesses[thin(witnesses.lower[:, : goal.m], MAX_WITNESSES)]
+    return witnesses, largest(remaining_gaps(goal, upper, points.hidden, witnesses.lower)[0])
+
+
+def thin(values: Tensor, count: int) -> Tensor:
+    """Indices of at most `count` rows: one from each box of the finest grid that allows it."""
+    kept, side = torch.arange(len(values), device=values.device), 2.0**-10
+    while len(kept) > count:
+        kept, side = first_occurrences(((values - values.amin(0)) / side).floor()), side * 1.5
+    return kept
+
+
+def bound_leaves(
+    problem: Problem,
+    goal: Goal,
+    b: float,
+    low: Tensor,
+    high: Tensor,
+    depth: Tensor,
+    witnesses: Rows,
+) -> Leaves:
+    chunks = zip(*(column.split(CELLS_A_CHUNK) for column in (low, high, depth)), strict=True)
+    return Leaves.cat([_bound_chunk(problem, goal, b, *chunk, witnesses) for chunk in chunks])
+
+
+def _bound_chunk(
+    problem: Problem,
+    goal: Goal,
+    b: float,
+    low: Tensor,
+    high: Tensor,
+    depth: Tensor,
+    witnesses: Rows,
+) -> Leaves:
+    """Modeling: bound the criteria over each cell, and choose where to split it."""
+    space, m = problem.space, goal.m
+    hidden = problem.failures.hides(low, high)
+    leaning = torch.zeros_like(low, dtype=torch.int8)
+    if not len(space.axes) or not len(low):
+        mean, std = problem.surrogate.predict(low)
+        upper = problem.box(mean, b * std)[1] / goal.unit
+        gap = remaining_gaps(goal, upper, hidden, witnesses.lower)[0]
+        return Leaves(low, high, depth, upper, hidden, gap, torch.full_like(depth, -1), leaning)
+
+    bounds = problem.surrogate.bound_cells((low + high) / 2, (high - low) / 2, space.axes, b)
+    lower, upper = (end / goal.unit for end in problem.criteria.box(bounds.lower, bounds.upper))
+    gap, witness = remaining_gaps(goal, upper, hidden, witnesses.lower)
+
+    # Only criteria that keep the cell open have a say in how it is split.
+    matters = torch.ones_like(upper)
+    matters[:, m:] = lower[:, m:] < 0
+    if len(witnesses):
+        shortfall = upper[:, :m] - witnesses.lower[witness, :m]
+        matters[:, :m] = (shortfall >= gap.unsqueeze(-1) / 2).to(upper) + 0.02
+    by_size, by_sign = matters @ goal.slopes.abs().T, matters @ goal.slopes.T
+    extent = space.extent(low, high)[:, space.axes]
+    score = (by_size.unsqueeze(-1) * bounds.slack).sum(1) + 1e-6 * extent
+    if problem.failures.persistent:
+        score = score + 0.5 * score.amax(-1, keepdim=True) * extent / extent.amax(-1, keepdim=True)
+    can_split = extent > 1e-12
+    if problem.max_depth is not None:
+        can_split &= (depth < problem.max_depth).unsqueeze(-1)
+    best = score.nan_to_num(0.0).masked_fill(~can_split, -1).argmax(-1)
+    axis = torch.where(can_split.any(-1), space.axes[best], -1)
+    slope = by_sign.unsqueeze(-1) * bounds.mean_slope + by_size.unsqueeze(-1) * bounds.band_slope
+    leaning[:, space.axes] = (slope.sum(1) > 0).to(leaning)
+    return Leaves(low, high, depth, upper, hidden, gap, axis, leaning)

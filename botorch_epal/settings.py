@@ -1,0 +1,213 @@
+"""The options that every way in shares, checked once."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal import inputs
+from botorch_epal.exceptions import InputError
+from botorch_epal.inputs import Inequalities, Levels, Numbers, one_each
+from botorch_epal.pal.criteria import CONSTRAINT_FORM, Criteria, make_criteria
+from botorch_epal.pal.failures import Failures
+from botorch_epal.pal.problem import Problem
+from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.factory import make_space
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import distinct_rows, like
+
+
+class Options(TypedDict, total=False):
+    """docs/interface.md describes each option."""
+
+    epsilon: Numbers | None
+    delta: float
+    method: str
+    max_depth: int | None
+    max_cells: int | None
+    maximize: bool | Sequence[bool]
+    ref_point: Numbers | None
+    objective: Callable[[Tensor], Tensor] | None
+    constraints: Sequence[Callable[[Tensor], Tensor]] | None
+    constraint_tolerance: Numbers | None
+    inequality_constraints: Inequalities | None
+    choices: Numbers | None
+    discrete_dims: Levels | None
+    cat_dims: Levels | None
+    seed: int | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Tensors are float64 on the run's device. `dtype` is what designs and results leave in."""
+
+    dtype: torch.dtype
+    bounds: Tensor
+    choices: Tensor | None
+    levels: dict[int, Tensor]
+    categorical: list[int]
+    inequalities: Tensor | None
+    epsilon: Tensor | None
+    delta: float
+    method: str
+    max_depth: int | None
+    max_cells: int
+    maximize: list[bool]
+    ref_point: Tensor | None
+    objective: Callable[[Tensor], Tensor] | None
+    constraints: list[Callable[[Tensor], Tensor]]
+    constraint_tolerance: Tensor | None
+    seed: int
+
+    @staticmethod
+    def read(bounds: Numbers | None, options: Options) -> Settings:
+        if unknown := options.keys() - Options.__annotations__.keys():
+            raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
+        limits, choices, dtype = _read_extent(bounds, options.get("choices"))
+        discrete = inputs.as_levels("discrete_dims", options.get("discrete_dims"), limits, dtype)
+        categories = inputs.as_levels("cat_dims", options.get("cat_dims"), limits, dtype)
+        if both := sorted(discrete.keys() & categories.keys()):
+            raise InputError(f"discrete_dims and cat_dims must not share inputs, got {both}.")
+        delta, method = options.get("delta", 0.05), options.get("method", "posterior")
+        if not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1:
+            raise InputError(f"delta must be between 0 and 1, got {delta!r}.")
+        if method not in ("posterior", "paper"):
+            raise InputError(f"method must be 'posterior' or 'paper', got {method!r}.")
+        objective = options.get("objective")
+        if objective is not None and not callable(objective):
+            raise InputError(f"objective must be callable, got {objective!r}.")
+
+        def vector(name: str, **kind: bool) -> Tensor | None:
+            value = options.get(name)
+            return None if value is None else inputs.as_vector(name, value, limits.device, **kind)
+
+        def count(name: str, minimum: int) -> int | None:
+            value = options.get(name)
+            return None if value is None else inputs.as_count(name, value, minimum)
+
+        seed = count("seed", 0)
+        settings = Settings(
+            dtype=dtype,
+            bounds=limits,
+            choices=choices,
+            levels=discrete | categories,
+            categorical=sorted(categories),
+            inequalities=inputs.as_inequalities(options.get("inequality_constraints"), limits),
+            epsilon=vector("epsilon", positive=True),
+            delta=float(delta),
+            method=method,
+            max_depth=count("max_depth", 0),
+            # About 2 GB, allowing for the copies that a round makes of each cell's columns.
+            max_cells=count("max_cells", 1) or min(10**6, 10**9 // (128 * limits.shape[-1] + 640)),
+            maximize=_read_flags(options.get("maximize", True)),
+            ref_point=vector("ref_point", signed=True),
+            objective=objective,
+            constraints=_read_constraints(options.get("constraints")),
+            constraint_tolerance=vector("constraint_tolerance", positive=True),
+            seed=int(np.random.default_rng().integers(2**31)) if seed is None else seed,
+        )
+        _ = settings.space  # an empty space is an error now, not at the first step
+        return settings
+
+    @cached_property
+    def space(self) -> Box:
+        return make_space(
+            self.bounds, self.choices, self.levels, self.categorical, self.inequalities
+        )
+
+    def designs(self, name: str, X: Numbers | None) -> Tensor:
+        """`n x d` designs, rounded as those that the run hands out are."""
+        if X is None:
+            return self.bounds[:0]
+        matrix = inputs.as_matrix(name, X, self.bounds.device, columns=self.space.d)
+        return matrix.to(self.dtype).double()
+
+    def criteria(self, k: int) -> Criteria:
+        """For a model, or measurements, with `k` outputs."""
+        criteria = make_criteria(k, self.objective, self.constraints, self.maximize, self.bounds)
+        self._targets(criteria)
+        return criteria
+
+    def signs(self, m: int) -> Tensor:
+        return like([1.0 if flag else -1.0 for flag in self.maximize], self.bounds).expand(m)
+
+    def problem(
+        self,
+        surrogate: Surrogate,
+        criteria: Criteria,
+        X_measured: Tensor,
+        X_exhausted: Tensor,
+        X_failed: Tensor,
+        step: int,
+    ) -> Problem:
+        epsilon, tolerance, ref_point = self._targets(criteria)
+        return Problem(
+            space=self.space,
+            surrogate=surrogate,
+            criteria=criteria,
+            failures=Failures(self.space, X_measured, X_failed),
+            X_measured=distinct_rows(X_measured[self.space.contains(X_measured)]),
+            X_exhausted=X_exhausted,
+            epsilon=epsilon,
+            tolerance=tolerance,
+            ref_point=ref_point,
+            delta=self.delta,
+            max_depth=self.max_depth,
+            max_cells=self.max_cells,
+            seed=int(np.random.default_rng([self.seed, step]).integers(2**31)),
+        )
+
+    def _targets(self, criteria: Criteria) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+        m = criteria.num_objectives
+        objectives = "objective"
+        if self.objective is None:
+            objectives += " (every output is one, unless objective= chooses some)"
+        epsilon, tolerance, ref_point = self.epsilon, self.constraint_tolerance, self.ref_point
+        if epsilon is not None:
+            epsilon = one_each("epsilon", epsilon, m, objectives)
+        if tolerance is not None:
+            count = len(criteria.offset) - m
+            tolerance = one_each("constraint_tolerance", tolerance, count, "constraint")
+        if ref_point is not None:
+            ref_point = one_each("ref_point", ref_point, m, objectives) * self.signs(m)
+        return epsilon, tolerance, ref_point
+
+
+def _read_extent(bounds: Any, choices: Any) -> tuple[Tensor, Tensor | None, torch.dtype]:
+    if bounds is None and choices is None:
+        raise InputError("Pass bounds (2 x d) or choices (n x d); got neither.")
+    dtype = getattr(choices if bounds is None else bounds, "dtype", None)
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        dtype = torch.float64
+    if choices is None:
+        return inputs.as_bounds(bounds), None, dtype
+    limits = None if bounds is None else inputs.as_bounds(bounds)
+    device, d = (None, None) if limits is None else (limits.device, limits.shape[-1])
+    rows = inputs.as_matrix("choices", choices, device, columns=d).to(dtype).double()
+    if not rows.numel():
+        raise InputError(f"choices must not be empty, got shape {tuple(rows.shape)}.")
+    return torch.stack([rows.amin(0), rows.amax(0)]) if limits is None else limits, rows, dtype
+
+
+def _read_flags(maximize: Any) -> list[bool]:
+    flags = maximize.tolist() if hasattr(maximize, "tolist") else maximize
+    flags = list(flags) if isinstance(flags, list | tuple) else [flags]
+    if not flags or not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise InputError(f"maximize must be True, False or a list of them, got {maximize!r}.")
+    return [bool(flag) for flag in flags]
+
+
+def _read_constraints(constraints: Any) -> list[Callable[[Tensor], Tensor]]:
+    if constraints is None:
+        return []
+    is_list = isinstance(constraints, Sequence)
+    if not is_list or not all(map(callable, constraints)):
+        raise InputError(f"{CONSTRAINT_FORM}. Got {constraints!r}.")
+    return list(constraints)

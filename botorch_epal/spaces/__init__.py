@@ -1,0 +1,1 @@
+"""How each kind of design space is sampled and split into cells."""

@@ -1,0 +1,50 @@
+"""Choose the class of space that the user's options describe."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_epal.exceptions import InputError
+from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.mixed import Mixed
+from botorch_epal.spaces.polytope import Polytope, satisfies
+from botorch_epal.spaces.pool import Pool
+
+# A space with no continuous input and at most this many designs is listed outright.
+MAX_LISTED = 20_000
+
+
+def make_space(
+    bounds: Tensor,
+    choices: Tensor | None,
+    levels: dict[int, Tensor],
+    categorical: list[int],
+    inequalities: Tensor | None,
+) -> Box:
+    """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
+    rows = _all_designs(bounds, levels) if choices is None else choices
+    if rows is not None:
+        feasible = ((rows >= bounds[0]) & (rows <= bounds[1])).all(-1)
+        if inequalities is not None:
+            A, rhs = inequalities[:, :-1], inequalities[:, -1]
+            feasible &= satisfies(rows, A, rhs, bounds.abs().amax(0), 1e-7)
+        if not feasible.any():
+            raise InputError("No design satisfies both bounds and inequality_constraints.")
+        positions = None if choices is None else feasible.nonzero()[:, 0]
+        return Pool(rows[feasible], categorical, positions)
+    if inequalities is not None:
+        return Polytope(bounds, levels, categorical, inequalities[:, :-1], inequalities[:, -1])
+    return Mixed(bounds, levels, categorical) if levels else Box(bounds)
+
+
+def _all_designs(bounds: Tensor, levels: dict[int, Tensor]) -> Tensor | None:
+    is_fixed = (bounds[0] == bounds[1]).tolist()
+    if not all(fixed or i in levels for i, fixed in enumerate(is_fixed)):
+        return None
+    values = [levels.get(i, bounds[:1, i]) for i in range(len(is_fixed))]
+    if math.prod(map(len, values)) > MAX_LISTED:
+        return None
+    return torch.cartesian_prod(*values).reshape(-1, len(values))

@@ -1,0 +1,78 @@
+"""A box in which some inputs take listed levels."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.spaces.box import TOLERANCE, Box
+from botorch_epal.tensors import like, random_indices, sobol
+
+
+class Mixed(Box):
+    """A cell's sides end on levels, so it stops splitting where one level is left.
+
+    Categories are sorted only to name subsets of them. No distance or bound uses the order.
+    """
+
+    def __init__(self, bounds: Tensor, levels: dict[int, Tensor], categorical: list[int]) -> None:
+        bounds = bounds.clone()
+        for i, values in levels.items():
+            bounds[0, i], bounds[1, i] = values[0], values[-1]
+        super().__init__(bounds)
+        self.levels, self.categorical = levels, categorical
+        self._num_levels = torch.full_like(self.low, torch.inf)
+        for i, values in levels.items():
+            self._num_levels[i] = len(values)
+            self.is_categorical[i] = i in categorical
+
+    def extent(self, low: Tensor, high: Tensor) -> Tensor:
+        extent = super().extent(low, high)
+        return torch.where(self.is_categorical, extent.sign(), extent)
+
+    def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        X, found = super().project(X, low, high)
+        return self._snap(X), found
+
+    def contains(self, X: Tensor) -> Tensor:
+        on_level = ((X - self._snap(X)).abs() <= TOLERANCE * self.scale).all(-1)
+        return super().contains(X) & on_level
+
+    def sample(self, n: int, seed: int) -> Tensor:
+        unit = sobol(n, self.d, seed, self.low)
+        X = self.low + (self.high - self.low) * unit
+        for i, values in self.levels.items():
+            X[:, i] = values[(unit[:, i] * len(values)).long()]
+        return X
+
+    def effective_size(self, chances: Tensor) -> Tensor:
+        levels = self._num_levels[self.axes]
+        along_axes = (1 + chances).minimum(levels)
+        return torch.where(self.is_categorical[self.axes], levels, along_axes).prod(-1)
+
+    def embed(self, X: Tensor) -> Tensor:
+        one_hot = [(X[:, i, None] == self.levels[i]).to(X) / 2**0.5 for i in self.categorical]
+        return torch.cat([super().embed(X) * ~self.is_categorical, *one_hot], dim=-1)
+
+    def _snap(self, X: Tensor) -> Tensor:
+        X = X.clone()
+        for i, values in self.levels.items():
+            X[:, i] = values[torch.bucketize(X[:, i].contiguous(), (values[1:] + values[:-1]) / 2)]
+        return X
+
+    def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        below, above = (low + high) / 2, (low + high) / 2
+        for i, values in self.levels.items():
+            after = torch.bucketize(below[:, i].contiguous(), values, right=True)
+            below[:, i], above[:, i] = values[after - 1], values[after.clamp_max(len(values) - 1)]
+        return below, above
+
+    def _perturb(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
+        moved = torch.where(self.is_categorical, X, super()._perturb(X, step, rng))
+        # A small step never leaves a level, so levels also jump.
+        for i, values in self.levels.items():
+            jumps = like(rng.random(len(X)), X) < 0.3 / len(self.levels)
+            other = values[random_indices(rng, len(values), len(X), X)]
+            moved[:, i] = torch.where(jumps, other, moved[:, i])
+        return moved

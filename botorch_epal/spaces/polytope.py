@@ -1,0 +1,109 @@
+"""A box or mixed space cut by linear inequalities."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.optimize import linprog
+from torch import Tensor
+
+from botorch_epal.exceptions import InputError
+from botorch_epal.spaces.box import TOLERANCE
+from botorch_epal.spaces.mixed import Mixed
+from botorch_epal.tensors import like, sobol
+
+
+def satisfies(X: Tensor, A: Tensor, rhs: Tensor, scale: Tensor, tolerance: float) -> Tensor:
+    return (X @ A.T - rhs >= -tolerance * (A.abs() @ scale)).all(-1)
+
+
+class Polytope(Mixed):
+    """The designs with `A x ≥ rhs`. Cells stay boxes, shrunk to what the inequalities allow."""
+
+    def __init__(
+        self,
+        bounds: Tensor,
+        levels: dict[int, Tensor],
+        categorical: list[int],
+        A: Tensor,
+        rhs: Tensor,
+    ) -> None:
+        super().__init__(bounds, levels, categorical)
+        self.A, self.rhs = A, rhs
+        self._is_continuous = self._num_levels.isinf()
+        self._interior = self._deepest_point()
+        self.sample(1, seed=0)
+
+    def root(self) -> tuple[Tensor, Tensor]:
+        return self._shrink(*super().root())[:2]
+
+    def split(self, low: Tensor, high: Tensor, axis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        low, high, parent = super().split(low, high, axis)
+        low, high, occupied = self._shrink(low, high)
+        return low[occupied], high[occupied], parent[occupied]
+
+    def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        X = X.clamp(low, high)
+        if self.levels:
+            X = self._push_inside(X, low, high, torch.ones_like(self._is_continuous))
+        X = self._push_inside(self._snap(X), low, high, self._is_continuous)
+        return X, satisfies(X, self.A, self.rhs, self.scale, 1e-12)
+
+    def contains(self, X: Tensor) -> Tensor:
+        return super().contains(X) & satisfies(X, self.A, self.rhs, self.scale, TOLERANCE)
+
+    def sample(self, n: int, seed: int) -> Tensor:
+        for drawn in (n, 16 * n + 4096):
+            X = super().sample(drawn, seed)
+            outside = ~satisfies(X, self.A, self.rhs, self.scale, 0.0)
+            # Projection lands on the boundary. This depth spreads the points through the volume.
+            depth = sobol(drawn, 1, seed + 1, X) ** (1 / self.d)
+            surface, _ = self.project(X, self.low, self.high)
+            inner = self._interior + depth * self._reach(surface) * (surface - self._interior)
+            inner = torch.where(self.is_categorical, X, inner)
+            X, found = self.project(torch.where(outside[:, None], inner, X), self.low, self.high)
+            if found.sum() >= n:
+                break
+        if not found.any():
+            raise InputError("inequality_constraints leave no design on the given levels.")
+        return X[found].repeat(-(-n // int(found.sum())), 1)[:n]
+
+    def _reach(self, X: Tensor) -> Tensor:
+        """The fraction of the way from the interior point to `X` that stays feasible."""
+        room, used = self._interior @ self.A.T - self.rhs, (self._interior - X) @ self.A.T
+        return torch.where(used > room.clamp_min(0), room / used, 1.0).amin(-1, keepdim=True)
+
+    def _push_inside(self, X: Tensor, low: Tensor, high: Tensor, movable: Tensor) -> Tensor:
+        """Meet each inequality in turn by moving towards the corner that suits it best."""
+        for _ in range(1 if len(self.A) == 1 else 4):
+            for a, rhs in zip(self.A, self.rhs, strict=True):
+                way = (torch.where(a > 0, high, low) - X) * (movable & (a != 0))
+                fraction = (rhs - X @ a) / (way @ a).clamp_min(1e-300)
+                X = X + fraction.clamp(0, 1).unsqueeze(-1) * way
+        return X.clamp(low, high)
+
+    def _shrink(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Cut off the parts of cells that one inequality rules out, and find the empty cells."""
+        occupied = torch.ones_like(low[:, 0], dtype=torch.bool)
+        for a, rhs in zip(self.A, self.rhs, strict=True):
+            room = torch.where(a > 0, high, low) @ a - rhs
+            occupied &= room >= -1e-12 * (a.abs() @ self.scale)
+            allowed = room.clamp_min(0).unsqueeze(-1) / a.abs()
+            low = torch.where(self._is_continuous & (a > 0), low.maximum(high - allowed), low)
+            high = torch.where(self._is_continuous & (a < 0), high.minimum(low + allowed), high)
+        return low, high, occupied
+
+    def _deepest_point(self) -> Tensor:
+        """The centre of the largest ball that fits, in the unit cube."""
+        width = self.high - self.low
+        A, rhs = (self.A * width).cpu().numpy(), (self.rhs - self.A @ self.low).cpu().numpy()
+        A = np.vstack([A, np.eye(self.d), -np.eye(self.d)])
+        rhs = np.concatenate([rhs, np.zeros(self.d), -np.ones(self.d)])
+        rows = np.hstack([-A, np.linalg.norm(A, axis=1, keepdims=True)])
+        solution = linprog([0.0] * self.d + [-1.0], A_ub=rows, b_ub=-rhs)
+        if not solution.success:
+            raise InputError(
+                "inequality_constraints leave no design inside bounds. Each one is "
+                "(indices, coefficients, rhs) and means sum(coefficients * x[indices]) >= rhs."
+            )
+        return self.low + width * like(solution.x[:-1], width)

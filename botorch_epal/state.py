@@ -1,0 +1,35 @@
+"""Everything that a run is, as one value. Each change replaces it whole, or not at all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from botorch_epal.modeling import Modeler
+from botorch_epal.observations import Observations
+from botorch_epal.pal.criteria import Criteria
+from botorch_epal.pal.paper import PaperState
+
+
+@dataclass(frozen=True)
+class RunState:
+    modeler: Modeler
+    num_initial: int
+    noise_std: Tensor | None
+    data: Observations
+    pending: Tensor
+    criteria: Criteria | None = None  # known once a result shows the number of outputs
+    num_drawn: int = 0  # how much of the initial sequence is used
+    analysed_at: int | None = None  # the number of observations that the last model saw
+    steps_at_stop: int = 0  # consecutive steps at which the method could have stopped
+    history: dict[int, list[float]] = field(default_factory=dict)
+    paper: PaperState | None = None
+
+    @staticmethod
+    def first(modeler: Modeler, num_initial: int, noise_std: Tensor | None) -> RunState:
+        settings = modeler.settings
+        # Only a prior's function sees this guess at the number of outputs.
+        sizes = [x.numel() for x in (noise_std, settings.epsilon) if x is not None]
+        data = Observations.none(settings, max(2, len(settings.maximize), *sizes))
+        return RunState(modeler, num_initial, noise_std, data, settings.bounds[:0])

@@ -1,0 +1,1 @@
+"""Posteriors for the search. The only code that knows BoTorch's model internals."""

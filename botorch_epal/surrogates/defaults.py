@@ -1,0 +1,216 @@
+"""The default models: fitted hyperparameters in the user's units, and BoTorch models of them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import gpytorch
+import torch
+from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.kernels.categorical import CategoricalKernel
+from botorch.models.model import Model
+from botorch.settings import validate_input_scaling
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
+from torch import Tensor
+
+from botorch_epal.exceptions import FitWarning
+from botorch_epal.surrogates import fitting
+from botorch_epal.surrogates.kernels import RowKernel
+from botorch_epal.tensors import arange, like
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """One fit. They keep its standardisation, so the prior stays fixed until the next fit."""
+
+    nu: Tensor  # one for each group of outputs that share a kernel
+    values: Tensor  # groups x parameters, as in `Evidence`
+    shift: Tensor  # k
+    scale: Tensor  # k
+
+
+@dataclass(frozen=True)
+class DefaultModel:
+    multitask: bool
+    low: Tensor  # d
+    width: Tensor  # d
+    is_categorical: Tensor  # d
+    has_nugget: bool
+
+    def fit(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor,
+        previous: Hyperparameters | None,
+        restart: bool,
+        fallback_scale: Tensor,
+    ) -> Hyperparameters:
+        """`Y` is NaN where not measured, and `Yvar` where the noise is to be inferred."""
+        shift = Y.nanmean(0)
+        scale = (Y - shift).square().nanmean(0).sqrt()
+        scale = torch.where(scale > 1e-13 * shift.abs(), scale, fallback_scale)
+        fits = []
+        for g, evidence in enumerate(self._evidence(X, Y, Yvar, shift, scale)):
+            last = None
+            if previous is not None:
+                last = fitting.Fit(
+                    math.nan, float(previous.nu[g]), previous.values[g].cpu().numpy()
+                )
+            try:
+                fits.append(fitting.fit(evidence, last, restart))
+            except (ArithmeticError, RuntimeError) as error:
+                warnings.warn(
+                    f"Fitting the model failed ({error}), so the last hyperparameters are kept. "
+                    "Check the data for outliers, or pass noise_std.",
+                    FitWarning,
+                    stacklevel=2,
+                )
+                if previous is not None:
+                    return previous
+                fits.append(fitting.Fit(math.nan, math.inf, evidence.prior[0]))
+        values = torch.stack([like(fit.values, X) for fit in fits])
+        return Hyperparameters(like([fit.nu for fit in fits], X), values, shift, scale)
+
+    def build(self, X: Tensor, Y: Tensor, Yvar: Tensor, fitted: Hyperparameters) -> Model:
+        """A `ModelListGP` or a `MultiTaskGP` in the user's units, with fixed noise."""
+        members = []
+        evidence = self._evidence(X, Y, Yvar, fitted.shift, fitted.scale)
+        with (
+            torch.device(X.device),
+            torch.random.fork_rng(devices=[X.device] if X.is_cuda else []),
+            torch.no_grad(),
+            validate_input_scaling(False),
+            gpytorch.settings.min_fixed_noise(double_value=0.0),
+        ):
+            for g, outputs in enumerate(self._groups(Y)):
+                shift, scale = fitted.shift[outputs], fitted.scale[outputs]
+                lengthscale, covariance, mean, noise, nugget = evidence[g].split(fitted.values[g])
+                task, known = evidence[g].task, evidence[g].y_variance
+                variance = torch.where(known.isnan(), noise[task], known)
+                variance = (variance + fitting.JITTER * covariance.diag()[task]) * scale[task] ** 2
+                measured = ~Y[:, outputs].isnan()
+                build = _multi_task if self.multitask else _single_task
+                members.append(
+                    build(
+                        X[measured.T.nonzero()[:, 1]],
+                        task,
+                        Y[:, outputs].T[measured.T].unsqueeze(-1),
+                        variance.unsqueeze(-1),
+                        self._kernel(float(fitted.nu[g]), lengthscale),
+                        covariance * scale * scale[:, None],
+                        shift + scale * mean,
+                        nugget * scale**2 if self.has_nugget else None,
+                    )
+                )
+            return (members[0] if self.multitask else ModelListGP(*members)).eval()
+
+    def _groups(self, Y: Tensor) -> list[slice]:
+        return [slice(None)] if self.multitask else [slice(j, j + 1) for j in range(Y.shape[-1])]
+
+    def _evidence(
+        self, X: Tensor, Y: Tensor, Yvar: Tensor, shift: Tensor, scale: Tensor
+    ) -> list[fitting.Evidence]:
+        X, Y, Yvar = (X - self.low) / self.width, (Y - shift) / scale, Yvar / scale**2
+        groups = []
+        for outputs in self._groups(Y):
+            values, variances = Y[:, outputs], Yvar[:, outputs]
+            task, row = (~values.isnan()).T.nonzero().T
+            groups.append(
+                fitting.Evidence(
+                    X[row],
+                    task,
+                    values[row, task],
+                    variances[row, task],
+                    values.shape[-1],
+                    self.is_categorical,
+                    self.has_nugget,
+                )
+            )
+        return groups
+
+    def _kernel(self, nu: float, lengthscale: Tensor) -> Kernel:
+        factors = []
+        for dims, is_categorical in ((~self.is_categorical, False), (self.is_categorical, True)):
+            active = dims.nonzero()[:, 0].tolist()
+            if not active:
+                continue
+            options = {
+                "ard_num_dims": len(active),
+                "active_dims": active,
+                "lengthscale_constraint": _unconstrained(),
+            }
+            if is_categorical:
+                kernel, value = CategoricalKernel(**options), 2 * lengthscale**2 / len(active)
+            else:
+                kernel = RBFKernel(**options) if nu == math.inf else MaternKernel(nu, **options)
+                value = lengthscale * self.width
+            kernel.raw_lengthscale.data = value[None, active]
+            factors.append(kernel)
+        return factors[0] if len(factors) == 1 else factors[0] * factors[1]
+
+
+def _single_task(
+    X: Tensor,
+    task: Tensor,
+    y: Tensor,
+    y_variance: Tensor,
+    kernel: Kernel,
+    covariance: Tensor,
+    mean: Tensor,
+    nugget: Tensor | None,
+) -> SingleTaskGP:
+    scaled = [ScaleKernel(kernel, outputscale_constraint=_unconstrained())]
+    if nugget is not None:
+        scaled.append(ScaleKernel(RowKernel(), outputscale_constraint=_unconstrained()))
+    covar_module = scaled[0] if nugget is None else scaled[0] + scaled[1]
+    model = SingleTaskGP(X, y, y_variance, covar_module=covar_module)
+    shift, scale = model.outcome_transform.means[0, 0], model.outcome_transform.stdvs[0, 0]
+    model.mean_module.raw_constant.data = (mean[0] - shift) / scale
+    scaled[0].raw_outputscale.data = covariance[0, 0] / scale**2
+    if nugget is not None:
+        scaled[1].raw_outputscale.data = nugget[0] / scale**2
+    return model
+
+
+def _multi_task(
+    X: Tensor,
+    task: Tensor,
+    y: Tensor,
+    y_variance: Tensor,
+    kernel: Kernel,
+    covariance: Tensor,
+    mean: Tensor,
+    nugget: Tensor | None,
+) -> MultiTaskGP:
+    T, d = len(covariance), X.shape[-1]
+
+    def tasks(factor: Tensor) -> IndexKernel:
+        # MultiTaskGP's own task kernel has no negative correlations, and objectives conflict.
+        index = IndexKernel(T, rank=T, var_constraint=_unconstrained(), active_dims=[d])
+        index.covar_factor.data, index.raw_var.data = factor, factor.new_zeros(T)
+        return index
+
+    model = MultiTaskGP(
+        torch.cat([X, task.to(X).unsqueeze(-1)], dim=-1),
+        y,
+        task_feature=d,
+        train_Yvar=y_variance,
+        task_covar_prior=None,
+        outcome_transform=None,
+    )
+    model.covar_module = kernel * tasks(torch.linalg.cholesky(covariance))
+    if nugget is not None:
+        rows = RowKernel(active_dims=arange(d, X))
+        model.covar_module = model.covar_module + rows * tasks(nugget.sqrt().diag())
+    for base, value in zip(model.mean_module.base_means, mean, strict=True):
+        base.raw_constant.data = value.clone()
+    return model
+
+
+def _unconstrained() -> GreaterThan:
+    """Stores a parameter as it is. A softplus loses digits in very small or large units."""
+    return GreaterThan(0.0, transform=None)

@@ -1,0 +1,196 @@
+"""Maximum a posteriori hyperparameters for the default models, in standardised units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from botorch_epal.surrogates.kernels import PROFILES, same_design
+from botorch_epal.tensors import like
+
+# Noise is at least this fraction of the prior variance, so that float64 can factor the kernel.
+JITTER = 1e-9
+# Kernels that compete on marginal likelihood, by Matérn smoothness.
+SMOOTHNESS = (math.inf, 2.5)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The observations of T tasks that share one kernel.
+
+    Parameters are one vector: d log lengthscales; T each of log variances, means, log noise
+    variances and log nuggets; and T (T − 1) / 2 numbers that set the tasks' correlations.
+    """
+
+    X: Tensor  # N x d, in the unit cube
+    task: Tensor  # N
+    y: Tensor  # N, standardised by task
+    y_variance: Tensor  # N; NaN where it is to be inferred
+    num_tasks: int
+    is_categorical: Tensor  # d
+    has_nugget: bool
+
+    def subset(self, size: int) -> Evidence:
+        rows = slice(None, None, -(-len(self.y) // size))
+        columns = (column[rows] for column in (self.X, self.task, self.y, self.y_variance))
+        X, task, y, y_variance = columns
+        return Evidence(
+            X, task, y, y_variance, self.num_tasks, self.is_categorical, self.has_nugget
+        )
+
+    @cached_property
+    def prior(self) -> np.ndarray:
+        """Rows: each parameter's normal prior mean and deviation, and its two limits."""
+        d, T = self.X.shape[-1], self.num_tasks
+        groups = [
+            (d, math.log(0.4 * math.sqrt(d)), 1.2, math.log(0.005), math.log(200)),
+            (T, 0.5, 2.0, math.log(1e-2), math.log(1e5)),
+            (T, 0.0, 5.0, -100, 100),
+            (T, math.log(1e-3), 4.0, math.log(1e-10), math.log(2)),
+            (T, math.log(1e-2), 3.0, math.log(1e-8), math.log(2)),
+            (T * (T - 1) // 2, 0.0, 2.0, -30, 30),
+        ]
+        return np.array([values for count, *values in groups for _ in range(count)]).T
+
+    def split(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Lengthscales, task covariance, means, noise variances and nuggets."""
+        d, T = self.X.shape[-1], self.num_tasks
+        lengthscale, variance, mean, noise, nugget, angles = theta.split(
+            [d, T, T, T, T, T * (T - 1) // 2]
+        )
+        covariance = variance.exp().unsqueeze(-1)
+        if T > 1:
+            rows, columns = torch.tril_indices(T, T, -1, device=theta.device)
+            factor = theta.new_ones(T).diag().index_put((rows, columns), angles)
+            factor = factor / factor.norm(dim=-1, keepdim=True) * covariance.sqrt()
+            covariance = factor @ factor.T
+        return lengthscale.exp(), covariance, mean, noise.exp(), nugget.exp()
+
+    def loss(self, values: np.ndarray, nu: float) -> tuple[float, np.ndarray]:
+        """The negative log posterior and its gradient."""
+        theta = like(values, self.y).requires_grad_()
+        with torch.enable_grad():
+            parts = self.split(theta)
+        lengthscale, covariance, mean, noise, nugget = (part.detach() for part in parts)
+        N, tasks = len(self.y), self._task_indicator
+
+        numeric, categorical = self._distances
+        rates = lengthscale**-2
+        unit, p1, _ = PROFILES[nu].derivatives((numeric @ rates).view(N, N))
+        if categorical is not None:
+            factor = (-0.5 * (categorical @ rates)).exp().view(N, N)
+            unit, p1 = unit * factor, p1 * factor
+        B = tasks @ covariance @ tasks.T
+        K = unit * B
+        if self.has_nugget:
+            K += self._same_row * (tasks @ nugget)
+        diagonal = self._known_noise + self._inferred @ noise + JITTER * B.diag()
+        root, info = torch.linalg.cholesky_ex(K + diagonal.diag())
+        residual = self.y - tasks @ mean
+        inverse = torch.cholesky_inverse(root) if not info else torch.full_like(K, math.nan)
+        alpha = inverse @ residual
+        fit = 0.5 * residual @ alpha + root.diag().log().sum()
+
+        # The loss changes by the sum of W ⊙ dK.
+        W = 0.5 * (inverse - alpha.outer(alpha))
+        WB = W * B
+        by_distance = (WB * p1).flatten() @ numeric
+        if categorical is not None:
+            by_distance += (WB * unit).flatten() @ categorical
+        gradients = (
+            by_distance / lengthscale**3,
+            tasks.T @ (W * unit + JITTER * W.diag().diag()) @ tasks,
+            -alpha @ tasks,
+            W.diag() @ self._inferred,
+            (W * self._same_row).sum(0) @ tasks if self.has_nugget else torch.zeros_like(nugget),
+        )
+        (gradient,) = torch.autograd.grad(parts, theta, gradients)
+        result = torch.cat([fit[None], gradient]).cpu().numpy()
+        if not np.isfinite(result).all():
+            return 1e20, np.zeros_like(values)
+        z = (values - self.prior[0]) / self.prior[1]
+        return result[0] + 0.5 * z @ z, result[1:] + z / self.prior[1]
+
+    @cached_property
+    def _distances(self) -> tuple[Tensor, Tensor | None]:
+        """Squared distances along each input, `N² x d`: numeric, and between categories."""
+        offsets = (self.X[:, None] - self.X).flatten(0, 1)
+        if not self.is_categorical.any():
+            return offsets.square(), None
+        return offsets.square() * ~self.is_categorical, (offsets * self.is_categorical).sign().abs()
+
+    @cached_property
+    def _task_indicator(self) -> Tensor:
+        return self.y.new_ones(self.num_tasks).diag()[self.task]
+
+    @cached_property
+    def _inferred(self) -> Tensor:
+        return self._task_indicator * self.y_variance.isnan().unsqueeze(-1)
+
+    @cached_property
+    def _known_noise(self) -> Tensor:
+        return self.y_variance.nan_to_num(0.0)
+
+    @cached_property
+    def _same_row(self) -> Tensor:
+        return (same_design(self.X, self.X) & (self.task[:, None] == self.task)).to(self.y)
+
+
+@dataclass(frozen=True)
+class Fit:
+    loss: float
+    nu: float
+    values: np.ndarray
+
+
+def fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
+    """Improve on `previous`. With `restart`, fresh starts and the other kernel compete too."""
+    starts = [] if previous is None else [(previous.nu, previous.values)]
+    if restart or previous is None:
+        cold = evidence.prior[0]
+        short = cold.copy()
+        short[: evidence.X.shape[-1]] -= 1.2
+        fresh = [(nu, cold) for nu in SMOOTHNESS] + [(SMOOTHNESS[0], short)]
+        if len(evidence.y) > 400:
+            # Each step is cubic in the data, so only the best start sees all of them.
+            best = _best(evidence.subset(300), fresh)
+            fresh = [(best.nu, best.values)]
+        starts += fresh
+    best = _best(evidence, starts)
+    if best.loss >= 1e20:
+        raise FloatingPointError("the marginal likelihood is not finite at any start")
+    return best
+
+
+def _best(evidence: Evidence, starts: list[tuple[float, np.ndarray]]) -> Fit:
+    limits = evidence.prior[2:].T
+    best = None
+    # BLAS threads that SciPy wakes for tiny matrices would spin against torch's.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        for nu, start in starts:
+            found = minimize(
+                evidence.loss,
+                start.clip(limits[:, 0], limits[:, 1]),
+                args=(nu,),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=limits,
+                options={"maxiter": 100, "gtol": 0.02, "ftol": 1e-5},
+            )
+            # Near ties go to the earlier start, so that rounding doesn't decide.
+            if best is None or found.fun < best.loss - 1e-2:
+                best = Fit(float(found.fun), nu, found.x)
+    assert best is not None
+    return best
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,109 @@
+"""Stationary kernels, with the derivatives and Taylor remainders that cell bounds need."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import Kernel as GPyTorchKernel
+from torch import Tensor
+
+from botorch_epal.tensors import row_keys
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A unit-variance kernel κ of the scaled offset z = (x − x') / ℓ.
+
+    Its derivatives are ∂ₐκ = −p₁ zₐ and ∂ₐ∂ᵦκ = p₂ zₐ zᵦ − p₁ δₐᵦ. docs/derivation.md derives
+    the remainders.
+    """
+
+    nu: float  # Matérn smoothness; infinite for the RBF kernel
+    p1_at_zero: float
+    p2_at_zero: float
+    # By Taylor order, (c, p): the remainder at scaled distance s has prior deviation ≤ c sᵖ.
+    remainders: tuple[tuple[float, float], ...]
+
+    @property
+    def order(self) -> int:
+        """The highest Taylor order in use."""
+        return len(self.remainders) - 1
+
+    def value(self, squared_distance: Tensor) -> Tensor:
+        if self.nu == math.inf:
+            return (-0.5 * squared_distance).exp_()
+        a = self._matern_argument(squared_distance)
+        if self.nu == 0.5:
+            return (-a).exp()
+        return (1 + a if self.nu == 1.5 else 1 + a + a * a / 3) * (-a).exp()
+
+    def derivatives(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """κ, p₁ and p₂. Those beyond `order` are zero."""
+        if self.nu == math.inf:
+            value = self.value(squared_distance)
+            return value, value, value
+        a = self._matern_argument(squared_distance)
+        decay = (-a).exp()
+        if self.nu == 2.5:
+            return (1 + a + a * a / 3) * decay, 5 / 3 * (1 + a) * decay, 25 / 3 * decay
+        zero = torch.zeros_like(a)
+        return ((1 + a) * decay, 3 * decay, zero) if self.nu == 1.5 else (decay, zero, zero)
+
+    def _matern_argument(self, squared_distance: Tensor) -> Tensor:
+        return (2 * self.nu * squared_distance).clamp_min(1e-30).sqrt()
+
+
+PROFILES = {
+    profile.nu: profile
+    for profile in (
+        Profile(math.inf, 1.0, 1.0, ((1.0, 1.0), (3**0.5 / 2, 2.0), (15**0.5 / 6, 3.0))),
+        Profile(
+            2.5, 5 / 3, 25 / 3, (((5 / 3) ** 0.5, 1.0), (2.5, 2.0), ((4 / 15 * 5**2.5) ** 0.5, 2.5))
+        ),
+        Profile(1.5, 3.0, 0.0, ((3**0.5, 1.0), ((4 / 3 * 3**1.5) ** 0.5, 1.5))),
+        Profile(0.5, 0.0, 0.0, ((2**0.5, 0.5),)),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """κ((x − x') / ℓ) · exp(−Σᵢ rateᵢ [xᵢ ≠ x'ᵢ]), in the user's input units."""
+
+    profile: Profile
+    inverse_lengthscale: Tensor  # d; zero where an input is categorical or ignored
+    category_rate: Tensor  # d; zero where an input is not categorical
+    categories: tuple[int, ...] = ()
+
+    def squared_distance(self, X: Tensor, Z: Tensor) -> Tensor:
+        # Centring keeps the expanded square accurate for inputs far from the origin.
+        origin = Z[..., :1, :].detach() if Z.shape[-2] else 0.0
+        X, Z = (X - origin) * self.inverse_lengthscale, (Z - origin) * self.inverse_lengthscale
+        norms = X.square().sum(-1, keepdim=True) + Z.square().sum(-1).unsqueeze(-2)
+        return norms.sub_(X @ Z.mT, alpha=2).clamp_min(0)
+
+    def with_categories(self, value: Tensor, X: Tensor, Z: Tensor) -> Tensor:
+        for i in self.categories:
+            differs = X[..., :, None, i] != Z[..., None, :, i]
+            value = value * (-self.category_rate[i] * differs).exp()
+        return value
+
+    def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
+        """`... x n x d` and `... x n' x d` to `... x n x n'`."""
+        return self.with_categories(self.profile.value(self.squared_distance(X, Z)), X, Z)
+
+
+def same_design(X: Tensor, Z: Tensor) -> Tensor:
+    return row_keys(X).unsqueeze(-1) == row_keys(Z).unsqueeze(-2)
+
+
+class RowKernel(GPyTorchKernel):
+    """1 between equal designs, else 0: what a row of a table has that its neighbours lack.
+
+    Unlike noise this part belongs to the function, so measuring a row reveals it.
+    """
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        return ((x1 == x2).all(-1) if diag else same_design(x1, x2)).to(x1)

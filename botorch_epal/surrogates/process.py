@@ -1,0 +1,69 @@
+"""What the search needs from a group of model outputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from botorch_epal.tensors import Table
+
+
+@dataclass(frozen=True)
+class CellBounds(Table):
+    """The range of μ ± bσ over each of n cells, for k outputs and a free axes."""
+
+    lower: Tensor  # n x k
+    upper: Tensor  # n x k
+    mean_slope: Tensor  # n x k x a: change in μ from the centre to a face
+    band_slope: Tensor  # n x k x a: change in bσ from the centre to a face
+    slack: Tensor  # n x k x a: how much each axis adds to the bounds
+
+
+@dataclass(frozen=True)
+class Smoothness(Table):
+    """The paper's Assumption 1 for k outputs: sd(f(x) − f(y)) ≤ C ‖x − y‖^α on the unit cube."""
+
+    constant: Tensor
+    alpha: Tensor
+    prior_std: Tensor
+
+
+class Process(Protocol):
+    """The posterior of k outputs that are independent of the model's other outputs."""
+
+    num_outputs: int
+    is_log: bool  # the posterior is of the outputs' logarithms
+    caveat: str | None  # why its cell bounds are estimates, if they are
+    noise: Tensor  # k: variance of a new measurement
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and deviation at `n x d`, each `n x k`."""
+
+    def covariance(self, X: Tensor) -> Tensor:
+        """Each output's covariance within the batches of `b x q x d`: `b x k x q x q`."""
+
+    def given(self, X_pending: Tensor) -> Process:
+        """The same mean, with the variance that measuring `X_pending` will leave."""
+
+    def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
+        """Bounds over `centre ± radius`, where only `axes` have a radius."""
+
+    def peak_rate(self, X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, int]:
+        """(λ, p): near `X`, (f − μ)/σ has (bλ)ᵖ chances to exceed b along each whole axis."""
+
+    def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
+        """Constants for inputs divided by `scale`. `X` samples the space."""
+
+    def observations(self) -> list[tuple[Tensor, Tensor]]:
+        """Each output's training inputs and values."""
+
+    def residuals(self) -> Tensor:
+        """Standardised leave-one-out residuals, or none where the model can't give them."""
+
+    def fingerprint(self) -> Tensor:
+        """Numbers that change when the prior does."""
+
+    def cell_cost(self, num_axes: int) -> int:
+        """Roughly the floating-point operations that bounding one cell takes."""

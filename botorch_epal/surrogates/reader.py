@@ -1,0 +1,178 @@
+"""Turn a BoTorch model into processes. The model is only read."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP, SingleTaskGP
+from botorch.models.model import Model
+from gpytorch import likelihoods
+from gpytorch.likelihoods.hadamard_gaussian_likelihood import HadamardGaussianLikelihood
+from torch import Tensor
+
+from botorch_epal.exceptions import InputError
+from botorch_epal.surrogates import modules
+from botorch_epal.surrogates.exact import ExactProcess
+from botorch_epal.surrogates.generic import GenericProcess
+from botorch_epal.surrogates.kernels import PROFILES, Kernel
+from botorch_epal.surrogates.modules import Unsupported
+from botorch_epal.surrogates.process import Process
+from botorch_epal.tensors import arange
+
+
+def read_processes(model: Model, reference: Tensor) -> list[Process]:
+    """`reference` holds at least one design, in float64 on the run's device."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a BoTorch Model, got {type(model).__name__}.")
+    if isinstance(model, ModelList):
+        return [process for member in model.models for process in read_processes(member, reference)]
+    try:
+        if _behaves_as(model, SingleTaskGP):
+            return [_single_task(model, j, reference) for j in range(model.num_outputs)]
+        if _behaves_as(model, MultiTaskGP):
+            return [_multi_task(model, reference)]
+        if _behaves_as(model, KroneckerMultiTaskGP):
+            return [_kronecker(model, reference)]
+    except Unsupported:
+        pass
+    return [GenericProcess(model, reference, _generic_observations(model, reference))]
+
+
+def _behaves_as(model: Model, known: type[Model]) -> bool:
+    cls = type(model)
+    return (
+        isinstance(model, known)
+        and cls.forward is known.forward
+        and cls.posterior is known.posterior
+    )
+
+
+def _raw_inputs(model: Model, reference: Tensor, extra_columns: int = 0) -> Tensor:
+    transformed = getattr(model, "_has_transformed_inputs", False)
+    X = (model._original_train_inputs if transformed else model.train_inputs[0]).detach()
+    if X.shape[-1] - extra_columns != reference.shape[-1]:
+        if hasattr(model, "input_transform") and not model.training and not transformed:
+            raise Unsupported
+        raise InputError(
+            f"model has {X.shape[-1] - extra_columns} inputs, but the design space has "
+            f"{reference.shape[-1]}."
+        )
+    if transformed and X.shape[-2] != model.train_inputs[0].shape[-2]:
+        raise Unsupported  # conditioned on more data after its inputs were transformed
+    return X.to(reference)
+
+
+def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> ExactProcess:
+    if len(model.batch_shape):
+        raise InputError(f"model must not be batched, got batch_shape {tuple(model.batch_shape)}.")
+    X, y, noise = _raw_inputs(model, reference), model.train_targets, _noise(model.likelihood)
+    if model.num_outputs > 1:
+        X, y = (X[j] if X.dim() == 3 else X), y[j]
+        noise = noise[j] if noise.dim() == 2 else noise
+    task = X.new_zeros(len(X), dtype=torch.long)
+    return _process(model, j, X, task, y, noise, [0])
+
+
+def _multi_task(model: MultiTaskGP, reference: Tensor) -> ExactProcess:
+    X = _raw_inputs(model, reference, extra_columns=1)
+    if X.dim() != 2:
+        raise Unsupported
+    task = model._map_tasks(X[:, model._task_feature].long()).long()
+    outputs = model._map_tasks(task.new_tensor(model._output_tasks)).long().tolist()
+    return _process(model, 0, X, task, model.train_targets, _noise(model.likelihood), outputs)
+
+
+def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> ExactProcess:
+    X, k = _raw_inputs(model, reference), model.num_outputs
+    if X.dim() != 2:
+        raise Unsupported
+    X, task = X.repeat_interleave(k, dim=0), arange(k, X).repeat(len(X))
+    y = model.train_targets.flatten()
+    return _process(model, 0, X, task, y, _noise(model.likelihood), list(range(k)))
+
+
+def _noise(likelihood: likelihoods.Likelihood) -> Tensor:
+    """Noise variances: one for each observation if they are fixed, else one for each task."""
+    if type(likelihood) is likelihoods.MultitaskGaussianLikelihood and likelihood.rank == 0:
+        shared = likelihood.noise if likelihood.has_global_noise else 0
+        return (likelihood.task_noises if likelihood.has_task_noise else 0) + shared
+    if type(likelihood) is HadamardGaussianLikelihood:
+        return likelihood.noise.flatten()
+    if type(likelihood) in (
+        likelihoods.GaussianLikelihood,
+        likelihoods.FixedNoiseGaussianLikelihood,
+    ):
+        return likelihood.noise
+    raise Unsupported
+
+
+def _process(
+    model: Model, member: int, X: Tensor, task: Tensor, y: Tensor, noise: Tensor, outputs: list[int]
+) -> ExactProcess:
+    """Move one member's hyperparameters and data from the model's units to the user's."""
+    row = X.new_empty(X.shape[-1])
+    parts = modules.read_kernel(model.covar_module, member, row)
+    inverse_lengthscale = parts.inverse_lengthscale / modules.read_input_scale(model, row).abs()
+    task_feature = getattr(model, "_task_feature", None)
+    columns = [i for i in range(len(row)) if i != task_feature]
+    rate = parts.category_rate[columns]
+    categories = tuple(rate.nonzero()[:, 0].tolist())
+    profile = parts.profile or PROFILES[math.inf]
+
+    T = len(parts.covariance)
+    shift, scale, is_log = modules.read_outcome_transform(model, X)
+    if isinstance(model, SingleTaskGP):
+        if T > 1:
+            raise Unsupported
+        shift, scale = shift[member % len(shift)], scale[member % len(scale)]
+    shift, scale = shift.expand(T), scale.expand(T)
+    covariance = parts.covariance * scale * scale[:, None]
+    y, noise = y.detach().to(X), noise.detach().to(X)
+    if y.isnan().any():
+        raise InputError("model was trained on NaN values. Leave out what was not measured.")
+
+    if isinstance(model.likelihood, likelihoods.FixedNoiseGaussianLikelihood):
+        y_variance = noise * scale[task].square()
+        # With no observation of a task, a fixed-noise model says nothing about its noise.
+        medians = [y_variance[task == t].nanmedian() for t in outputs]
+        typical = torch.stack(medians).nan_to_num(0.0).maximum(1e-12 * covariance.diag()[outputs])
+    else:
+        by_task = noise.expand(T) * scale.square()
+        y_variance, typical = by_task[task], by_task[outputs]
+    return ExactProcess(
+        kernel=Kernel(profile, inverse_lengthscale[columns], rate, categories),
+        task_covariance=covariance,
+        prior_mean=shift + scale * modules.read_mean(model.mean_module, member, X),
+        nugget=None if parts.nugget is None else parts.nugget * scale.square(),
+        X=X[:, columns],
+        task=task,
+        y=shift[task] + scale[task] * y,
+        y_variance=y_variance,
+        outputs=outputs,
+        noise=typical,
+        is_log=is_log,
+    )
+
+
+def _generic_observations(model: Model, reference: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """A model's training data, where it keeps them in the usual place."""
+    nothing = [(reference[:0], reference[:0, 0])] * model.num_outputs
+    if not hasattr(model, "train_inputs") or not hasattr(model, "train_targets"):
+        return nothing
+    is_multi_task = isinstance(model, MultiTaskGP)
+    try:
+        X = _raw_inputs(model, reference, extra_columns=int(is_multi_task))
+    except Unsupported:
+        return nothing
+    X = X[(0,) * (X.dim() - 2)]
+    Y = model.train_targets.detach()
+    Y = Y if isinstance(model, KroneckerMultiTaskGP) else Y.reshape(-1, len(X)).T
+    if hasattr(model, "outcome_transform"):
+        Y = model.outcome_transform.untransform(Y, X=X.to(Y))[0]
+    Y = Y.to(X)
+    if not is_multi_task:
+        return [(X, Y[:, j]) for j in range(model.num_outputs)]
+    task = X[:, model._task_feature]
+    X = X[:, arange(X.shape[-1], X) != model._task_feature]
+    return [(X[task == t], Y[task == t, 0]) for t in model._output_tasks]

@@ -1,0 +1,111 @@
+"""All of a model's outputs, side by side."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_epal.surrogates.process import CellBounds, Process, Smoothness
+from botorch_epal.surrogates.reader import read_processes
+from botorch_epal.tensors import row_keys
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A posterior over k outputs. Its methods are those of `Process`.
+
+    An output that is modelled through its logarithm stays in that space, where it is Gaussian,
+    until `observed` maps a value or an interval's end back.
+    """
+
+    processes: list[Process]
+
+    @staticmethod
+    def read(model: Model, reference: Tensor) -> Surrogate:
+        with torch.no_grad():
+            return Surrogate(read_processes(model, reference))
+
+    @property
+    def num_outputs(self) -> int:
+        return sum(p.num_outputs for p in self.processes)
+
+    @property
+    def caveats(self) -> list[str]:
+        return list(dict.fromkeys(p.caveat for p in self.processes if p.caveat))
+
+    @cached_property
+    def noise(self) -> Tensor:
+        return torch.cat([p.noise for p in self.processes])
+
+    def observed(self, latent: Tensor) -> Tensor:
+        if self._is_log is None:
+            return latent
+        return torch.where(self._is_log, latent.clamp_max(300).exp(), latent)
+
+    def latent(self, Y: Tensor) -> Tensor:
+        return Y if self._is_log is None else torch.where(self._is_log, Y.log(), Y)
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        means, stds = zip(*(p.predict(X) for p in self.processes), strict=True)
+        return torch.cat(means, dim=-1), torch.cat(stds, dim=-1)
+
+    def covariance(self, X: Tensor) -> Tensor:
+        return torch.cat([p.covariance(X) for p in self.processes], dim=1)
+
+    def given(self, X_pending: Tensor) -> Surrogate:
+        return Surrogate([p.given(X_pending) for p in self.processes]) if len(X_pending) else self
+
+    def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
+        """As for a process, but with `lower` and `upper` as observed."""
+        parts = [p.bound_cells(centre, radius, axes, b).columns() for p in self.processes]
+        bounds = CellBounds(**{name: torch.cat([p[name] for p in parts], 1) for name in parts[0]})
+        if self._is_log is None:
+            return bounds
+        upper = self.observed(bounds.upper)
+        slack = bounds.slack * torch.where(self._is_log, upper, 1.0).unsqueeze(-1)
+        return replace(bounds, lower=self.observed(bounds.lower), upper=upper, slack=slack)
+
+    def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
+        return Smoothness.cat([p.smoothness(X, axes, scale) for p in self.processes])
+
+    def residuals(self) -> Tensor:
+        return torch.cat([p.residuals() for p in self.processes])
+
+    def fingerprint(self) -> Tensor:
+        return torch.cat([p.fingerprint() for p in self.processes])
+
+    def cell_cost(self, num_axes: int) -> int:
+        return sum(p.cell_cost(num_axes) for p in self.processes)
+
+    def training_data(self) -> tuple[Tensor, Tensor]:
+        """`n x d` and `n x k`, with NaN where an output was not measured."""
+        data = [pair for p in self.processes for pair in p.observations()]
+        first = data[0][0]
+        if all(torch.equal(X, first) for X, _ in data):
+            return first, self.observed(torch.stack([y for _, y in data], dim=-1))
+        # The r-th measurement of a design shares a row with its r-th in the other outputs.
+        row_of: dict[tuple[int, int], int] = {}
+        rows: list[list[int]] = []
+        for X, _ in data:
+            repeats: Counter[int] = Counter()
+            rows.append([])
+            for key in row_keys(X).tolist():
+                repeats[key] += 1
+                rows[-1].append(row_of.setdefault((key, repeats[key]), len(row_of)))
+        train_X = first.new_empty(len(row_of), first.shape[-1])
+        train_Y = first.new_full((len(row_of), len(data)), math.nan)
+        for j, (X, y) in enumerate(data):
+            index = first.new_tensor(rows[j], dtype=torch.long)
+            train_X[index], train_Y[index, j] = X, y
+        return train_X, self.observed(train_Y)
+
+    @cached_property
+    def _is_log(self) -> Tensor | None:
+        flags = [p.is_log for p in self.processes for _ in range(p.num_outputs)]
+        return self.noise.new_tensor(flags, dtype=torch.bool) if any(flags) else None

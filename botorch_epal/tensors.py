@@ -1,0 +1,92 @@
+"""Small tensor helpers that every layer uses."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+# Elements in the largest temporary tensor of a chunked operation: 8 MB in float64.
+CHUNK_ELEMENTS = 1 << 20
+
+
+def chunk_rows(elements_per_row: int) -> int:
+    return max(1, CHUNK_ELEMENTS // max(1, elements_per_row))
+
+
+def like(values: Any, reference: Tensor) -> Tensor:
+    """`values` with the dtype and device of `reference`."""
+    return torch.as_tensor(values, dtype=reference.dtype, device=reference.device)
+
+
+def arange(n: int, reference: Tensor) -> Tensor:
+    return torch.arange(n, device=reference.device)
+
+
+def random_indices(rng: np.random.Generator, size: int, n: int, reference: Tensor) -> Tensor:
+    return torch.as_tensor(rng.integers(size, size=n), device=reference.device)
+
+
+def sobol(n: int, d: int, seed: int, reference: Tensor) -> Tensor:
+    """The first `n` points of a scrambled Sobol sequence, the same on every device."""
+    points = qmc.Sobol(d, rng=seed).random_base2(max(n - 1, 0).bit_length())
+    return like(points[:n], reference)
+
+
+def row_keys(X: Tensor) -> Tensor:
+    """A 64-bit hash of each row of `... x d`, to match rows without comparing all pairs."""
+    bits = (X.detach() + 0.0).contiguous().view(torch.int64)  # adding 0 turns -0.0 into 0.0
+    bits = bits + (arange(X.shape[-1], X) + 1) * 0x2545F4914F6CDD1D
+    for multiplier in (0x3F58476D1CE4E5B9, 0x14D049BB133111EB):
+        bits = (bits ^ (bits >> 31)) * multiplier
+    return (bits ^ (bits >> 29)).sum(-1)
+
+
+def rows_in(X: Tensor, among: Tensor) -> Tensor:
+    return torch.isin(row_keys(X), row_keys(among))
+
+
+def first_occurrences(X: Tensor) -> Tensor:
+    """Ascending indices of the distinct rows of `X`."""
+    keys, order = row_keys(X).sort(stable=True)
+    is_first = torch.ones_like(keys, dtype=torch.bool)
+    is_first[1:] = keys[1:] != keys[:-1]
+    return order[is_first].sort().values
+
+
+def distinct_rows(X: Tensor) -> Tensor:
+    return X[first_occurrences(X)]
+
+
+def first_argmax(values: Tensor) -> Tensor:
+    """The first index of the maximum. Values equal up to rounding tie, whatever the units."""
+    best = values.max()
+    return (values >= best - 1e-9 * best.abs().nan_to_num(posinf=0.0)).byte().argmax()
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A dataclass of tensors that share their first dimension."""
+
+    def columns(self) -> dict[str, Tensor]:
+        return vars(self)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns().values())))
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+            rows = rows.nonzero()[:, 0]  # one synchronisation, not one for each column
+        return type(self)(**{name: column[rows] for name, column in self.columns().items()})
+
+    @classmethod
+    def cat(cls, tables: Sequence[Self]) -> Self:
+        if len(tables) == 1:
+            return tables[0]
+        names = tables[0].columns()
+        return cls(**{name: torch.cat([t.columns()[name] for t in tables]) for name in names})
