@@ -9,14 +9,18 @@ from torch import Tensor
 
 from botorch_epal.exceptions import ModelCheckWarning
 
-# A run doesn't stop until this many measurements were compared with predictions for them.
-MIN_CHECKS = 5
+# A run doesn't stop until its last so many measurements agree with the predictions for them.
 # Older predictions came from hyperparameters that have since been replaced.
-RECENT = 10
+MIN_CHECKS = 5
 # The chance that each of the two tests below rejects a correct model.
 FALSE_ALARM = 0.001
 
 UNTESTED = "The model has not been tested by enough data, so its certificate can't be trusted yet."
+
+
+def latest(surprise: Tensor) -> Tensor:
+    """The last `MIN_CHECKS` rows that were compared with a prediction."""
+    return surprise[(~surprise.isnan()).any(-1)][-MIN_CHECKS:]
 
 
 def is_surprising(z: Tensor) -> bool:

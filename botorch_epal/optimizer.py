@@ -164,10 +164,10 @@ class AdaptiveEpsilonPAL:
         if step is None or self._problem is None:
             return report_without_model(self._settings, state.criteria, status, X, Y)
         residuals = {
-            "its latest predictions": state.data.surprise[-checks.RECENT :],
+            "its latest predictions": checks.latest(state.data.surprise),
             "leave-one-out predictions": self._problem.surrogate.residuals(),
         }
-        caveats = [] if self._is_tested() else [checks.UNTESTED]
+        caveats = [] if self._is_tested(state.data) else [checks.UNTESTED]
         caveats += checks.model_caveats(residuals, warn=status != Status.running)
         return report(
             self._settings, self._problem, step.outcome(), status, X, Y, state.history, caveats
@@ -178,18 +178,19 @@ class AdaptiveEpsilonPAL:
         step = self._analyse()
         if step is None:
             return Status.infeasible if self._has_tried_everything() else Status.running
-        return step.status if self._may_stop() else Status.running
+        may_stop = self._may_stop(self._state.data, self._state.steps_at_stop)
+        return step.status if may_stop else Status.running
 
-    def _may_stop(self) -> bool:
+    def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
         if self._has_tried_everything():
             return True
-        state = self._state
-        is_calm = not checks.is_surprising(state.data.surprise[-3:])
-        return self._is_tested() and (is_calm or state.steps_at_stop > PATIENCE)
+        is_calm = not checks.is_surprising(checks.latest(data.surprise))
+        return self._is_tested(data) and (is_calm or steps_at_stop > PATIENCE)
 
-    def _is_tested(self) -> bool:
-        checked = (~self._state.data.surprise.isnan()).any(-1).sum()
-        return int(checked) >= checks.MIN_CHECKS or self._has_tried_everything()
+    def _is_tested(self, data: Observations) -> bool:
+        return (
+            len(checks.latest(data.surprise)) == checks.MIN_CHECKS or self._has_tried_everything()
+        )
 
     def _has_tried_everything(self) -> bool:
         space, X = self._settings.space, self._state.data.X
@@ -217,18 +218,19 @@ class AdaptiveEpsilonPAL:
         surprised = is_new and checks.is_surprising(data.surprise[state.analysed_at or 0 :])
         modeler = modeler.refit(data, surprised, restart=refit)
         problem, step = self._run_method(modeler, data)
-        if step.status != Status.running and not modeler.is_current(data):
+        steps_at_stop = state.steps_at_stop + is_new
+        is_ending = step.status != Status.running and self._may_stop(data, steps_at_stop)
+        if is_ending and not modeler.is_current(data):
             modeler = modeler.refit(data, restart=True)
             problem, step = self._run_method(modeler, data)
 
-        steps_at_stop = 0 if step.status == Status.running else state.steps_at_stop + is_new
         self._problem, self._step = problem, step
         self._state = replace(
             state,
             data=data,
             modeler=modeler,
             analysed_at=n,
-            steps_at_stop=steps_at_stop,
+            steps_at_stop=0 if step.status == Status.running else steps_at_stop,
             history=state.history | {n: (step.gap * step.goal.unit[: step.goal.m]).tolist()},
             paper=step.state if isinstance(step, PaperStep) else None,
         )

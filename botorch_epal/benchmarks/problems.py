@@ -57,7 +57,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Instance:
-    """A problem with its defaults filled in, on a device."""
+    """A problem with its defaults filled in. `function` always runs on the CPU."""
 
     name: str
     function: Callable[[Tensor], Tensor]
@@ -69,6 +69,10 @@ class Instance:
     model: ModelFactory | None
     num_initial: int
 
+    def to(self, device: str) -> Instance:
+        tensors = {name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return Instance(**vars(self) | tensors)
+
     def f(self, X: Tensor) -> Tensor:
         return as_tensor("f(X)", self.function(X.cpu()), X.device)
 
@@ -77,13 +81,13 @@ class Instance:
         return lambda X: self.f(X) + self.noise_std * like(rng.normal(size=(len(X), m)), X)
 
 
-def instantiate(problem: Problem | str, seed: int, device: str = "cpu") -> Instance:
+def instantiate(problem: Problem | str, seed: int) -> Instance:
     """The paper's problem has ten functions, and seed s uses function s mod 10."""
     if isinstance(problem, str):
         problem = paper_problem(seed % 10) if problem == "paper" else named_problem(problem)
     bounds = as_bounds(problem.bounds).cpu()
     front = find_front(problem.f, bounds) if problem.front is None else problem.front
-    front = as_tensor("front", front, torch.device(device))
+    front = as_tensor("front", front, bounds.device)
     spread = front.amax(0) - front.amin(0)
 
     def setting(name: str, default: Tensor, signed: bool = False) -> Tensor:
@@ -97,7 +101,7 @@ def instantiate(problem: Problem | str, seed: int, device: str = "cpu") -> Insta
     return Instance(
         name=problem.name,
         function=problem.f,
-        bounds=bounds.to(device),
+        bounds=bounds,
         front=front,
         epsilon=setting("epsilon", 0.05 * spread),
         noise_std=setting("noise_std", 0.01 * spread),

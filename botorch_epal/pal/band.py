@@ -11,11 +11,13 @@ from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import like
 
 NUM_POINTS = 128
+# Rates peak sharply at measured designs, so the average must not reuse a run's initial sequence.
+SEED = 2**40
 
 
 def band_width(surrogate: Surrogate, space: Box, delta: float) -> float:
     """Solve δ = 2 Σⱼ Nⱼ(b) φ(b) / b, where Nⱼ(b) counts output j's chances of an excursion."""
-    X = space.sample(NUM_POINTS, seed=0)
+    X = space.sample(NUM_POINTS, SEED)
     if len(space.axes):
         rates = [p.peak_rate(X, space.axes, space.scale) for p in surrogate.processes]
         rate = torch.cat([rate for rate, _ in rates], dim=1)

@@ -37,9 +37,7 @@ class PosteriorStep:
     def tree(self) -> Tree:
         """Refined just enough to decide whether to stop."""
         tree = Tree.plant(self.problem, self.goal, self.b, self.points, *self._first_judgement)
-        if tree.point_gap > 1:
-            return tree.refine(CELLS_A_STEP, slack=0.2, enough=1.0)
-        return tree.refine(self._cells_to_prove(tree.point_gap), slack=0.2, enough=1.0)
+        return tree.refine(self._cells_a_step, slack=0.3, enough=1.0)
 
     @property
     def gap(self) -> float:
@@ -85,7 +83,9 @@ class PosteriorStep:
         dense = evolve(problem, self.goal, known, [-self.b, 0.0, 0.0], steps, 200, self._rng(1))
         cost = problem.surrogate.cell_cost(len(problem.space.axes)) + 200_000 * self.goal.m
         max_cells = len(tree.leaves) + int(RESULT_OPERATIONS / cost)
-        return tree.with_points(dense[len(known) :]).refine(max_cells, slack=0.1, enough=0.1)
+        return tree.with_points(dense[len(known) :]).refine(
+            lambda _: max_cells, slack=0.02, enough=0.1
+        )
 
     def outcome(self) -> Outcome:
         tree, goal, m = self.final_tree, self.goal, self.goal.m
@@ -135,9 +135,11 @@ class PosteriorStep:
         relevant = (rows.lower[:, :m] + gap >= goal.floor[:m]).all(-1)
         return rows[relevant] if relevant.any() else rows
 
-    def _cells_to_prove(self, point_gap: float) -> int:
-        """A proof needs fewer cells the more room points leave, so effort grows with the room."""
-        room = min((1 - point_gap) / 0.5, 1.0) if point_gap > -math.inf else 1.0
+    def _cells_a_step(self, point_gap: float) -> int:
+        """A proof is likelier the more room points leave for one, so effort grows with the room."""
+        if point_gap > 1:
+            return CELLS_A_STEP
+        room = min((1 - point_gap) / 0.5, 1.0)
         first = min(4096, self.problem.max_cells)
         return math.ceil(first * (self.problem.max_cells / first) ** room)
 

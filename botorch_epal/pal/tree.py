@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -67,20 +68,21 @@ class Tree:
         leaves = bound_leaves(problem, goal, b, low, high, depth, witnesses)
         return Tree(problem, goal, b, leaves, points, witnesses, point_gap)
 
-    def refine(self, max_cells: int, slack: float, enough: float) -> Tree:
-        """Split the cells with the largest gaps, until there are `max_cells`, the certificate is
-        `enough`, or it is within a factor `1 + slack` of what points show it must be."""
+    def refine(self, budget: Callable[[float], int], slack: float, enough: float) -> Tree:
+        """Split the cells with the largest gaps, until there are `budget(point_gap)` cells, or the
+        certificate is `enough`, or it is within a factor `1 + slack` of `point_gap`."""
         problem, goal, tree = self.problem, self.goal, self
-        max_cells, closed, num_cells = min(max_cells, problem.max_cells), [], len(self.leaves)
+        closed, num_cells = [], len(self.leaves)
         while True:
             target = max(enough, (1 + slack) * tree.point_gap)
             if tree.point_gap < 1:
                 target = min(target, 1.0)
-            is_open = (tree.leaves.gap > min(target, 1e300)) & (tree.leaves.axis >= 0)
+            is_open = (tree.leaves.gap > target) & (tree.leaves.axis >= 0)
             closed.append(tree.leaves[~is_open])
             leaves = tree.leaves[is_open]
-            count = min(len(leaves), max(len(leaves) // 3, 128), max_cells - num_cells)
-            if count <= 0 or tree.point_gap == math.inf:
+            room = min(budget(tree.point_gap), problem.max_cells) - num_cells
+            count = min(len(leaves), max(len(leaves) // 3, 128), room)
+            if count <= 0:
                 break
             order = leaves.gap.argsort(descending=True, stable=True)
             parents, others = leaves[order[:count]], leaves[order[count:]]

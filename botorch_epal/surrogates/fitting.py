@@ -19,6 +19,9 @@ from botorch_epal.tensors import like
 JITTER = 1e-9
 # Kernels that compete on marginal likelihood, by Matérn smoothness.
 SMOOTHNESS = (math.inf, 2.5)
+# Prior deviations of a log lengthscale: a part shared by all inputs, and one of its own. Keeping
+# the second small stops a few points from declaring an input irrelevant.
+SHARED_SPREAD, OWN_SPREAD = 1.0, 0.7
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Evidence:
         """Rows: each parameter's normal prior mean and deviation, and its two limits."""
         d, T = self.X.shape[-1], self.num_tasks
         groups = [
-            (d, math.log(0.4 * math.sqrt(d)), 1.2, math.log(0.005), math.log(200)),
+            (d, math.log(0.4 * math.sqrt(d)), OWN_SPREAD, math.log(0.005), math.log(200)),
             (T, 0.5, 2.0, math.log(1e-2), math.log(1e5)),
             (T, 0.0, 5.0, -100, 100),
             (T, math.log(1e-3), 4.0, math.log(1e-10), math.log(2)),
@@ -116,7 +119,9 @@ class Evidence:
         if not np.isfinite(result).all():
             return 1e20, np.zeros_like(values)
         z = (values - self.prior[0]) / self.prior[1]
-        return result[0] + 0.5 * z @ z, result[1:] + z / self.prior[1]
+        d, pull = self.X.shape[-1], z.copy()
+        pull[:d] -= z[:d].sum() / (d + (OWN_SPREAD / SHARED_SPREAD) ** 2)
+        return result[0] + 0.5 * z @ pull, result[1:] + pull / self.prior[1]
 
     @cached_property
     def _distances(self) -> tuple[Tensor, Tensor | None]:
@@ -155,9 +160,12 @@ def fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
     starts = [] if previous is None else [(previous.nu, previous.values)]
     if restart or previous is None:
         cold = evidence.prior[0]
-        short = cold.copy()
-        short[: evidence.X.shape[-1]] -= 1.2
-        fresh = [(nu, cold) for nu in SMOOTHNESS] + [(SMOOTHNESS[0], short)]
+        d, short, long = evidence.X.shape[-1], cold.copy(), cold.copy()
+        short[:d] -= 1.2
+        # Trends and bowls are fitted best by long lengthscales with a large variance.
+        long[:d] += 0.7
+        long[d : d + evidence.num_tasks] += 3.0
+        fresh = [(SMOOTHNESS[0], long), (SMOOTHNESS[0], short), (SMOOTHNESS[1], cold)]
         if len(evidence.y) > 400:
             # Each step is cubic in the data, so only the best start sees all of them.
             best = _best(evidence.subset(300), fresh)

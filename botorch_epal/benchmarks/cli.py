@@ -1,0 +1,94 @@
+"""The `botorch-epal` command."""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import os
+import sys
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from pathlib import Path
+
+import torch
+
+from botorch_epal.benchmarks import speed
+from botorch_epal.benchmarks.methods import METHOD_NAMES
+from botorch_epal.benchmarks.phase_times import phase_times
+from botorch_epal.benchmarks.runner import check_device, run_benchmark
+from botorch_epal.exceptions import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    args = parser.parse_args(argv)
+    # BoTorch looks for ninja on PATH to compile qLogNEHVI's kernel, and `module:object` may be here.
+    os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
+    sys.path.append(os.getcwd())
+    torch.set_num_threads(args.threads)
+    try:
+        check_device(args.device)
+        if args.suite == "phases":
+            print(phase_times(args.cells, args.device))
+        elif args.suite == "speed":
+            print(speed.compare(args.device, args.seeds))
+        else:
+            _compare(args)
+    except InputError as error:
+        parser.error(str(error))
+
+
+def _compare(args: argparse.Namespace) -> None:
+    pool = None
+    if args.workers > 1:
+        context = multiprocessing.get_context("spawn")
+        pool = ProcessPoolExecutor(args.workers, context, torch.set_num_threads, (args.threads,))
+    with pool or nullcontext():
+        benchmark = run_benchmark(
+            args.problems,
+            args.methods,
+            seeds=args.seeds,
+            budget=args.budget,
+            stop=not args.no_stop,
+            device=args.device,
+            executor=pool,
+            output=args.output,
+        )
+    print(benchmark.table)
+    print(f"Raw results, this table and plots are in {args.output}.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="botorch-epal")
+    bench = parser.add_subparsers(dest="command", required=True).add_parser(
+        "bench",
+        help="compare optimisers",
+        description="Compare optimisers. Run it again to resume.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    add = bench.add_argument
+    add(
+        "--problems",
+        nargs="+",
+        default=["BraninCurrin"],
+        help="'paper', a BoTorch problem such as ZDT1 or DTLZ2/12/3, or module:object",
+    )
+    add(
+        "--methods", nargs="+", default=["epal", "qlognehvi", "sobol"], help=", ".join(METHOD_NAMES)
+    )
+    add("--seeds", type=int, default=3, help="runs of each method")
+    add("--budget", type=int, default=60, help="evaluations that a run may use")
+    add("--no-stop", action="store_true", help="make epal spend the whole budget")
+    add("--device", default="cpu", help="cpu or cuda")
+    add("--workers", type=int, default=1, help="runs at a time, each in its own process")
+    add("--threads", type=int, default=1, help="CPU threads for each run")
+    add("--output", default="bench-results", help="folder for results")
+    add(
+        "--suite",
+        choices=["compare", "speed", "phases"],
+        default="compare",
+        help="speed: time ratios against qLogNEHVI; phases: time for the tensor phases",
+    )
+    add("--cells", type=int, nargs="+", default=[10**3, 10**4, 10**5, 10**6], help="for phases")
+    return parser

@@ -1,0 +1,62 @@
+"""Time and memory."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+
+@dataclass
+class Clock:
+    """Adds up the wall time of its `with` blocks."""
+
+    seconds: float = 0.0
+
+    def __enter__(self) -> Clock:
+        self.seconds -= self._now()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += self._now()
+
+    @staticmethod
+    def _now() -> float:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+
+@dataclass
+class Peak:
+    megabytes: float = 0.0
+
+
+@contextmanager
+def peak_memory(device: torch.device) -> Iterator[Peak]:
+    """The whole process's resident memory, sampled every 10 ms, or what CUDA allocated."""
+    peak, process, stop = Peak(), psutil.Process(), threading.Event()
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        yield peak
+        peak.megabytes = torch.cuda.max_memory_allocated(device) / 1e6
+        return
+
+    def watch() -> None:
+        while True:
+            peak.megabytes = max(peak.megabytes, process.memory_info().rss / 1e6)
+            if stop.wait(0.01):
+                return
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        stop.set()
+        watcher.join()

@@ -1,0 +1,148 @@
+"""One run of one method. All methods get the same model, start and noise."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_epal.benchmarks.baselines import PROPOSERS
+from botorch_epal.benchmarks.meters import Clock
+from botorch_epal.benchmarks.problems import Instance
+from botorch_epal.certification import certify
+from botorch_epal.exceptions import InputError
+from botorch_epal.modeling import Modeler
+from botorch_epal.observations import Observations
+from botorch_epal.optimizer import AdaptiveEpsilonPAL
+from botorch_epal.pal.dominance import pareto_mask
+from botorch_epal.pal.problem import Status
+from botorch_epal.result import ParetoResult
+from botorch_epal.settings import Settings
+from botorch_epal.tensors import sobol
+
+BASELINES = (*PROPOSERS, "sobol")
+METHOD_NAMES = ("epal", "epal-paper", "epal-paper-<depth>", "epal-grid", *BASELINES)
+GRID_SIZE = 1024
+
+
+@dataclass(frozen=True)
+class Run:
+    result: ParetoResult
+    designs: Tensor  # what the method returns
+    fit_seconds: float
+    propose_seconds: float
+
+
+def check_method(name: str) -> None:
+    if name not in BASELINES and not re.fullmatch(r"epal(-grid|-paper(-\d+)?)?", name):
+        raise InputError(f"methods must be among {', '.join(METHOD_NAMES)}; got {name!r}.")
+
+
+def run_method(name: str, problem: Instance, seed: int, budget: int, stop: bool = True) -> Run:
+    """Without `stop`, the default method goes on to the budget as the baselines do."""
+    with torch.random.fork_rng(devices=[problem.bounds.device] if problem.bounds.is_cuda else []):
+        torch.manual_seed(seed)
+        if name in BASELINES:
+            return _run_baseline(name, problem, seed, budget)
+        return _run_epal(name, problem, seed, budget, stop)
+
+
+def fit_model(problem: Instance, X: Tensor, Y: Tensor) -> Model:
+    modeler, data = _modeler(problem, 0), _observations(problem, X, Y)
+    return modeler.refit(data).build(data)
+
+
+def judge(problem: Instance, model: Model) -> tuple[ParetoResult, Tensor]:
+    """A baseline's certificate, and its model's posterior-mean Pareto set."""
+    result = certify(model, problem.bounds, epsilon=problem.epsilon)
+    return result, result.X[pareto_mask(result.Y)]
+
+
+@dataclass(frozen=True)
+class _TimedModeler(Modeler):
+    clock: Clock = field(default_factory=Clock)
+
+    def refit(self, data: Observations, surprised: bool = False, restart: bool = False) -> Modeler:
+        with self.clock:
+            return super().refit(data, surprised, restart)
+
+    def build(self, data: Observations) -> Model:
+        with self.clock:
+            return super().build(data)
+
+
+class _Tireless(AdaptiveEpsilonPAL):
+    def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
+        return False
+
+
+def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) -> Run:
+    options: dict[str, Any] = {"method": "posterior" if name == "epal" else "paper"}
+    bounds = problem.bounds
+    if name == "epal-grid":
+        d = bounds.shape[-1]
+        unit = sobol(GRID_SIZE, d, seed, bounds)
+        if d == 1:
+            unit = torch.linspace(0, 1, GRID_SIZE).to(bounds).unsqueeze(-1)
+        options["choices"] = bounds[0].lerp(bounds[1], unit)
+    elif name.startswith("epal-paper-"):
+        options["max_depth"] = int(name.rpartition("-")[2])
+    optimizer = (AdaptiveEpsilonPAL if stop or name != "epal" else _Tireless)(
+        bounds,
+        epsilon=problem.epsilon,
+        noise_std=problem.noise_std,
+        num_initial=problem.num_initial,
+        seed=seed,
+        **options,
+    )
+    modeler = _TimedModeler(optimizer._settings, problem.model or "independent")
+    optimizer._state = replace(optimizer._state, modeler=modeler)
+    f, total = problem.noisy(seed), Clock()
+    for _ in range(budget):
+        with total:
+            X = optimizer.ask()
+        if not len(X):
+            break
+        Y = f(X)
+        with total:
+            optimizer.tell(X, Y)
+    with total:
+        result = optimizer._result(out_of_budget=True)
+    return Run(result, result.X, modeler.clock.seconds, total.seconds - modeler.clock.seconds)
+
+
+def _run_baseline(name: str, problem: Instance, seed: int, budget: int) -> Run:
+    f, modeler, proposing = problem.noisy(seed), _modeler(problem, seed), Clock()
+    fitting = modeler.clock
+    # A baseline needs data to start from, even where the tree starts from the prior.
+    count = problem.num_initial or 2 * (problem.bounds.shape[-1] + 1)
+    X = modeler.settings.space.sample(budget if name == "sobol" else min(count, budget), seed)
+    Y = f(X)
+    current: Modeler = modeler
+    while len(X) < budget:
+        data = _observations(problem, X, Y)
+        current = current.refit(data)
+        model = current.build(data)
+        with proposing:
+            x = PROPOSERS[name](model, problem, X)
+        X, Y = torch.cat([X, x]), torch.cat([Y, f(x)])
+    data = _observations(problem, X, Y)
+    result, designs = judge(problem, current.refit(data, restart=True).build(data))
+    return Run(
+        replace(result, status=Status.max_evals), designs, fitting.seconds, proposing.seconds
+    )
+
+
+def _modeler(problem: Instance, seed: int) -> _TimedModeler:
+    settings = Settings.read(problem.bounds, {"epsilon": problem.epsilon, "seed": seed})
+    return _TimedModeler(settings, problem.model or "independent")
+
+
+def _observations(problem: Instance, X: Tensor, Y: Tensor) -> Observations:
+    return Observations(
+        X, Y, problem.noise_std.square().expand_as(Y), torch.full_like(Y, torch.nan)
+    )

@@ -1,0 +1,84 @@
+"""A Markdown table and plots from the records of runs."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from botorch_epal.benchmarks.scoring import THRESHOLDS
+
+Records = list[dict[str, Any]]
+
+QUALITY = {
+    "evaluations": "Evaluations",
+    "error": "Error (ε)",
+    "certified": "Certified (ε)",
+    "inferred_regret": "HV regret, inferred (%)",
+    "measured_regret": "HV regret, measured (%)",
+}
+SCORES = {f"score_{t:g}": f"Score at {t:g} ε" for t in THRESHOLDS} | {"mse": "MSE"}
+COST = {
+    "fit_seconds": "Fitting (s)",
+    "propose_seconds": "Proposing (s)",
+    "peak_megabytes": "Peak (MB)",
+}
+
+
+def table(records: Records) -> str:
+    lines = ["Each figure is a mean over the runs, ± its 95% confidence interval."]
+    for problem, of_problem in _grouped(records, "problem").items():
+        lines += ["", f"## {problem}"]
+        for columns in (QUALITY, SCORES | COST):
+            rows = [
+                [method, str(len(runs)), str(sum(run["stopped"] for run in runs))]
+                + [_interval([run[key] for run in runs]) for key in columns]
+                for method, runs in _grouped(of_problem, "method").items()
+            ]
+            lines += ["", markdown(["Method", "Runs", "Stops", *columns.values()], rows)]
+    return "\n".join(lines) + "\n"
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def save_plots(records: Records, folder: Path) -> None:
+    for problem, of_problem in _grouped(records, "problem").items():
+        figure = Figure(figsize=(11, 6), layout="constrained")
+        figure.suptitle(f"{problem}: one dot for each run")
+        methods = _grouped(of_problem, "method")
+        panels = QUALITY | {"propose_seconds": COST["propose_seconds"]}
+        for ax, (key, label) in zip(
+            figure.subplots(2, 3, sharey=True).flat, panels.items(), strict=True
+        ):
+            for row, runs in enumerate(methods.values()):
+                ax.plot([run[key] for run in runs], [row] * len(runs), "o", alpha=0.6)
+            values = [run[key] for run in of_problem]
+            if min(values) > 0 and math.inf > max(values) > 20 * min(values):
+                ax.set_xscale("log")
+            ax.set_yticks(range(len(methods)), list(methods))
+            ax.set(xlabel=label, ylim=(len(methods) - 0.5, -0.5))
+            ax.grid(alpha=0.3)
+        figure.savefig(folder / (re.sub(r"[^\w-]", "_", problem) + ".png"), dpi=110)
+
+
+def _grouped(records: Records, key: str) -> dict[str, Records]:
+    groups = defaultdict(list)
+    for record in records:
+        groups[record[key]].append(record)
+    return groups
+
+
+def _interval(values: list[float]) -> str:
+    mean = f"{np.mean(values):.3g}" if abs(np.mean(values)) < 999 else f"{np.mean(values):.0f}"
+    if len(values) < 2 or not np.isfinite(values).all():
+        return mean
+    half = stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / math.sqrt(len(values))
+    return f"{mean} ± {half:.2g}" if half < 99 else f"{mean} ± {half:.0f}"
