@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Unpack
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.multi_objective.base import MultiObjectiveAnalyticAcquisitionFunction
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -17,7 +17,7 @@ from botorch_epal.result import ParetoResult
 from botorch_epal.settings import Options
 
 
-class qEpsilonPAL(AcquisitionFunction):
+class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
     """In place of qLogNEHVI: how far a design could still push the front, in units of ε.
 
     Args:

@@ -39,7 +39,8 @@ def model_caveats(residuals: dict[str, Tensor], warn: bool) -> list[str]:
             caveat = (
                 f"The model fails its checks: {description} were off by up to "
                 f"{float(z.abs().nan_to_num(0.0).max()):.1f} standard deviations, so the promise "
-                "may not hold. Check noise_std, transform a skewed objective, or use a rougher kernel."
+                "may not hold. Check noise_std, transform a skewed objective, or use a "
+                "rougher kernel."
             )
             if warn:
                 warnings.warn(caveat, ModelCheckWarning, stacklevel=3)

@@ -179,8 +179,8 @@ def _resume(
         saved, wanted, sorted(wanted["options"].keys() - ignored)
     ):
         raise CheckpointError(
-            f"{path} is a checkpoint of a different problem: its {', '.join(changed)} differ. It was "
-            "left as it is. Use the same options, or choose another file."
+            f"{path} is a checkpoint of a different problem: its {', '.join(changed)} differ. "
+            "It was left as it is. Use the same options, or choose another file."
         )
     modeler = fresh._state.modeler
     return AdaptiveEpsilonPAL.load(

@@ -1,4 +1,4 @@
-"""Scores of true values `Y` (`k x m`) against a true `front` (`n x m`). Larger is better in both."""
+"""Scores of true values `Y` (`k x m`) against a true `front` (`n x m`). Larger is better."""
 
 from __future__ import annotations
 

@@ -178,8 +178,17 @@ class AdaptiveEpsilonPAL:
         step = self._analyse()
         if step is None:
             return Status.infeasible if self._has_tried_everything() else Status.running
-        may_stop = self._may_stop(self._state.data, self._state.steps_at_stop)
-        return step.status if may_stop else Status.running
+        return (
+            step.status
+            if self._ends(step, self._state.data, self._state.steps_at_stop)
+            else Status.running
+        )
+
+    def _ends(self, step: Step, data: Observations, steps_at_stop: int) -> bool:
+        if step.status == Status.running:
+            return False
+        # With nothing left to measure, the model can't be tested any further.
+        return self._may_stop(data, steps_at_stop) or not len(step.propose(1, data.X[:0]))
 
     def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
         if self._has_tried_everything():
@@ -219,8 +228,7 @@ class AdaptiveEpsilonPAL:
         modeler = modeler.refit(data, surprised, restart=refit)
         problem, step = self._run_method(modeler, data)
         steps_at_stop = state.steps_at_stop + is_new
-        is_ending = step.status != Status.running and self._may_stop(data, steps_at_stop)
-        if is_ending and not modeler.is_current(data):
+        if not modeler.is_current(data) and self._ends(step, data, steps_at_stop):
             modeler = modeler.refit(data, restart=True)
             problem, step = self._run_method(modeler, data)
 

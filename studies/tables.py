@@ -36,7 +36,9 @@ def read(path: Path) -> tuple[Tensor, Tensor]:
     return table[:, : -len(maximize)], table[:, -len(maximize) :]
 
 
-def replay(path: Path, seed: int, noise_std: float | None) -> dict[str, float]:
+def replay(
+    path: Path, seed: int, noise_std: float | None, range_of: str = "front"
+) -> dict[str, float]:
     """A repeated input answers with one of its rows at random. Its true value is their mean."""
     (choices, Y), (_, _, category, maximize) = read(path), TABLES[path.name]
     rng, signs = np.random.default_rng(seed), 2 * torch.tensor(maximize).double() - 1
@@ -51,7 +53,8 @@ def replay(path: Path, seed: int, noise_std: float | None) -> dict[str, float]:
         return torch.stack([Y[rng.choice(rows.nonzero()[:, 0].numpy())] for rows in matching(X)])
 
     front = pareto_front(truth(choices))
-    epsilon = 0.05 * (front.amax(0) - front.amin(0))
+    spanned = front if range_of == "front" else Y
+    epsilon = 0.05 * (spanned.amax(0) - spanned.amin(0))
     result = find_pareto_set(
         measure,
         choices=choices,

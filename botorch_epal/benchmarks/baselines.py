@@ -53,7 +53,11 @@ def pesmo(model: Model, problem: Instance, X: Tensor) -> Tensor:
             # A sampled function's front can have fewer points than were asked for.
             if num_points == 1:
                 raise
-    return _maximise(qMultiObjectivePredictiveEntropySearch(model, pareto_sets), problem)
+    acqf = qMultiObjectivePredictiveEntropySearch(model, pareto_sets)
+    # As in the paper: the best of 1,000 points, then L-BFGS. Expectation propagation can give NaN
+    # gradients, so BoTorch advises finite differences.
+    options = {"with_grad": False, "topn": True, "init_batch_limit": 100, "maxiter": 50}
+    return optimize_acqf(acqf, problem.bounds, 1, 1, raw_samples=1000, options=options)[0].detach()
 
 
 def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:

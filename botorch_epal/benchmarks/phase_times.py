@@ -38,7 +38,7 @@ class SyncCounter(TorchDispatchMode):
 
 def phase_times(sizes: Sequence[int], device: str) -> str:
     rows = []
-    for name in ("BraninCurrin", "DTLZ2/3/3"):
+    for name in ("BraninCurrin", "DTLZ2/4/3"):
         problem = instantiate(name, 0).to(device)
         low, high = problem.bounds
         X = low.lerp(high, sobol(50, len(low), 0, low))

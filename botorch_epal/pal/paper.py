@@ -104,12 +104,16 @@ class PaperStep:
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """The widest node. With points pending, the widest once their results are in."""
         nodes, surrogate, new, chosen = self._nodes, self.problem.surrogate, X_pending, []
-        if self.status != Status.running:
+        if self.status == Status.running:
+            width = self._width
+        else:
             # The run goes on only to test the model, so go where it says least.
-            self._width = self._scaled(nodes.std)
+            nodes = Nodes.cat([nodes, self.state.dropped])
+            nodes = replace(nodes, std=surrogate.predict(nodes.X)[1])
+            width = self._scaled(nodes.std)
         unusable = rows_in(nodes.X, torch.cat([X_pending, self.problem.X_exhausted]))
         unusable |= ~nodes.has_design | self.problem.failures.hides(nodes.X, nodes.X)
-        width = self._width.masked_fill(unusable, -math.inf)
+        width = width.masked_fill(unusable, -math.inf)
         for _ in range(min(q, int((width > -math.inf).sum()))):
             if len(new):
                 surrogate = surrogate.given(new)
@@ -119,7 +123,7 @@ class PaperStep:
                 index = first_argmax(width)
             width[index], new = -math.inf, nodes.X[index, None]
             chosen.append(new)
-        return torch.cat([X_pending[:0], *chosen]) if len(nodes) else X_pending[:0]
+        return torch.cat([X_pending[:0], *chosen])
 
     def outcome(self) -> Outcome:
         nodes, dropped, goal, m = self._nodes, self.state.dropped, self.goal, self.goal.m

@@ -78,10 +78,9 @@ class Goal:
         floor[:m] = -math.inf if problem.ref_point is None else problem.ref_point
         spread = values.amax(0) - values.amin(0)
         lower, upper = problem.box(mean, std)
-        # A criterion that the model takes for constant is measured against its uncertainty.
-        doubt = (upper - lower).amax(0)
-        spread = torch.where(spread > 1e-6 * doubt, spread, doubt / DEFAULT_EPSILON * 20)
-        spread = torch.where(spread > 0, spread, 1.0)
+        # A criterion that the model takes for constant has no range, so its size stands in.
+        is_constant = spread <= 1e-6 * (upper - lower).amax(0)
+        spread = torch.where(is_constant, values.abs().amax(0).clamp_min(1), spread)
         epsilon, tolerance = problem.epsilon, problem.tolerance
         if epsilon is None:
             wanted = (values >= floor).all(-1)

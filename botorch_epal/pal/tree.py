@@ -55,6 +55,16 @@ class Tree:
         problem: Problem, goal: Goal, b: float, points: Points, witnesses: Rows, point_gap: float
     ) -> Tree:
         space = problem.space
+        if not len(space.axes):
+            return Tree(
+                problem,
+                goal,
+                b,
+                _as_leaves(problem, goal, b, points, witnesses),
+                points,
+                witnesses,
+                point_gap,
+            )
         low, high = space.root()
         depth = torch.zeros_like(low[:, 0], dtype=torch.long)
         # Bounding cells this large would only say that they must be split.
@@ -87,10 +97,13 @@ class Tree:
             order = leaves.gap.argsort(descending=True, stable=True)
             parents, others = leaves[order[:count]], leaves[order[count:]]
             low, high, parent = problem.space.split(parents.low, parents.high, parents.axis)
+            num_cells += len(low) - count
+            if not len(low):  # the inequalities left nothing of these cells
+                tree = replace(tree, leaves=others)
+                continue
             depth = parents.depth[parent] + 1
             children = bound_leaves(problem, goal, self.b, low, high, depth, tree.witnesses)
             children = replace(children, upper=children.upper.minimum(parents.upper[parent]))
-            num_cells += len(children) - count
             tree = replace(tree, leaves=Leaves.cat([others, children]))._probe(children)
         return replace(tree, leaves=Leaves.cat([*closed, leaves]))
 
@@ -148,6 +161,14 @@ def thin(values: Tensor, count: int) -> Tensor:
     return kept
 
 
+def _as_leaves(problem: Problem, goal: Goal, b: float, points: Points, witnesses: Rows) -> Leaves:
+    """In a space with no extent, the points are all the designs, and each is its own cell."""
+    X, upper = points.X, points.box(problem, goal, b)[1]
+    gap = remaining_gaps(goal, upper, points.hidden, witnesses.lower)[0]
+    depth, leaning = torch.zeros_like(gap, dtype=torch.long), torch.zeros_like(X, dtype=torch.int8)
+    return Leaves(X, X, depth, upper, points.hidden, gap, depth - 1, leaning)
+
+
 def bound_leaves(
     problem: Problem,
     goal: Goal,
@@ -174,12 +195,6 @@ def _bound_chunk(
     space, m = problem.space, goal.m
     hidden = problem.failures.hides(low, high)
     leaning = torch.zeros_like(low, dtype=torch.int8)
-    if not len(space.axes) or not len(low):
-        mean, std = problem.surrogate.predict(low)
-        upper = problem.box(mean, b * std)[1] / goal.unit
-        gap = remaining_gaps(goal, upper, hidden, witnesses.lower)[0]
-        return Leaves(low, high, depth, upper, hidden, gap, torch.full_like(depth, -1), leaning)
-
     bounds = problem.surrogate.bound_cells((low + high) / 2, (high - low) / 2, space.axes, b)
     lower, upper = (end / goal.unit for end in problem.criteria.box(bounds.lower, bounds.upper))
     gap, witness = remaining_gaps(goal, upper, hidden, witnesses.lower)

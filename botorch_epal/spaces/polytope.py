@@ -71,7 +71,8 @@ class Polytope(Mixed):
     def _reach(self, X: Tensor) -> Tensor:
         """The fraction of the way from the interior point to `X` that stays feasible."""
         room, used = self._interior @ self.A.T - self.rhs, (self._interior - X) @ self.A.T
-        return torch.where(used > room.clamp_min(0), room / used, 1.0).amin(-1, keepdim=True)
+        crosses = used > room.clamp_min(0) + 1e-12 * (self.A.abs() @ self.scale)
+        return torch.where(crosses, room / used, 1.0).amin(-1, keepdim=True)
 
     def _push_inside(self, X: Tensor, low: Tensor, high: Tensor, movable: Tensor) -> Tensor:
         """Meet each inequality in turn by moving towards the corner that suits it best."""

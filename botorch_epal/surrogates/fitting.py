@@ -166,9 +166,9 @@ def fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
         long[:d] += 0.7
         long[d : d + evidence.num_tasks] += 3.0
         fresh = [(SMOOTHNESS[0], long), (SMOOTHNESS[0], short), (SMOOTHNESS[1], cold)]
-        if len(evidence.y) > 400:
+        if len(evidence.y) > 200:
             # Each step is cubic in the data, so only the best start sees all of them.
-            best = _best(evidence.subset(300), fresh)
+            best = _best(evidence.subset(200), fresh)
             fresh = [(best.nu, best.values)]
         starts += fresh
     best = _best(evidence, starts)

@@ -148,6 +148,6 @@ class GenericProcess:
     def _neighbours(X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, float]:
         """Each point paired with one a small step inwards along each axis: `(n a) x 2 x d`."""
         step = 0.005
-        inwards = torch.where(X > X.mean(0), -step, step) * scale
+        inwards = torch.where(X.mean(0) < X, -step, step) * scale
         moved = X.unsqueeze(1) + inwards.diag_embed()[:, axes]
         return torch.stack([X.unsqueeze(1).expand_as(moved), moved], dim=2).flatten(0, 1), step

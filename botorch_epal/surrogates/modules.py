@@ -19,6 +19,7 @@ from gpytorch import kernels, means
 from torch import Tensor
 
 from botorch_epal.surrogates.kernels import PROFILES, Profile, RowKernel
+from botorch_epal.tensors import arange
 
 
 class Unsupported(Exception):
@@ -54,31 +55,31 @@ def read_kernel(kernel: kernels.Kernel, member: int, row: Tensor) -> KernelParts
             parts.nugget = _member(rows.kernels[1].covar_matrix.to_dense(), 0, 2, row).diag()
         else:
             raise Unsupported
-    _multiply(parts, kernel, member, row)
+    _multiply(parts, kernel, member, _select(arange(len(row), row), kernel))
     return parts
 
 
-def _multiply(parts: KernelParts, kernel: kernels.Kernel, member: int, row: Tensor) -> None:
-    active = slice(None) if kernel.active_dims is None else kernel.active_dims
+def _select(columns: Tensor, kernel: kernels.Kernel) -> Tensor:
+    return columns if kernel.active_dims is None else columns[kernel.active_dims.to(columns)]
+
+
+def _multiply(parts: KernelParts, kernel: kernels.Kernel, member: int, active: Tensor) -> None:
+    """`active` are the inputs that reach the kernel's `forward`."""
+    row = parts.inverse_lengthscale
     if type(kernel) is kernels.ScaleKernel:
-        if kernel.active_dims is not kernel.base_kernel.active_dims and (
-            kernel.base_kernel.active_dims is None
-            or not torch.equal(kernel.active_dims, kernel.base_kernel.active_dims)
-        ):
-            raise Unsupported
         parts.covariance = parts.covariance * _member(kernel.outputscale, member, 0, row)
-        _multiply(parts, kernel.base_kernel, member, row)
+        _multiply(parts, kernel.base_kernel, member, active)
     elif type(kernel) is kernels.ProductKernel:
         for factor in kernel.kernels:
-            _multiply(parts, factor, member, row)
+            _multiply(parts, factor, member, _select(active, factor))
     elif type(kernel) is kernels.MultitaskKernel:
-        _multiply(parts, kernel.data_covar_module, member, row)
-        _multiply(parts, kernel.task_covar_module, member, row)
+        _multiply(parts, kernel.data_covar_module, member, active)
+        _multiply(parts, kernel.task_covar_module, member, active)
     elif isinstance(kernel, kernels.IndexKernel):
         parts.covariance = parts.covariance * _member(kernel.covar_matrix.to_dense(), 0, 2, row)
     elif type(kernel) is CategoricalKernel:
         lengthscale = _member(kernel.lengthscale, member, 2, row)[0]
-        parts.category_rate[active] += 1 / (lengthscale * len(row[active]))
+        parts.category_rate[active] += 1 / (lengthscale * len(active))
     elif type(kernel) in (kernels.RBFKernel, kernels.MaternKernel) and parts.profile is None:
         parts.profile = PROFILES[getattr(kernel, "nu", math.inf)]
         parts.inverse_lengthscale[active] = 1 / _member(kernel.lengthscale, member, 2, row)[0]

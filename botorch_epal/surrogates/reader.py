@@ -80,7 +80,12 @@ def _multi_task(model: MultiTaskGP, reference: Tensor) -> ExactProcess:
         raise Unsupported
     task = model._map_tasks(X[:, model._task_feature].long()).long()
     outputs = model._map_tasks(task.new_tensor(model._output_tasks)).long().tolist()
-    return _process(model, 0, X, task, model.train_targets, _noise(model.likelihood), outputs)
+    noise = _noise(model.likelihood)
+    if isinstance(model.likelihood, HadamardGaussianLikelihood):
+        # This likelihood looks noise up by a task's own value, and gives none beyond its table.
+        values = task.new_tensor(sorted(model._expected_task_values))
+        noise = (values[:, None] == arange(len(values), X)).to(X) @ noise.to(X)
+    return _process(model, 0, X, task, model.train_targets, noise, outputs)
 
 
 def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> ExactProcess:

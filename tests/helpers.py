@@ -1,0 +1,61 @@
+"""Small problems with known fronts, and the promise as a brute-force assertion."""
+
+import numpy as np
+import torch
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import Normalize
+
+from botorch_epal.tensors import sobol
+
+UNIT_1D = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+UNIT_2D = UNIT_1D.repeat(1, 2)
+
+
+def double(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def two_bowls(X):
+    """The Pareto set is the diagonal from 0.2 to 0.7."""
+    return -torch.stack([(X - 0.2).square().sum(-1), (X - 0.7).square().sum(-1)], dim=-1)
+
+
+def noisy(f, std, seed=0):
+    rng = np.random.default_rng(seed)
+    return lambda X: (Y := f(X)) + std * Y.new_tensor(rng.normal(size=Y.shape))
+
+
+def points(n, d, seed=0):
+    return sobol(n, d, seed, UNIT_1D)
+
+
+def grid(d, side=None):
+    axis = torch.linspace(0, 1, side or {1: 1001, 2: 101, 3: 21}[d], dtype=torch.float64)
+    return torch.cartesian_prod(*[axis] * d).reshape(-1, d)
+
+
+def assert_promise(returned, everything, epsilon):
+    """Both halves of the promise, on true values to maximise."""
+    for rivals in everything.split(2000):
+        lead = rivals[:, None] - returned
+        assert (lead <= epsilon + 1e-12).all(-1).any(-1).all(), "a design is not covered"
+        assert not (lead > 2 * epsilon + 1e-12).all(-1).any(), "a returned design is beaten by 2ε"
+
+
+def smooth_model(X, Y, noise_std=0.003, lengthscale=0.6):
+    members = []
+    for y in Y.split(1, dim=-1):
+        scaling = Normalize(X.shape[-1], bounds=UNIT_1D.repeat(1, X.shape[-1]).to(X))
+        members.append(
+            SingleTaskGP(X, y, torch.full_like(y, noise_std**2), input_transform=scaling)
+        )
+        members[-1].covar_module.lengthscale = lengthscale
+    return ModelListGP(*members)
+
+
+def run_steps(optimizer, f, steps, q=1):
+    for _ in range(steps):
+        X = optimizer.ask(q)
+        if len(X):
+            optimizer.tell(X, f(X))
+    return optimizer

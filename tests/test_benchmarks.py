@@ -1,0 +1,107 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+from botorch.test_functions import BraninCurrin
+from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
+from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
+
+from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
+from botorch_epal.benchmarks import Problem, cli, run_benchmark, speed
+from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.exceptions import InputError
+
+BOWLS = Problem("bowls", two_bowls, UNIT_1D, front=two_bowls(0.2 + grid(1) / 2))
+
+
+@pytest.mark.parametrize(
+    "method", ["epal", "epal-paper-6", "epal-grid", "qlognehvi", "parego", "pesmo", "usemo"]
+)
+def test_every_method_starts_from_the_same_data_and_proposes(method):
+    floor, record = run_benchmark([BOWLS], ["sobol", method], seeds=1, budget=5).records
+    assert record["evaluations"] == 5 and 0 <= record["train_X"][4][0] <= 1
+    assert record["error"] < record["certified"] and record["propose_seconds"] > 0
+    if method != "epal-grid":
+        torch.testing.assert_close(double(record["train_Y"][:4]), double(floor["train_Y"][:4]))
+    assert record["train_X"][4] != floor["train_X"][4]
+
+
+def test_regret_equals_botorchs_hypervolume_and_the_front_is_the_known_one():
+    problem, f = instantiate("BraninCurrin", 0), BraninCurrin(negate=True)
+
+    def volume(Y):
+        return DominatedPartitioning(f.ref_point, Y).compute_hypervolume()
+
+    assert volume(problem.front) == pytest.approx(f.max_hv, rel=2e-3)
+    (record,) = run_benchmark("BraninCurrin", "epal", seeds=1, budget=15).records
+    expected = 100 * (1 - volume(f(double(record["train_X"]))) / volume(problem.front))
+    assert record["measured_regret"] == pytest.approx(float(expected))
+
+
+def test_an_interrupted_benchmark_resumes(tmp_path):
+    options = {"problems": [BOWLS], "methods": ["sobol"], "budget": 6, "output": tmp_path}
+    first = run_benchmark(seeds=1, **options)
+    with ThreadPoolExecutor(1) as executor:
+        both = run_benchmark(seeds=2, executor=executor, **options)
+    assert both.records[0] == first.records[0] and "±" in both.table.splitlines()[-1]
+    assert (tmp_path / "table.md").read_text(encoding="utf-8") == both.table
+    assert (tmp_path / "bowls.png").stat().st_size > 5000
+    with pytest.raises(InputError, match="another problem"):
+        run_benchmark(**options | {"problems": [Problem("bowls", two_bowls, UNIT_2D)]})
+
+
+def test_the_command(tmp_path, capsys):
+    arguments = (
+        "--problems test_benchmarks:BOWLS paper --methods epal --seeds 1 --budget 14 --no-stop"
+    )
+    cli.main(["bench", *arguments.split(), "--output", str(tmp_path)])
+    assert "## bowls" in capsys.readouterr().out
+    assert [json.loads(path.read_text())["evaluations"] for path in tmp_path.glob("runs/*")] == [
+        14,
+        14,
+    ]
+    cli.main(["bench", "--suite", "phases", "--cells", "100"])
+    assert "Syncs" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("arguments", ["--methods best", "--problems Nothing", "--device cuda:99"])
+def test_the_command_names_bad_arguments(arguments, capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["bench", *arguments.split()])
+    assert arguments.split()[1] in capsys.readouterr().err
+
+
+def test_the_speed_comparison_times_both_methods():
+    assert min(speed.proposal_seconds("BraninCurrin", "cpu", seeds=1)) > 0
+
+
+@pytest.mark.parametrize("max_evals", [0, 2, 9])
+@pytest.mark.parametrize(
+    "space", [{"bounds": UNIT_1D}, {"bounds": UNIT_2D}, {"choices": points(30, 2)}]
+)
+@pytest.mark.parametrize("m", [2, 3])
+def test_plots_of_empty_and_unfinished_results(m, space, max_evals):
+    result = find_pareto_set(
+        lambda X: torch.cat([two_bowls(X), X], dim=-1)[:, :m],
+        **space,
+        max_evals=max_evals,
+        max_cells=200,
+        seed=0,
+    )
+    figure, axes = plt.subplots(1, 3)
+    for plot, ax in zip(
+        (plotting.plot_front, plotting.plot_cells, plotting.plot_history), axes, strict=True
+    ):
+        assert plot(result, ax) is ax and (ax.has_data() or ax.texts)
+    figure.canvas.draw()
+    if max_evals == 9:
+        drawn = plotting.plot_front(result, objectives=(1, 0)).lines[0].get_xydata()
+        torch.testing.assert_close(double(drawn), result.Y[:, [1, 0]])
+    plt.close("all")
+
+
+def test_cells_of_three_inputs_cannot_be_drawn():
+    with pytest.raises(InputError, match="one or two inputs, got 3"):
+        plotting.plot_cells(AdaptiveEpsilonPAL(UNIT_1D.repeat(1, 3)).result())
