@@ -145,7 +145,9 @@ def _as_callable(constraint: Any, metrics: list[str]) -> Callable[[Tensor], Tens
 def _space_options(space: SearchSpace) -> tuple[list[list[float]], Options]:
     if space.is_hierarchical:
         raise InputError("Hierarchical search spaces are not supported.")
-    limits, discrete, categorical = [], {}, {}
+    limits = []
+    discrete: dict[int, list[float]] = {}
+    categorical: dict[int, list[float]] = {}
     for i, parameter in enumerate(space.tunable_parameters.values()):
         if isinstance(parameter, ChoiceParameter):
             values = parameter.values

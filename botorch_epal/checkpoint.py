@@ -102,15 +102,10 @@ def _restore(
             f"This run had {'an' if options['objective'] else 'no'} objective and "
             f"{options['constraints']} constraints. Pass the same objective= and constraints=."
         )
-    settings = Settings(
-        **options
-        | {
-            "dtype": getattr(torch, options["dtype"]),
-            "levels": {int(i): values for i, values in options["levels"].items()},
-            "objective": objective,
-            "constraints": list(constraints or ()),
-        }
-    )
+    options["dtype"] = getattr(torch, options["dtype"])
+    options["levels"] = {int(i): values for i, values in options["levels"].items()}
+    options.update(objective=objective, constraints=list(constraints or ()))
+    settings = Settings(**options)
     data, criteria = Observations(**saved["data"]), None
     if len(data):
         criteria = settings.criteria(data.Y.shape[-1])
@@ -215,7 +210,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             zipfile.BadZipFile,
         ) as error:
             raise CheckpointError(
-                f"{path} is truncated, damaged or not a botorch_epal checkpoint. It was left as it is."
+                f"{path} is truncated, damaged or not a botorch_epal checkpoint. "
+                "It was left as it is."
             ) from error
     _check_header(saved, str(path))
     return saved

@@ -101,7 +101,8 @@ def as_levels(
         return {}
     if not isinstance(value, Mapping | Sequence):
         raise InputError(f"{name} must map input indices to their levels, got {value!r}.")
-    levels, d = {}, bounds.shape[-1]
+    levels: dict[int, Tensor] = {}
+    d = bounds.shape[-1]
     for index in value:
         if not isinstance(index, numbers.Integral) or not -d <= index < d:
             raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {index!r}.")

@@ -46,8 +46,9 @@ def plot_front(
     pair = list(objectives or (0, 1))
     if len(boxed):
         corners = _rectangles(lower[boxed][:, pair], upper[boxed][:, pair])
-        style = {"facecolor": (_BLUE, 0.12), "edgecolor": (_BLUE, 0.4), "linewidth": 0.5}
-        ax.add_collection(PolyCollection(corners, label="confidence boxes", **style))
+        boxes = PolyCollection(corners, facecolor=(_BLUE, 0.12), edgecolor=(_BLUE, 0.4), lw=0.5)
+        boxes.set_label("confidence boxes")
+        ax.add_collection(boxes)
     ax.plot(*Y[:, pair].T, ".", color=_BLUE, markersize=3, label="Pareto designs")
     if result.evaluated.any():
         measured = Y[_array(result.evaluated).astype(bool)][:, pair]

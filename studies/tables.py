@@ -36,9 +36,7 @@ def read(path: Path) -> tuple[Tensor, Tensor]:
     return table[:, : -len(maximize)], table[:, -len(maximize) :]
 
 
-def replay(
-    path: Path, seed: int, noise_std: float | None, range_of: str = "front"
-) -> dict[str, float]:
+def replay(path: Path, seed: int, noise_std: float | None) -> dict[str, float]:
     """A repeated input answers with one of its rows at random. Its true value is their mean."""
     (choices, Y), (_, _, category, maximize) = read(path), TABLES[path.name]
     rng, signs = np.random.default_rng(seed), 2 * torch.tensor(maximize).double() - 1
@@ -53,16 +51,14 @@ def replay(
         return torch.stack([Y[rng.choice(rows.nonzero()[:, 0].numpy())] for rows in matching(X)])
 
     front = pareto_front(truth(choices))
-    spanned = front if range_of == "front" else Y
-    epsilon = 0.05 * (spanned.amax(0) - spanned.amin(0))
+    epsilon = 0.05 * (front.amax(0) - front.amin(0))
     result = find_pareto_set(
         measure,
         choices=choices,
         cat_dims={category: choices[:, category].unique().tolist()},
         epsilon=epsilon,
-        noise_std=noise_std,
         maximize=maximize,
-        max_evals=max(len(choices) // 2, 200),
+        max_evals=max(len(choices), 200),
         seed=seed,
     )
     found, certified = truth(result.X), result.certified_epsilon.maximum(epsilon)
@@ -80,14 +76,14 @@ def replay(
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for name, noise_std in (("lnp3.csv", None), ("lnp3.csv", 0.0), ("suzuki_case_4.csv", None)):
+    for name in TABLES:
         runs = []
         for seed in range(int(sys.argv[2]) if len(sys.argv) > 2 else 10):
-            runs.append(replay(Path(sys.argv[1]) / name, seed, noise_std))
+            runs.append(replay(Path(sys.argv[1]) / name, seed))
             print(" ", runs[-1], flush=True)
         counts = sorted(run["evaluations"] for run in runs)
         print(
-            f"{name}, noise_std={noise_std}: {sum(run['stopped'] for run in runs)} stops,",
+            f"{name}: {sum(run['stopped'] for run in runs)} stops,",
             f"evaluations {np.median(counts):.0f} ({counts[0]}–{counts[-1]}),",
             f"promise held {sum(run['held'] for run in runs)},",
             f"flagged {sum(run['flagged'] for run in runs)}, of {len(runs)} runs",

@@ -80,7 +80,7 @@ def test_a_large_pool():
 @pytest.mark.skipif(not DATA.exists(), reason="the published tables are not in this repository")
 def test_a_published_table_with_a_category_and_repeats():
     run = runpy.run_path(str(ROOT / "studies" / "tables.py"))["replay"](
-        DATA / "suzuki_case_4.csv", 0, None
+        DATA / "suzuki_case_4.csv", 0
     )
     assert run["stopped"] and run["held"]
 

@@ -6,7 +6,7 @@ import inspect
 import math
 import pkgutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -70,8 +70,10 @@ class Instance:
     num_initial: int
 
     def to(self, device: str) -> Instance:
-        tensors = {name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)}
-        return Instance(**vars(self) | tensors)
+        moved: dict[str, Any] = {
+            k: x.to(device) for k, x in vars(self).items() if torch.is_tensor(x)
+        }
+        return replace(self, **moved)
 
     def f(self, X: Tensor) -> Tensor:
         return as_tensor("f(X)", self.function(X.cpu()), X.device)

@@ -71,7 +71,8 @@ class PaperStep:
         discard[pessimistic] = False
         discard |= failures.hides(nodes.low, nodes.high)
         self._dropped.append(nodes[discard])
-        nodes, lower, upper, trusted = (x[~discard] for x in (nodes, lower, upper, trusted))
+        kept = (~discard).nonzero()[:, 0]
+        nodes, lower, upper, trusted = nodes[kept], lower[kept], upper[kept], trusted[kept]
 
         # ε-covering
         decided = (nodes.decided | phases.is_epsilon_pareto(goal, lower, upper)) & trusted

@@ -20,7 +20,7 @@ from botorch_epal.tensors import first_occurrences, rows_in
 
 # While points show that a stop is out of reach, a step spends this many cells on its certificate.
 CELLS_A_STEP = 256
-# The operations that a result may spend on tightening its certificate: a few seconds on one core.
+# The operations that a result may spend on tightening its certificate: seconds on one core.
 RESULT_OPERATIONS = 1e11
 MAX_FRONT_ROWS = 1000
 
@@ -82,7 +82,9 @@ class PosteriorStep:
         known = tree.distinct_points()
         dense = evolve(problem, self.goal, known, [-self.b, 0.0, 0.0], steps, 200, self._rng(1))
         cost = problem.surrogate.cell_cost(len(problem.space.axes)) + 200_000 * self.goal.m
-        max_cells = len(tree.leaves) + int(RESULT_OPERATIONS / cost)
+        # Tightening matters little once ε is proved, or while it is far out of reach.
+        share = 1.0 if tree.gap > 1 and tree.point_gap < 4 else 0.1
+        max_cells = len(tree.leaves) + int(share * RESULT_OPERATIONS / cost)
         return tree.with_points(dense[len(known) :]).refine(
             lambda _: max_cells, slack=0.02, enough=0.1
         )

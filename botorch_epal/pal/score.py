@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,6 @@ from botorch_epal.pal.dominance import gaps
 from botorch_epal.pal.posterior import PosteriorStep
 from botorch_epal.pal.scout import PENALTY
 from botorch_epal.pal.selection import doubt, find_focus
-from botorch_epal.tensors import rows_in
 
 # Within this fraction of the range, a design counts as a repeat of a pending one.
 REPEAT_DISTANCE = 0.003
@@ -23,8 +20,7 @@ class BatchScore:
         self._surrogate = step.problem.surrogate.given(X_pending)
         points = step.candidates
         if len(X_pending):
-            trusted = points.trusted | rows_in(points.X, X_pending)
-            points = replace(points, std=self._surrogate.predict(points.X)[1], trusted=trusted)
+            points = points.given(self._surrogate, X_pending)
         self._focus = find_focus(step.problem, step.goal, points, step.b)
 
     def __call__(self, X: Tensor) -> Tensor:

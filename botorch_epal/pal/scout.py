@@ -6,7 +6,7 @@ Nothing here can make the promise false. Better points only tighten the certific
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from torch import Tensor
 
 from botorch_epal.pal.dominance import excess, pareto_mask
 from botorch_epal.pal.problem import Goal, Problem
-from botorch_epal.tensors import Table, first_occurrences, like, random_indices
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import Table, first_occurrences, like, random_indices, rows_in
 
 NUM_STARTS = 512
 NUM_DIRECTIONS = 40
@@ -29,11 +30,20 @@ class Points(Table):
     std: Tensor
     hidden: Tensor  # in a region where evaluations fail
     trusted: Tensor  # fit to be returned, as far as failures show
+    measured: Tensor
 
     @staticmethod
     def at(problem: Problem, X: Tensor) -> Points:
         mean, std = problem.surrogate.predict(X)
-        return Points(X, mean, std, problem.failures.hides(X, X), problem.failures.trusts(X))
+        failures, measured = problem.failures, rows_in(X, problem.X_measured)
+        return Points(X, mean, std, failures.hides(X, X), failures.trusts(X), measured)
+
+    def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
+        """As they will be once the results for `X_pending` are in. For choosing, never proving."""
+        pending, std = rows_in(self.X, X_pending), conditioned.predict(self.X)[1]
+        return replace(
+            self, std=std, trusted=self.trusted | pending, measured=self.measured | pending
+        )
 
     def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
         lower, upper = problem.box(self.mean, b * self.std)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from botorch_epal.tensors import first_argmax, rows_in
 # The gap is closed under narrow bands first, which finds the front before it rules out the rest.
 BOLD_WIDTHS = (0.5, 1.0, 2.0)
 MAX_CANDIDATES = 2048
+HOLE_WEIGHT = 4.0
+SETTLED_GAP = 0.85
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ def select(
     for _ in range(min(q, int(available.sum()))):
         if len(new):
             surrogate = surrogate.given(new)
-            trusted = points.trusted | rows_in(points.X, new)
-            points = replace(points, std=surrogate.predict(points.X)[1], trusted=trusted)
+            points = points.given(surrogate, new)
         index = _choose(problem, goal, points, b, available)
         available[index] = False
         new = points.X[index, None]
@@ -77,12 +78,25 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
         slack = ((upper + lower) / (upper - lower).clamp_min(1e-9))[:, goal.m :]
         margin = torch.cat([slack, width.unsqueeze(-1)], dim=-1).amin(-1)
         return first_argmax(margin.masked_fill(gap == -math.inf, -math.inf))
+    # Prefer points that fill the measured front, except while that would delay the stop.
+    if focus.b < b:
+        gap = gap + HOLE_WEIGHT * _holes(problem, goal, points) * (gap > 1)
+    elif largest(gap) < SETTLED_GAP:
+        gap = gap + HOLE_WEIGHT * _holes(problem, goal, points)
     challenger = first_argmax(gap)
     witness = focus.witnesses[focus.witness[challenger]]
     could_be_witness = points.trusted[challenger] & goal.is_feasible(lower[challenger])
     if could_be_witness and available[witness] and width[witness] > width[challenger] * (1 + 1e-6):
         return witness
     return challenger
+
+
+def _holes(problem: Problem, goal: Goal, points: Points) -> Tensor:
+    """How far each point's estimate lies beyond those of the measured designs."""
+    estimate = points.box(problem, goal, 0.0)[0]
+    best = pessimistic_set(goal, estimate, points.measured)
+    gap = remaining_gaps(goal, estimate, points.hidden, estimate[best])[0]
+    return gap.nan_to_num(posinf=0.0).clamp_min(0)
 
 
 def _most_promising(problem: Problem, goal: Goal, points: Points, b: float, count: int) -> Points:

@@ -15,7 +15,7 @@ from botorch_epal.pal.problem import Goal, Problem, Rows
 from botorch_epal.pal.scout import Points
 from botorch_epal.tensors import Table, first_occurrences
 
-FIRST_CELLS = 64
+FIRST_CELLS = 128
 CELLS_A_CHUNK = 16_384
 # Above two objectives a gap costs one comparison for each witness.
 MAX_WITNESSES = 1024
@@ -68,7 +68,7 @@ class Tree:
         low, high = space.root()
         depth = torch.zeros_like(low[:, 0], dtype=torch.long)
         # Bounding cells this large would only say that they must be split.
-        target = FIRST_CELLS * (4 if problem.surrogate.caveats else 1)
+        target = FIRST_CELLS * (2 if problem.surrogate.caveats else 1)
         for _ in range(16 if problem.max_depth is None else min(16, problem.max_depth)):
             size, axis = space.extent(low, high).max(-1)
             if 2 * len(low) > min(target, problem.max_cells) or not size.all():
@@ -104,7 +104,9 @@ class Tree:
             depth = parents.depth[parent] + 1
             children = bound_leaves(problem, goal, self.b, low, high, depth, tree.witnesses)
             children = replace(children, upper=children.upper.minimum(parents.upper[parent]))
-            tree = replace(tree, leaves=Leaves.cat([others, children]))._probe(children)
+            tree = replace(tree, leaves=Leaves.cat([others, children]))
+            if largest(children.gap) > target:
+                tree = tree._probe(children)
         return replace(tree, leaves=Leaves.cat([*closed, leaves]))
 
     def with_points(self, new: Points) -> Tree:
@@ -179,7 +181,9 @@ def bound_leaves(
     witnesses: Rows,
 ) -> Leaves:
     chunks = zip(*(column.split(CELLS_A_CHUNK) for column in (low, high, depth)), strict=True)
-    return Leaves.cat([_bound_chunk(problem, goal, b, *chunk, witnesses) for chunk in chunks])
+    return Leaves.cat(
+        [_bound_chunk(problem, goal, b, lo, hi, h, witnesses) for lo, hi, h in chunks]
+    )
 
 
 def _bound_chunk(

@@ -100,8 +100,9 @@ def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> ExactProcess:
 def _noise(likelihood: likelihoods.Likelihood) -> Tensor:
     """Noise variances: one for each observation if they are fixed, else one for each task."""
     if type(likelihood) is likelihoods.MultitaskGaussianLikelihood and likelihood.rank == 0:
-        shared = likelihood.noise if likelihood.has_global_noise else 0
-        return (likelihood.task_noises if likelihood.has_task_noise else 0) + shared
+        if not likelihood.has_task_noise:
+            return likelihood.noise
+        return likelihood.task_noises + (likelihood.noise if likelihood.has_global_noise else 0)
     if type(likelihood) is HadamardGaussianLikelihood:
         return likelihood.noise.flatten()
     if type(likelihood) in (

@@ -1,0 +1,67 @@
+"""Time and memory of one step as problems grow: `python studies/scale.py`.
+
+Each case runs in a process of its own, so that its peak memory is its own.
+"""
+
+import subprocess
+import sys
+import warnings
+
+import torch
+
+from botorch_epal import AdaptiveEpsilonPAL, metrics
+from botorch_epal.benchmarks.meters import Clock, peak_memory
+from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.tensors import sobol
+
+# Problem, observations, q, and rows in the pool if there is one.
+CASES = [
+    ("BraninCurrin", 100, 1, 0),
+    ("BraninCurrin", 1000, 1, 0),
+    ("BraninCurrin", 20, 100, 0),
+    ("DTLZ2/12/2", 100, 1, 0),
+    ("DTLZ2/7/6", 100, 1, 0),
+    ("DTLZ2/30/2", 100, 1, 100_000),
+]
+
+
+def measure(name: str, n: int, q: int, rows: int) -> str:
+    problem = instantiate(name, 0)
+    f, (low, high) = problem.noisy(0), problem.bounds
+    designs = low.lerp(high, sobol(max(n, rows), len(low), 0, low))
+    # A smaller ε keeps the two-input problem from being finished already.
+    epsilon = problem.epsilon / (10 if len(low) == 2 else 1)
+    optimizer = AdaptiveEpsilonPAL(
+        problem.bounds,
+        choices=designs if rows else None,
+        epsilon=epsilon,
+        noise_std=problem.noise_std,
+        seed=0,
+    )
+    optimizer.tell(designs[: n - 1], f(designs[: n - 1]))
+    with peak_memory(low.device) as peak:
+        with Clock() as first:
+            X = optimizer.ask()
+        optimizer.tell(X, f(X))
+        with Clock() as later:
+            optimizer.ask(q)
+        with Clock() as concluding:
+            result = optimizer.result()
+    front = problem.f(designs) if rows else problem.front
+    error = metrics.epsilon_indicator(problem.f(result.X), front, epsilon)
+    return (
+        f"| {name} | {n} | {q} | {rows} | {first.seconds:.2f} | {later.seconds:.2f} "
+        f"| {concluding.seconds:.1f} | {peak.megabytes:.0f} | {error:.2g} "
+        f"| {(result.certified_epsilon / epsilon).max():.3g} |"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        torch.set_num_threads(1)
+        warnings.simplefilter("ignore")
+        print(measure(*CASES[int(sys.argv[1])]))
+    else:
+        print("| Problem | n | q | Pool | First ask | Ask | Result | MB | Error | Certified |")
+        for case in range(len(CASES)):
+            subprocess.run([sys.executable, __file__, str(case)], check=True)
