@@ -60,7 +60,7 @@ register_acquisition_function(qEpsilonPAL)
 
 
 class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
-    """Stop an Ax experiment when `certify` proves an ε-accurate Pareto set, whatever chose the data.
+    """Stop an Ax experiment when `certify` proves an ε-accurate Pareto set.
 
     It fits this package's default model to the completed trials, and honours the experiment's
     parameter constraints, outcome constraints and objective thresholds.

@@ -77,7 +77,7 @@ def plot_cells(result: ParetoResult, ax: Axes | None = None) -> Axes:
         if not mask.any():
             continue
         solid, flat = mask & ~is_flat, mask & is_flat
-        edge = 0.3 if len(low) < 3000 else 0.0
+        edge = 0.3 if len(low) < (200 if d == 1 else 3000) else 0.0
         corners = _rectangles(low[solid], high[solid])
         ax.add_collection(PolyCollection(corners, facecolor=colour, edgecolor="w", linewidth=edge))
         # Rows of a pool and single levels have no area.
@@ -88,7 +88,14 @@ def plot_cells(result: ParetoResult, ax: Axes | None = None) -> Axes:
     points = ax.plot(*X.T, "x", color=_INK, markersize=5, clip_on=False, label="measured")
     ax.autoscale_view()
     ax.set(xlabel="input 0", ylabel="input 1" if d == 2 else "depth")
-    ax.legend(handles=[*handles, *points], fontsize="small")
+    # Cells fill the axes, so the legend goes below them.
+    ax.legend(
+        handles=[*handles, *points],
+        fontsize="small",
+        ncols=3,
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.15),
+    )
     return ax
 
 

@@ -36,7 +36,7 @@ def read(path: Path) -> tuple[Tensor, Tensor]:
     return table[:, : -len(maximize)], table[:, -len(maximize) :]
 
 
-def replay(path: Path, seed: int, noise_std: float | None) -> dict[str, float]:
+def replay(path: Path, seed: int) -> dict[str, float]:
     """A repeated input answers with one of its rows at random. Its true value is their mean."""
     (choices, Y), (_, _, category, maximize) = read(path), TABLES[path.name]
     rng, signs = np.random.default_rng(seed), 2 * torch.tensor(maximize).double() - 1

@@ -23,7 +23,7 @@ from botorch_epal.exceptions import InputError
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     args = parser.parse_args(argv)
-    # BoTorch looks for ninja on PATH to compile qLogNEHVI's kernel, and `module:object` may be here.
+    # BoTorch needs ninja on PATH to compile qLogNEHVI's kernel. A user's module may be here.
     os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
     sys.path.append(os.getcwd())
     torch.set_num_threads(args.threads)
