@@ -17,7 +17,6 @@ from botorch_epal.reporting import report
 from botorch_epal.result import ParetoResult
 from botorch_epal.settings import Options, Settings
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import rows_in
 
 
 def certify(
@@ -86,6 +85,6 @@ class Certification:
             # Formulas need no data. Any other model without data is only a prior.
             std: Tensor = self.problem.surrogate.predict(space.sample(8, seed=0))[1]
             return bool((std < 1e-100).all())
-        if space.size is not None and rows_in(space.root()[0], X).all():
+        if space.is_exhausted_by(X):
             return True
         return len(X) >= 2 * (space.d + 1) + checks.MIN_CHECKS

@@ -94,9 +94,9 @@ def as_bounds(value: Any) -> Tensor:
 
 
 def as_levels(
-    name: str, value: Levels | None, bounds: Tensor, dtype: torch.dtype
+    name: str, value: Levels | None, bounds: Tensor, dtype: torch.dtype, choices: Tensor | None
 ) -> dict[int, Tensor]:
-    """Sorted levels by input. A bare index stands for the integers within its bounds."""
+    """Sorted levels by input. A bare index means the integers in bounds, or a pool's values."""
     if value is None:
         return {}
     if not isinstance(value, Mapping | Sequence):
@@ -107,15 +107,18 @@ def as_levels(
         if not isinstance(index, numbers.Integral) or not -d <= index < d:
             raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {index!r}.")
         low, high = bounds[:, index].tolist()
-        listed = (
-            value[index]
-            if isinstance(value, Mapping)
-            else np.arange(np.ceil(low), np.floor(high) + 1)
-        )
+        if isinstance(value, Mapping):
+            listed: Any = value[index]
+        else:
+            listed = (
+                np.arange(np.ceil(low), np.floor(high) + 1)
+                if choices is None
+                else choices[:, index]
+            )
         values = as_vector(f"{name}[{index}]", listed, bounds.device, signed=True)
         # Designs leave in the run's dtype, and must come back as the same level.
         values = values.to(dtype).double().unique()
-        if values[0] < low or values[-1] > high:
+        if choices is None and (values[0] < low or values[-1] > high):
             raise InputError(
                 f"{name}[{index}] must lie within bounds [{low}, {high}], got {values.tolist()}."
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from dataclasses import replace
 from typing import Any, Unpack
@@ -11,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal import checkpoint, checks
+from botorch_epal import checkpoint, checks, stopping
 from botorch_epal.exceptions import InputError
 from botorch_epal.inputs import Numbers, as_count, as_vector
 from botorch_epal.modeling import Modeler, ModelFactory
@@ -25,9 +24,6 @@ from botorch_epal.settings import Options, Settings
 from botorch_epal.state import RunState
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import first_occurrences, rows_in
-
-# A surprise delays a stop, but not for ever: after this many steps the run ends with a caveat.
-PATIENCE = 10
 
 
 class AdaptiveEpsilonPAL:
@@ -158,31 +154,36 @@ class AdaptiveEpsilonPAL:
     def _result(self, out_of_budget: bool) -> ParetoResult:
         step = self._analyse(refit=out_of_budget)
         state, status = self._state, self._status()
-        if out_of_budget and status == Status.running:
+        data, is_cut_short = state.data, out_of_budget and status == Status.running
+        if is_cut_short:
             status = Status.max_evals
-        X, Y = state.data.X, state.data.Y
         if step is None or self._problem is None:
-            return report_without_model(self._settings, state.criteria, status, X, Y)
+            return report_without_model(self._settings, state.criteria, status, data.X, data.Y)
+        outcome = step.outcome()
+        # A result searches harder than a step, and may finish the proof.
+        if is_cut_short and outcome.status == Status.converged and self._may_stop(data, 0):
+            status = Status.converged
         residuals = {
-            "its latest predictions": checks.latest(state.data.surprise),
+            "its latest predictions": checks.latest(data.surprise),
             "leave-one-out predictions": self._problem.surrogate.residuals(),
         }
-        caveats = [] if self._is_tested(state.data) else [checks.UNTESTED]
+        caveats = [] if stopping.is_tested(self._settings.space, data) else [checks.UNTESTED]
         caveats += checks.model_caveats(residuals, warn=status != Status.running)
         return report(
-            self._settings, self._problem, step.outcome(), status, X, Y, state.history, caveats
+            self._settings, self._problem, outcome, status, data.X, data.Y, state.history, caveats
         )
 
     @torch.no_grad()
     def _status(self) -> Status:
-        step = self._analyse()
+        step, data = self._analyse(), self._state.data
+        has_tried_everything = self._settings.space.is_exhausted_by(data.X)
         if step is None:
-            return Status.infeasible if self._has_tried_everything() else Status.running
-        return (
-            step.status
-            if self._ends(step, self._state.data, self._state.steps_at_stop)
-            else Status.running
-        )
+            return Status.infeasible if has_tried_everything else Status.running
+        if self._ends(step, data, self._state.steps_at_stop):
+            return step.status
+        if has_tried_everything and not len(step.propose(1, data.X[:0])):
+            return Status.max_evals
+        return Status.running
 
     def _ends(self, step: Step, data: Observations, steps_at_stop: int) -> bool:
         if step.status == Status.running:
@@ -191,23 +192,7 @@ class AdaptiveEpsilonPAL:
         return self._may_stop(data, steps_at_stop) or not len(step.propose(1, data.X[:0]))
 
     def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
-        if self._has_tried_everything():
-            return True
-        is_calm = not checks.is_surprising(checks.latest(data.surprise))
-        return self._is_tested(data) and (is_calm or steps_at_stop > PATIENCE)
-
-    def _is_tested(self, data: Observations) -> bool:
-        return (
-            len(checks.latest(data.surprise)) == checks.MIN_CHECKS or self._has_tried_everything()
-        )
-
-    def _has_tried_everything(self) -> bool:
-        space, X = self._settings.space, self._state.data.X
-        return (
-            space.size is not None
-            and len(X) >= space.size
-            and bool(rows_in(space.root()[0], X).all())
-        )
+        return stopping.may_stop(self._settings.space, data, steps_at_stop)
 
     def _analyse(self, refit: bool = False) -> Step | None:
         """Check new results against the last model, update the model, and run the method."""
@@ -223,7 +208,11 @@ class AdaptiveEpsilonPAL:
             return self._step
         data, modeler = state.data, state.modeler
         if is_new and state.analysed_at is not None:
-            data = self._with_surprises(state.analysed_at)
+            start, last = state.analysed_at, self._problem
+            before = last.surrogate if last else self._surrogate(modeler, data[:start])
+            data = stopping.with_surprises(
+                data, start, before, modeler.is_default, self._settings.dtype
+            )
         surprised = is_new and checks.is_surprising(data.surprise[state.analysed_at or 0 :])
         modeler = modeler.refit(data, surprised, restart=refit)
         problem, step = self._run_method(modeler, data)
@@ -268,29 +257,9 @@ class AdaptiveEpsilonPAL:
             )
         return surrogate
 
-    def _with_surprises(self, start: int) -> Observations:
-        """Compare the rows from `start` on with what the model before them predicted."""
-        data = self._state.data
-        if self._problem is None:
-            surrogate = self._surrogate(self._state.modeler, data[:start])
-        else:
-            surrogate = self._problem.surrogate
-        if surrogate.num_outputs != data.Y.shape[-1]:
-            return data
-        new = data[start:]
-        mean, std = surrogate.predict(new.X)
-        noise = surrogate.noise
-        if self._state.modeler.is_default:
-            noise = torch.where(new.Yvar > 0, new.Yvar, noise)
-        rounding = 1e-12 + 2 * torch.finfo(self._settings.dtype).eps
-        variance = std.square() + noise + (rounding * mean).square()
-        z = (surrogate.latent(new.Y) - mean) / variance.sqrt()
-        z = torch.where(new.Y.isnan(), math.nan, z.nan_to_num(1e9, 1e9, -1e9))
-        return replace(data, surprise=torch.cat([data.surprise[:start], z]))
-
     def _model_leads(self) -> bool:
         state = self._state
-        wanted = 1 if self._has_tried_everything() else state.num_initial
+        wanted = 1 if self._settings.space.is_exhausted_by(state.data.X) else state.num_initial
         per_output = max(min(wanted, 2), state.modeler.is_default)
         if not len(state.data):
             return per_output == 0

@@ -71,8 +71,10 @@ class Settings:
         if unknown := options.keys() - Options.__annotations__.keys():
             raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
         limits, choices, dtype = _read_extent(bounds, options.get("choices"))
-        discrete = inputs.as_levels("discrete_dims", options.get("discrete_dims"), limits, dtype)
-        categories = inputs.as_levels("cat_dims", options.get("cat_dims"), limits, dtype)
+        discrete = inputs.as_levels(
+            "discrete_dims", options.get("discrete_dims"), limits, dtype, choices
+        )
+        categories = inputs.as_levels("cat_dims", options.get("cat_dims"), limits, dtype, choices)
         if both := sorted(discrete.keys() & categories.keys()):
             raise InputError(f"discrete_dims and cat_dims must not share inputs, got {both}.")
         delta, method = options.get("delta", 0.05), options.get("method", "posterior")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from botorch.models import MixedSingleTaskGP
 from botorch.test_functions import BNH, ConstrainedBraninCurrin
 from helpers import (
     UNIT_1D,
@@ -14,6 +15,7 @@ from helpers import (
     noisy,
     points,
     run_steps,
+    smooth_model,
     two_bowls,
 )
 
@@ -221,3 +223,31 @@ def test_a_third_of_one_objective_is_missing(model):
     result = find_pareto_set(f, UNIT_2D, epsilon=0.03, model=model, seed=0)
     assert result.converged and result.train_Y[:, 1].isnan().sum() == result.num_evals // 3
     assert_promise(two_bowls(result.X), two_bowls(grid(2)), 0.03)
+
+
+def test_a_fallback_model_does_not_skip_categories():
+    X = torch.cartesian_prod(grid(1, 8)[:, 0], torch.arange(4.0).double())
+    Y = two_bowls(X[:, :1]) + (X[:, 1:] == 2)
+    model = MixedSingleTaskGP(X, Y, cat_dims=[1], train_Yvar=torch.full_like(Y, 1e-4))
+    space = {"bounds": [[0, 0], [1, 3]], "cat_dims": [1], "epsilon": 0.2}
+    assert certify(model, max_cells=1, **space).certified_epsilon.min() > 1e9
+    result = certify(model, **space)
+    assert result.converged and (result.X[:, 1] == 2).all()
+
+
+def test_a_pool_with_nothing_left_to_measure_is_done():
+    run = AdaptiveEpsilonPAL(choices=points(9, 2), epsilon=1e-12, noise_std=0, seed=0)
+    assert run_steps(run, two_bowls, 12).done and run.result().num_evals == 9
+
+
+def test_a_pool_with_heavy_tailed_errors_gets_a_wider_band():
+    X, widths = points(200, 1), []
+    for outlier in (0.0, 0.1):
+        Y = noisy(two_bowls, 0.01)(X)
+        Y[::50] += outlier
+        model = smooth_model(X, Y, noise_std=0.01)
+        result = certify(model, choices=X, epsilon=1e-3)
+        widths.append(
+            ((result.upper - result.Y) / model.posterior(result.X).variance.sqrt()).mean()
+        )
+    assert 3.5 < widths[0] < 4 < 5 < widths[1]

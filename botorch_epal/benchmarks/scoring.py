@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import moocore
@@ -43,8 +44,12 @@ def score(problem: Instance, result: ParetoResult, designs: Tensor) -> dict[str,
 def _regret(problem: Instance, Y: Tensor) -> float:
     """The hypervolume that `Y` misses, in percent of the front's."""
     ref = problem.ref_point.cpu().numpy()
+    # The exact volume of a large front is out of reach above four objectives.
+    volume: Any = (
+        moocore.hypervolume if len(ref) <= 4 else partial(moocore.hv_approx, nsamples=16384)
+    )
     found, best = (
-        moocore.hypervolume(points.cpu().numpy(), ref=ref, maximise=True) if len(points) else 0.0
+        volume(points.cpu().numpy(), ref=ref, maximise=True) if len(points) else 0.0
         for points in (Y, problem.front)
     )
     return 100 * (1 - found / best) if best else float("nan")

@@ -36,8 +36,10 @@ class PaperStep:
     ) -> None:
         self.problem, self._one_at_a_time = problem, one_at_a_time
         fingerprint = problem.surrogate.fingerprint()
+        fingerprint = torch.cat([fingerprint, fingerprint.new_full((1,), len(problem.failures.X))])
         if state is None or not _same_prior(fingerprint, state.fingerprint):
-            # Boxes and discards made under another prior prove nothing.
+            # Boxes made under another prior prove nothing, and a failure may cost a discard its
+            # witness.
             root = Nodes.root(problem)
             state = PaperState(root, root[:0], Schedule.of(problem), fingerprint, 0)
         self._nodes, self._dropped = state.active, [state.dropped]

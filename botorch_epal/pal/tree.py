@@ -201,6 +201,10 @@ def _bound_chunk(
     leaning = torch.zeros_like(low, dtype=torch.int8)
     bounds = problem.surrogate.bound_cells((low + high) / 2, (high - low) / 2, space.axes, b)
     lower, upper = (end / goal.unit for end in problem.criteria.box(bounds.lower, bounds.upper))
+    extent = space.extent(low, high)[:, space.axes]
+    # Finite differences say nothing about the categories between a cell's faces.
+    unbounded = (extent > 0) & space.is_categorical[space.axes] & bool(problem.surrogate.caveats)
+    upper = upper.masked_fill(unbounded.any(-1, keepdim=True), 1e100)
     gap, witness = remaining_gaps(goal, upper, hidden, witnesses.lower)
 
     # Only criteria that keep the cell open have a say in how it is split.
@@ -210,8 +214,8 @@ def _bound_chunk(
         shortfall = upper[:, :m] - witnesses.lower[witness, :m]
         matters[:, :m] = (shortfall >= gap.unsqueeze(-1) / 2).to(upper) + 0.02
     by_size, by_sign = matters @ goal.slopes.abs().T, matters @ goal.slopes.T
-    extent = space.extent(low, high)[:, space.axes]
     score = (by_size.unsqueeze(-1) * bounds.slack).sum(1) + 1e-6 * extent
+    score = score.masked_fill(unbounded, 1e100)
     if problem.failures.persistent:
         score = score + 0.5 * score.amax(-1, keepdim=True) * extent / extent.amax(-1, keepdim=True)
     can_split = extent > 1e-12

@@ -51,6 +51,10 @@ class Box:
     def contains(self, X: Tensor) -> Tensor:
         return ((X - X.clamp(self.low, self.high)).abs() <= TOLERANCE * self.scale).all(-1)
 
+    def is_exhausted_by(self, X: Tensor) -> bool:
+        """Whether `X` holds every design."""
+        return False
+
     def sample(self, n: int, seed: int) -> Tensor:
         """The first `n` designs of a quasi-random sequence."""
         return self.low + (self.high - self.low) * sobol(n, self.d, seed, self.low)

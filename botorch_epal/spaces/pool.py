@@ -31,6 +31,9 @@ class Pool(Mixed):
     def contains(self, X: Tensor) -> Tensor:
         return self._find(X) >= 0
 
+    def is_exhausted_by(self, X: Tensor) -> bool:
+        return len(X) >= self.size and bool(torch.isin(self._keys, row_keys(X)).all())
+
     def sample(self, n: int, seed: int) -> Tensor:
         order = np.resize(np.random.default_rng(seed).permutation(self.size), n)
         return self.rows[torch.as_tensor(order, device=self.rows.device)]
