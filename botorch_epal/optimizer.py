@@ -188,8 +188,10 @@ class AdaptiveEpsilonPAL:
     def _ends(self, step: Step, data: Observations, steps_at_stop: int) -> bool:
         if step.status == Status.running:
             return False
-        # With nothing left to measure, the model can't be tested any further.
-        return self._may_stop(data, steps_at_stop) or not len(step.propose(1, data.X[:0]))
+        if self._may_stop(data, steps_at_stop):
+            return True
+        # Exact results can leave nothing to measure, and so nothing to test the model with.
+        return bool(data.exact.any()) and not len(step.propose(1, data.X[:0]))
 
     def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
         return stopping.may_stop(self._settings.space, data, steps_at_stop)

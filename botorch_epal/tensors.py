@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -34,8 +35,14 @@ def random_indices(rng: np.random.Generator, size: int, n: int, reference: Tenso
 
 def sobol(n: int, d: int, seed: int, reference: Tensor) -> Tensor:
     """The first `n` points of a scrambled Sobol sequence, the same on every device."""
-    points = qmc.Sobol(d, rng=seed).random_base2(max(n - 1, 0).bit_length())
-    return like(points[:n], reference)
+    draw = _sobol if n <= 128 else _sobol.__wrapped__
+    return like(draw(n, d, seed).copy(), reference)
+
+
+@functools.lru_cache(maxsize=16)
+def _sobol(n: int, d: int, seed: int) -> np.ndarray:
+    """Every step asks for the same few short sequences, and scrambling one is slow."""
+    return qmc.Sobol(d, rng=seed).random_base2(max(n - 1, 0).bit_length())[:n]
 
 
 def row_keys(X: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from botorch_epal.surrogates.kernels import PROFILES, same_design
 from botorch_epal.tensors import like
@@ -65,23 +66,30 @@ class Evidence:
     def split(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Lengthscales, task covariance, means, noise variances and nuggets."""
         d, T = self.X.shape[-1], self.num_tasks
-        lengthscale, variance, mean, noise, nugget, angles = theta.split(
-            [d, T, T, T, T, T * (T - 1) // 2]
-        )
-        covariance = variance.exp().unsqueeze(-1)
+        lengthscale, variance, _, noise, nugget = theta[: d + 4 * T].exp().split([d, T, T, T, T])
+        covariance = variance.unsqueeze(-1)
         if T > 1:
-            rows, columns = torch.tril_indices(T, T, -1, device=theta.device)
-            factor = theta.new_ones(T).diag().index_put((rows, columns), angles)
-            factor = factor / factor.norm(dim=-1, keepdim=True) * covariance.sqrt()
+            factor = normalize(self._directions(theta)) * covariance.sqrt()
             covariance = factor @ factor.T
-        return lengthscale.exp(), covariance, mean, noise.exp(), nugget.exp()
+        return lengthscale, covariance, theta[d + T : d + 2 * T], noise, nugget
+
+    def _directions(self, theta: Tensor) -> Tensor:
+        """A row for each task. The cosines between rows are the tasks' correlations."""
+        T = self.num_tasks
+        return theta.new_ones(T).diag().index_put(self._below, theta[self.X.shape[-1] + 4 * T :])
+
+    def _correlation_gradient(self, theta: Tensor, covariance: Tensor, G: Tensor) -> Tensor:
+        """From the gradient `G` by the task covariance to that by the rows' free entries."""
+        rows, std = self._directions(theta), covariance.diag().sqrt()
+        unit = normalize(rows)
+        by_unit = 2 * (G * std.outer(std)) @ unit
+        across = by_unit - unit * (unit * by_unit).sum(-1, keepdim=True)
+        return (across / rows.norm(dim=-1, keepdim=True))[self._below]
 
     def loss(self, values: np.ndarray, nu: float) -> tuple[float, np.ndarray]:
         """The negative log posterior and its gradient."""
-        theta = like(values, self.y).requires_grad_()
-        with torch.enable_grad():
-            parts = self.split(theta)
-        lengthscale, covariance, mean, noise, nugget = (part.detach() for part in parts)
+        theta = like(values, self.y)
+        lengthscale, covariance, mean, noise, nugget = self.split(theta)
         N, tasks = len(self.y), self._task_indicator
 
         numeric, categorical = self._distances
@@ -107,15 +115,17 @@ class Evidence:
         by_distance = (WB * p1).flatten() @ numeric
         if categorical is not None:
             by_distance += (WB * unit).flatten() @ categorical
-        gradients = (
-            by_distance / lengthscale**3,
-            tasks.T @ (W * unit + JITTER * W.diag().diag()) @ tasks,
+        G = tasks.T @ (W * unit + JITTER * W.diag().diag()) @ tasks
+        gradient = [
+            by_distance * rates,
+            (G * covariance).sum(-1),
             -alpha @ tasks,
-            W.diag() @ self._inferred,
-            (W * self._same_row).sum(0) @ tasks if self.has_nugget else torch.zeros_like(nugget),
-        )
-        (gradient,) = torch.autograd.grad(parts, theta, gradients)
-        result = torch.cat([fit[None], gradient]).cpu().numpy()
+            W.diag() @ self._inferred * noise,
+            (W * self._same_row).sum(0) @ tasks * nugget if self.has_nugget else 0 * nugget,
+        ]
+        if self.num_tasks > 1:
+            gradient.append(self._correlation_gradient(theta, covariance, G))
+        result = torch.cat([fit[None], *gradient]).cpu().numpy()
         if not np.isfinite(result).all():
             return 1e20, np.zeros_like(values)
         z = (values - self.prior[0]) / self.prior[1]
@@ -130,6 +140,10 @@ class Evidence:
         if not self.is_categorical.any():
             return offsets.square(), None
         return offsets.square() * ~self.is_categorical, (offsets * self.is_categorical).sign().abs()
+
+    @cached_property
+    def _below(self) -> tuple[Tensor, ...]:
+        return tuple(torch.tril_indices(self.num_tasks, self.num_tasks, -1, device=self.y.device))
 
     @cached_property
     def _task_indicator(self) -> Tensor:
