@@ -72,8 +72,8 @@ class Certification:
         status = outcome.status
         if status in (Status.converged, Status.infeasible) and not self._is_tested():
             status, caveats = Status.running, [checks.UNTESTED]
-        residuals = {"leave-one-out predictions": self.problem.surrogate.residuals()}
-        caveats += checks.model_caveats(residuals, warn=status == Status.converged)
+        no_predictions, left_out = self._train_Y[:0], self.problem.surrogate.residuals()
+        caveats += checks.model_caveats(no_predictions, left_out, warn=status == Status.converged)
         return report(
             self.settings, self.problem, outcome, status, self._train_X, self._train_Y, {}, caveats
         )

@@ -23,26 +23,32 @@ def latest(surprise: Tensor) -> Tensor:
     return surprise[(~surprise.isnan()).any(-1)][-MIN_CHECKS:]
 
 
-def is_surprising(z: Tensor) -> bool:
-    """Whether standardised residuals hold an outlier, or are too large as a whole."""
+def has_outlier(z: Tensor) -> bool:
+    """Valid however the standardised residuals `z` are correlated."""
     z = z[~z.isnan()]
-    if not len(z):
-        return False
-    has_outlier = float(z.abs().max()) > stats.norm.isf(FALSE_ALARM / 2 / len(z))
-    return bool(has_outlier or float(z.square().sum()) > stats.chi2.isf(FALSE_ALARM, len(z)))
+    return bool(len(z) and float(z.abs().max()) > stats.norm.isf(FALSE_ALARM / 2 / len(z)))
 
 
-def model_caveats(residuals: dict[str, Tensor], warn: bool) -> list[str]:
-    """`residuals` maps a description of some predictions to their standardised errors."""
-    for description, z in residuals.items():
-        if is_surprising(z):
-            caveat = (
-                f"The model fails its checks: {description} were off by up to "
-                f"{float(z.abs().nan_to_num(0.0).max()):.1f} standard deviations, so the promise "
-                "may not hold. Check noise_std, transform a skewed objective, or use a "
-                "rougher kernel."
-            )
-            if warn:
-                warnings.warn(caveat, ModelCheckWarning, stacklevel=3)
-            return [caveat]
-    return []
+def is_surprising(z: Tensor) -> bool:
+    """Whether the errors of successive predictions hold an outlier, or are too large as a whole."""
+    z = z[~z.isnan()]
+    too_large = len(z) and float(z.square().sum()) > stats.chi2.isf(FALSE_ALARM, len(z))
+    return bool(too_large) or has_outlier(z)
+
+
+def model_caveats(surprise: Tensor, left_out: Tensor, warn: bool) -> list[str]:
+    """From the errors of a run's predictions, and the model's leave-one-out residuals."""
+    if is_surprising(z := latest(surprise)):
+        predictions = "its latest predictions"
+    elif has_outlier(z := left_out):
+        predictions = "leave-one-out predictions"
+    else:
+        return []
+    caveat = (
+        f"The model fails its checks: {predictions} were off by up to "
+        f"{float(z.abs().nan_to_num(0.0).max()):.1f} standard deviations, so the promise may not "
+        "hold. Check noise_std, transform a skewed objective, or use a rougher kernel."
+    )
+    if warn:
+        warnings.warn(caveat, ModelCheckWarning, stacklevel=3)
+    return [caveat]

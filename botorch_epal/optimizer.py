@@ -163,12 +163,10 @@ class AdaptiveEpsilonPAL:
         # A result searches harder than a step, and may finish the proof.
         if is_cut_short and outcome.status == Status.converged and self._may_stop(data, 0):
             status = Status.converged
-        residuals = {
-            "its latest predictions": checks.latest(data.surprise),
-            "leave-one-out predictions": self._problem.surrogate.residuals(),
-        }
         caveats = [] if stopping.is_tested(self._settings.space, data) else [checks.UNTESTED]
-        caveats += checks.model_caveats(residuals, warn=status != Status.running)
+        caveats += checks.model_caveats(
+            data.surprise, self._problem.surrogate.residuals(), warn=status != Status.running
+        )
         return report(
             self._settings, self._problem, outcome, status, data.X, data.Y, state.history, caveats
         )

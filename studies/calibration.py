@@ -25,7 +25,7 @@ from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw
 from botorch_epal.pal.dominance import pareto_front
 from botorch_epal.tensors import sobol
 
-NOISE, EPSILON, BUDGET = 0.02, 0.2, 200
+NOISE, EPSILON, BUDGET = 0.02, 0.25, 100
 # Dimension, objectives, Matérn smoothness, and whether the objectives are correlated.
 KINDS = list(itertools.product((1, 2, 3), (2, 3), (math.inf, 2.5), (False, True)))
 
@@ -67,7 +67,7 @@ def error_in(epsilon: Tensor, result: ParetoResult, f: PriorDraw, front: Tensor)
 def run(seed: int, known: bool, budget: int = BUDGET) -> dict[str, float]:
     d, m, nu, correlated = KINDS[seed % len(KINDS)]
     rng = np.random.default_rng(seed)
-    lengthscale = (0.08, 0.25, 0.55)[d - 1] * (1 if nu == math.inf else 1.7)
+    lengthscale = (0.1, 0.35, 0.85)[d - 1] * (1 if nu == math.inf else 1.7)
     mixing = torch.tensor(rng.normal(size=(m, m)) if correlated else np.eye(m))
     mixing /= mixing.norm(dim=-1, keepdim=True)
     f = PriorDraw.sample(rng, d, [lengthscale] * m, nu, mixing)
@@ -84,6 +84,7 @@ def run(seed: int, known: bool, budget: int = BUDGET) -> dict[str, float]:
         epsilon=EPSILON,
         noise_std=NOISE if known or seed // len(KINDS) % 2 == 0 else None,
         model=models[correlated],
+        max_cells=20_000,
         seed=seed,
     )
     look_at, midway = 2 * (d + 1) + int(rng.integers(5)), math.nan
