@@ -142,8 +142,8 @@ def _noise_caveats(
     width, worst = (float(x) for x in widths.max(0))
     used = outcome.goal.slopes[:, int(worst)] != 0
     is_averaging = (std.median(0).values.square() < problem.surrogate.noise)[used].any()
-    # With no budget to go by, only a large shortfall is worth a caveat.
-    if not is_averaging or min(width, outcome.gap) <= (1 if status == Status.max_evals else 3):
+    # A small shortfall is not the noise's fault, and with no budget to go by the bar is higher.
+    if not is_averaging or min(width, outcome.gap) <= (1.5 if status == Status.max_evals else 3):
         return []
     return [
         f"{NOISE_CAVEAT} with {n} evaluations. An ε of about "

@@ -62,13 +62,15 @@ def test_discrete_and_mixed_optimisers(acqf):
     assert_distinct(batch)
 
 
-def test_pending_designs_lower_the_score_nearby_but_not_the_certificate(acqf):
+def test_pending_designs_lower_the_score_nearby_but_not_the_certificate():
+    # Scores compare only under one band, and this ε keeps a gap open under the narrowest.
+    acqf = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D, epsilon=0.002)
     best = acqf.propose()
     nearby = best + 0.02 * (0.5 - best).sign()
     waiting = qEpsilonPAL(
         acqf.model,
         UNIT_2D,
-        epsilon=0.02,
+        epsilon=0.002,
         X_pending=best,
         X_baseline=X,
         sampler=SobolQMCNormalSampler(torch.Size([8])),
@@ -76,7 +78,7 @@ def test_pending_designs_lower_the_score_nearby_but_not_the_certificate(acqf):
     )
     assert waiting(nearby) < acqf(nearby) and (waiting.propose() - best).norm() > 0.05
     assert torch.equal(waiting.result.certified_epsilon, acqf.result.certified_epsilon)
-    assert torch.equal(acqf.result.X, certify(acqf.model, UNIT_2D, epsilon=0.02).X)
+    assert torch.equal(acqf.result.X, certify(acqf.model, UNIT_2D, epsilon=0.002).X)
 
 
 def test_objective_constraints_and_ref_point_steer_the_optimiser():
