@@ -12,7 +12,7 @@ import torch
 from botorch_epal import AdaptiveEpsilonPAL, metrics
 from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.problems import instantiate
-from botorch_epal.tensors import sobol
+from botorch_epal.spaces.box import Box
 
 # Problem, observations, q, and rows in the pool if there is one.
 CASES = [
@@ -27,10 +27,10 @@ CASES = [
 
 def measure(name: str, n: int, q: int, rows: int) -> str:
     problem = instantiate(name, 0)
-    f, (low, high) = problem.noisy(0), problem.bounds
-    designs = low.lerp(high, sobol(max(n, rows), len(low), 0, low))
+    f, space = problem.noisy(0), Box(problem.bounds)
+    designs = space.sample(max(n, rows), seed=0)
     # A smaller ε keeps the two-input problem from being finished already.
-    epsilon = problem.epsilon / (10 if len(low) == 2 else 1)
+    epsilon = problem.epsilon / (10 if space.d == 2 else 1)
     optimizer = AdaptiveEpsilonPAL(
         problem.bounds,
         choices=designs if rows else None,
@@ -39,7 +39,7 @@ def measure(name: str, n: int, q: int, rows: int) -> str:
         seed=0,
     )
     optimizer.tell(designs[: n - 1], f(designs[: n - 1]))
-    with peak_memory(low.device) as peak:
+    with peak_memory(designs.device) as peak:
         with Clock() as first:
             X = optimizer.ask()
         optimizer.tell(X, f(X))

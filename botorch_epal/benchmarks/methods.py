@@ -22,7 +22,7 @@ from botorch_epal.pal.dominance import pareto_mask
 from botorch_epal.pal.problem import Status
 from botorch_epal.result import ParetoResult
 from botorch_epal.settings import Settings
-from botorch_epal.tensors import sobol
+from botorch_epal.spaces.box import Box
 
 BASELINES = (*PROPOSERS, "sobol")
 METHOD_NAMES = ("epal", "epal-paper", "epal-paper-<depth>", "epal-grid", *BASELINES)
@@ -84,11 +84,11 @@ def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) 
     options: dict[str, Any] = {"method": "posterior" if name == "epal" else "paper"}
     bounds = problem.bounds
     if name == "epal-grid":
-        d = bounds.shape[-1]
-        unit = sobol(GRID_SIZE, d, seed, bounds)
-        if d == 1:
-            unit = torch.linspace(0, 1, GRID_SIZE).to(bounds).unsqueeze(-1)
-        options["choices"] = bounds[0].lerp(bounds[1], unit)
+        options["choices"] = Box(bounds).sample(GRID_SIZE, seed)
+        if bounds.shape[-1] == 1:
+            options["choices"] = bounds[0].lerp(
+                bounds[1], torch.linspace(0, 1, GRID_SIZE).to(bounds)[:, None]
+            )
     elif name.startswith("epal-paper-"):
         options["max_depth"] = int(name.rpartition("-")[2])
     optimizer = (AdaptiveEpsilonPAL if stop or name != "epal" else _Tireless)(

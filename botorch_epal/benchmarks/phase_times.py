@@ -17,7 +17,7 @@ from botorch_epal.certification import Certification
 from botorch_epal.pal import phases
 from botorch_epal.pal.posterior import PosteriorStep
 from botorch_epal.pal.tree import bound_leaves, judge_points
-from botorch_epal.tensors import sobol
+from botorch_epal.spaces.box import Box
 
 # Operations whose result, or whose result's shape, the host must wait for.
 SYNCHRONISING = ("_local_scalar_dense", "nonzero", "masked_select", "_unique2", "equal")
@@ -40,15 +40,14 @@ def phase_times(sizes: Sequence[int], device: str) -> str:
     rows = []
     for name in ("BraninCurrin", "DTLZ2/4/3"):
         problem = instantiate(name, 0).to(device)
-        low, high = problem.bounds
-        X = low.lerp(high, sobol(50, len(low), 0, low))
+        X = Box(problem.bounds).sample(50, seed=0)
         model = fit_model(problem, X, problem.noisy(0)(X))
         step = Certification(
             model, problem.bounds, None, {"epsilon": problem.epsilon}
         ).posterior_step
         for n in sizes:
             times, syncs = [], SyncCounter()
-            with peak_memory(low.device) as peak:
+            with peak_memory(X.device) as peak:
                 for phase in round_of_phases(step, n):
                     with Clock() as clock:
                         phase()

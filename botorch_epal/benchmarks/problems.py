@@ -26,7 +26,8 @@ from botorch_epal.inputs import Numbers, as_bounds, as_tensor, as_vector
 from botorch_epal.modeling import ModelFactory
 from botorch_epal.pal.dominance import pareto_front, pareto_mask
 from botorch_epal.pal.tree import thin
-from botorch_epal.tensors import like, sobol
+from botorch_epal.spaces.box import Box
+from botorch_epal.tensors import like
 
 STANDARD_SIZES = {"ZDT1": {"dim": 4}, "DTLZ2": {"dim": 6, "num_objectives": 2}}
 
@@ -153,7 +154,7 @@ def named_problem(name: str) -> Problem:
 def find_front(f: Callable[[Tensor], Tensor], bounds: Tensor, rounds: int = 40) -> Tensor:
     """Quasi-random points, then ever smaller random steps from the best."""
     rng, d = np.random.default_rng(0), bounds.shape[-1]
-    X = bounds[0] + (bounds[1] - bounds[0]) * sobol(2**15, d, 0, bounds)
+    X = Box(bounds).sample(2**15, seed=0)
     Y = as_tensor("f(X)", f(X))
     for step in np.geomspace(0.3, 0.001, rounds):
         best = pareto_mask(Y).nonzero()[:, 0]

@@ -23,7 +23,7 @@ from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import score
 from botorch_epal.exceptions import InputError
 from botorch_epal.inputs import as_count
-from botorch_epal.tensors import sobol
+from botorch_epal.spaces.box import Box
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,7 @@ def check_device(device: str) -> None:
 
 def warm_up_qlognehvi(problem: Instance) -> None:
     """The first call compiles a C++ kernel, which must not count as proposing."""
-    X = problem.bounds[0].lerp(
-        problem.bounds[1], sobol(4, problem.bounds.shape[-1], 0, problem.bounds)
-    )
+    X = Box(problem.bounds).sample(4, seed=0)
     qlognehvi(fit_model(problem, X, problem.f(X)), problem, X)
 
 

@@ -14,7 +14,7 @@ from botorch_epal.benchmarks.methods import fit_model, run_method
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
 from botorch_epal.benchmarks.runner import warm_up_qlognehvi
-from botorch_epal.tensors import sobol
+from botorch_epal.spaces.box import Box
 
 
 def compare(device: str, seeds: int) -> str:
@@ -43,8 +43,7 @@ def proposal_seconds(name: str, device: str, seeds: int) -> tuple[float, float]:
     ours, theirs = [], []
     for seed in range(seeds):
         problem = instantiate(name, seed).to(device)
-        low, high = problem.bounds
-        X = low.lerp(high, sobol(50, len(low), seed, low))
+        X = Box(problem.bounds).sample(50, seed)
         model = fit_model(problem, X, problem.noisy(seed)(X))
         with Clock() as clock:
             qEpsilonPAL(model, problem.bounds, epsilon=problem.epsilon).propose()
