@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from botorch_epal.pal.band import has_heavy_tails
 from botorch_epal.pal.criteria import Criteria
 from botorch_epal.pal.dominance import pareto_mask
 from botorch_epal.pal.problem import CellStatus, Outcome, Problem, Status
@@ -42,6 +43,11 @@ def report(
     caveats = [*caveats, *outcome.caveats, *problem.criteria.caveats]
     if len(problem.space.axes):
         caveats += problem.surrogate.caveats
+    if has_heavy_tails(problem.surrogate, problem.space):
+        caveats.append(
+            "The model's errors on this pool are heavier-tailed than Gaussian, so an unmeasured "
+            "row may lie outside its interval."
+        )
     caveats += _failure_caveats(problem, outcome)
     if status in (Status.running, Status.max_evals) and len(X):
         caveats += _noise_caveats(problem, outcome, std, len(train_X), status)

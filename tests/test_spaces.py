@@ -247,6 +247,7 @@ def test_a_pool_with_heavy_tailed_errors_gets_a_wider_band():
         Y[::50] += outlier
         model = smooth_model(X, Y, noise_std=0.01)
         result = certify(model, choices=X, epsilon=1e-3)
+        assert any("heavier-tailed" in caveat for caveat in result.caveats) == bool(outlier)
         widths.append(
             ((result.upper - result.Y) / model.posterior(result.X).variance.sqrt()).mean()
         )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
@@ -33,15 +32,18 @@ def band_width(surrogate: Surrogate, space: Box, delta: float) -> float:
         previous, b = b, max(2.0, _solve(2 * chances / (delta * math.sqrt(2 * math.pi))))
         if previous - b < 1e-3:
             break
-    if space.size is not None and _has_heavy_tails(surrogate.residuals()):
+    if has_heavy_tails(surrogate, space):
         # Real tables have outliers. This is the union bound for logistic errors of deviation σ.
         return max(b, math.sqrt(3) / math.pi * math.log(2 * chances / delta))
     return b
 
 
-def _has_heavy_tails(z: Tensor) -> bool:
-    """For n standard normals, Σz⁴ / (3 Σz²) is 1 with a standard error of √(14 / 3n)."""
-    if not len(z):
+def has_heavy_tails(surrogate: Surrogate, space: Box) -> bool:
+    """Whether a pool's leave-one-out residuals z are heavier-tailed than Gaussian ones.
+
+    For n standard normals, Σz⁴ / (3 Σz²) is 1 with a standard error of √(14 / 3n).
+    """
+    if space.size is None or not len(z := surrogate.residuals()):
         return False
     return float(z.pow(4).sum() / (3 * z.square().sum())) > 1 + 3 * math.sqrt(14 / (3 * len(z)))
 
