@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 
 import torch
 from botorch.models.deterministic import AffineDeterministicModel, DeterministicModel
@@ -12,12 +11,10 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
-from botorch_epal.surrogates.process import CellBounds, Smoothness
-
-CHUNK = 256
+from botorch_epal.surrogates.differences import CHUNK, FiniteDifferences, estimate_caveat
 
 
-class GenericProcess:
+class GenericProcess(FiniteDifferences):
     """Reads a float64 copy of the model, and treats its posterior as Gaussian."""
 
     is_log = False
@@ -34,10 +31,7 @@ class GenericProcess:
             self.noise = (noisy - self._moments(reference[:1])[1])[0].clamp_min(0)
         self.caveat: str | None = None
         if not isinstance(model, AffineDeterministicModel):
-            self.caveat = (
-                f"No bound is derived for this {type(model).__name__}: its variation inside a "
-                "cell is estimated from finite differences, so a narrow feature can be missed."
-            )
+            self.caveat = estimate_caveat(type(model).__name__)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = [X.new_empty(0, self.num_outputs)], [X.new_empty(0, self.num_outputs)]
@@ -66,47 +60,10 @@ class GenericProcess:
         process._pending = torch.cat([self._pending, X_pending])
         return process
 
-    def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
-        mean, std = self.predict(centre)
-        steps = radius.diag_embed()[:, axes]
-        faces = torch.stack([centre.unsqueeze(1) - steps, centre.unsqueeze(1) + steps])
-        face_mean, face_std = (
-            part.unflatten(0, faces.shape[:3]).mT for part in self.predict(faces.flatten(0, 2))
-        )
-        mean_change = face_mean - mean.unsqueeze(-1)
-        band_change = b * (face_std - std.unsqueeze(-1))
-        # The bend along the axes stands in for the cross terms, which no face shows.
-        bend = (mean_change.sum(0).abs() + band_change.sum(0).abs()) / 2
-        down = (band_change - mean_change).amax(0).clamp_min(0) + bend
-        up = (band_change + mean_change).amax(0).clamp_min(0) + bend
-        return CellBounds(
-            lower=mean - b * std - down.sum(-1),
-            upper=mean + b * std + up.sum(-1),
-            mean_slope=mean_change.diff(dim=0)[0] / 2,
-            band_slope=band_change.diff(dim=0)[0] / 2,
-            slack=(down + up) / 2,
-        )
-
     def peak_rate(self, X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, int]:
         if self._is_formula:
             return X.new_zeros(len(X), self.num_outputs, len(axes)), 1
-        pairs, step = self._neighbours(X, axes, scale)
-        covariance = torch.cat([self.covariance(chunk) for chunk in pairs.split(CHUNK)])
-        scales = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-150).prod(-1).sqrt()
-        angle = (covariance[..., 0, 1] / scales).clamp(-1, 1).arccos()
-        return angle.unflatten(0, (len(X), -1)).mT / step / math.sqrt(2 * math.pi), 1
-
-    def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
-        mean, std = self.predict(X)
-        spread = mean.std(0, correction=0) + std.amax(0)
-        constant = spread
-        if len(axes):
-            pairs, step = self._neighbours(X, axes, scale)
-            change = self.predict(pairs[:, 1])[0] - self.predict(pairs[:, 0])[0]
-            slope = change.unflatten(0, (len(X), -1)).norm(dim=1).amax(0) / step
-            rate = self.peak_rate(X, axes, scale)[0] * math.sqrt(2 * math.pi)
-            constant = slope + (std * rate.amax(-1)).amax(0)
-        return Smoothness(constant, torch.ones_like(spread), spread)
+        return super().peak_rate(X, axes, scale)
 
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         return self._data
@@ -143,11 +100,3 @@ class GenericProcess:
         if isinstance(distribution, MultitaskMultivariateNormal) and distribution._interleaved:
             return covariance.view(-1, q, k, q, k).diagonal(dim1=2, dim2=4).movedim(-1, 1)
         return covariance.view(-1, k, q, k, q).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-
-    @staticmethod
-    def _neighbours(X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, float]:
-        """Each point paired with one a small step inwards along each axis: `(n a) x 2 x d`."""
-        step = 0.005
-        inwards = torch.where(X.mean(0) < X, -step, step) * scale
-        moved = X.unsqueeze(1) + inwards.diag_embed()[:, axes]
-        return torch.stack([X.unsqueeze(1).expand_as(moved), moved], dim=2).flatten(0, 1), step

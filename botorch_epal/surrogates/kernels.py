@@ -94,6 +94,9 @@ class Kernel:
         """`... x n x d` and `... x n' x d` to `... x n x n'`."""
         return self.with_categories(self.profile.value(self.squared_distance(X, Z)), X, Z)
 
+    def variance(self, X: Tensor) -> float:
+        return 1.0
+
 
 def same_design(X: Tensor, Z: Tensor) -> Tensor:
     return row_keys(X).unsqueeze(-1) == row_keys(Z).unsqueeze(-2)

@@ -1,0 +1,124 @@
+"""An exact Gaussian process over one or more tasks, with a cached Cholesky factor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from botorch_epal.exceptions import InputError
+from botorch_epal.surrogates.kernels import same_design
+from botorch_epal.tensors import chunk_rows, like
+
+# Variances are differences of numbers of the prior's size. Rounding must not make them zero.
+ROUNDING = 1e-14
+
+
+class Covariance(Protocol):
+    def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
+        """`... x n x d` and `... x n' x d` to `... x n x n'`."""
+
+    def variance(self, X: Tensor) -> Tensor | float:
+        """k(x, x) for `n x d`: `n x 1`, or one number for all."""
+
+
+KernelType = TypeVar("KernelType", bound=Covariance)
+
+
+@dataclass
+class ConditionedProcess(Generic[KernelType]):
+    """Cov(fₛ(x), fₜ(x')) = Bₛₜ k(x, x') + nuggetₛ [s = t and x = x'], in the user's units."""
+
+    kernel: KernelType
+    task_covariance: Tensor  # B: T x T
+    prior_mean: Tensor  # T
+    nugget: Tensor | None  # T
+    X: Tensor  # N x d
+    task: Tensor  # N
+    y: Tensor  # N
+    y_variance: Tensor  # N
+    outputs: list[int]  # the task behind each output
+    noise: Tensor  # one for each output
+    is_log: bool = False
+    caveat: str | None = None
+
+    def __post_init__(self) -> None:
+        self.num_outputs = len(self.outputs)
+        self._unit_gram = self.kernel(self.X, self.X)
+        K = self._unit_gram * self.task_covariance[self.task][:, self.task]
+        if self.nugget is not None:
+            same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
+            K = K + same * self.nugget[self.task]
+        self._root = _cholesky(K + self.y_variance.diag())
+        centred = (self.y - self.prior_mean[self.task]).unsqueeze(-1)
+        self._alpha = torch.cholesky_solve(centred, self._root).squeeze(-1)
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        means, stds = [], []
+        for chunk in X.split(chunk_rows(4 * len(self.X))):
+            cross = self._cross_covariance(chunk)
+            means.append((cross @ self._alpha).T + self.prior_mean[self.outputs])
+            prior = self._scaled_variance(self.kernel.variance(chunk))
+            variance = prior - self._whiten(cross).square().sum(-1).T
+            stds.append(variance.clamp_min(ROUNDING * prior).sqrt())
+        return torch.cat(means), torch.cat(stds)
+
+    def covariance(self, X: Tensor) -> Tensor:
+        whitened = self._whiten(self._cross_covariance(X.flatten(0, 1))).unflatten(1, X.shape[:2])
+        prior = self.task_covariance.diag()[self.outputs, None, None, None] * self.kernel(X, X)
+        if self.nugget is not None:
+            prior = prior + self.nugget[self.outputs, None, None, None] * same_design(X, X)
+        return (prior - whitened @ whitened.mT).transpose(0, 1)
+
+    def given(self, X_pending: Tensor) -> Self:
+        tasks = like(self.outputs, self.task).repeat(len(X_pending))
+        return replace(
+            self,
+            X=torch.cat([self.X, X_pending.repeat_interleave(self.num_outputs, dim=0)]),
+            task=torch.cat([self.task, tasks]),
+            y=torch.cat([self.y, self.predict(X_pending)[0].flatten()]),
+            y_variance=torch.cat([self.y_variance, self.noise.repeat(len(X_pending))]),
+        )
+
+    def observations(self) -> list[tuple[Tensor, Tensor]]:
+        return [(self.X[self.task == t], self.y[self.task == t]) for t in self.outputs]
+
+    def residuals(self) -> Tensor:
+        return self._alpha / torch.cholesky_inverse(self._root).diag().sqrt()
+
+    @cached_property
+    def _loadings(self) -> Tensor:
+        """B between each output and each observation: `k x 1 x N`."""
+        return self.task_covariance[self.outputs][:, None, self.task]
+
+    def _scaled_variance(self, kernel_variance: Tensor | float) -> Tensor:
+        """Each output's prior variance where k(x, x) is `kernel_variance`."""
+        variance = self.task_covariance.diag() * kernel_variance
+        return (variance if self.nugget is None else variance + self.nugget)[..., self.outputs]
+
+    def _cross_covariance(self, X: Tensor) -> Tensor:
+        """Prior covariance of each output at `n x d` with the observations: `k x n x N`."""
+        cross = self.kernel(X, self.X) * self._loadings
+        if self.nugget is not None:
+            own_task = self.nugget.diag()[self.outputs][:, None, self.task]
+            cross = cross + same_design(X, self.X) * own_task
+        return cross
+
+    def _whiten(self, cross: Tensor) -> Tensor:
+        rows = cross.flatten(0, -2).T
+        return torch.linalg.solve_triangular(self._root, rows, upper=False).T.reshape(cross.shape)
+
+
+def _cholesky(K: Tensor) -> Tensor:
+    """Jitter acts as a little more noise, so it can only widen the intervals."""
+    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
+        root, info = torch.linalg.cholesky_ex(K + (jitter * K.diag()).diag())
+        if not info:
+            return root
+    raise InputError(
+        "model has a training covariance that is not positive definite. "
+        "Check its hyperparameters and noise for NaN or negative values."
+    )
