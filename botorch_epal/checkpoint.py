@@ -29,7 +29,7 @@ from botorch_epal.settings import Settings
 from botorch_epal.state import RunState
 from botorch_epal.surrogates.defaults import Hyperparameters
 
-FORMAT, VERSION = "botorch_epal", 1
+FORMAT, VERSION = "botorch_epal", 2
 SPACE_KEYS = ("bounds", "choices", "levels", "categorical", "inequalities")
 
 
@@ -113,6 +113,7 @@ def _restore(
             if not all(torch.allclose(getattr(criteria, k), v) for k, v in saved["affine"].items()):
                 raise CheckpointError("The saved run has a different objective or constraints.")
             criteria = Criteria(criteria.num_objectives, **saved["affine"])
+    # Version 1 lacks the table kernel's fit, whose defaults say that there is none.
     fitted, paper = saved["hyperparameters"], saved["paper"]
     if paper is not None:
         schedule = Schedule(**paper["schedule"] | {"goal": Goal(**paper["schedule"]["goal"])})
@@ -220,7 +221,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _check_header(saved: Any, name: str) -> None:
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise CheckpointError(f"{name} is not a botorch_epal checkpoint.")
-    if saved.get("version") != VERSION:
+    if saved.get("version") not in range(1, VERSION + 1):
         raise CheckpointError(
             f"{name} has format version {saved.get('version')}, newer than the {VERSION} that this "
             "release reads. Upgrade botorch_epal."

@@ -83,5 +83,6 @@ class Modeler:
             low=space.low,
             width=space.scale,
             is_categorical=space.is_categorical,
-            has_nugget=space.size is not None,
+            categories=space.categories,
+            is_pool=space.size is not None,
         )

@@ -59,3 +59,14 @@ def run_steps(optimizer, f, steps, q=1):
         if len(X):
             optimizer.tell(X, f(X))
     return optimizer
+
+
+def uneven_table(seed=0):
+    """5 x 5 x 5 levels in each of two categories. One is smooth, and the other is rough."""
+    X = torch.cartesian_prod(double([0, 1]), *[grid(1, 5)[:, 0]] * 3)
+    roughness = double(np.random.default_rng(seed).normal(size=(len(X), 2)))
+    return X, two_bowls(X[:, 1:]) + torch.where(X[:, :1] == 1, 0.1, 0.002) * roughness
+
+
+def look_up(choices, Y):
+    return lambda X: Y[(X.unsqueeze(1) == choices).all(-1).byte().argmax(-1)]

@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 import torch
-from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls
+from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls, uneven_table
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -62,6 +62,20 @@ def test_a_run_stays_on_the_device_of_bounds(device, options, tmp_path):
         )
         tensors = [*vars(result).values(), *vars(result.cells).values(), loaded.ask()]
     assert {t.device.type for t in tensors if torch.is_tensor(t)} == {device}
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_long_run_on_a_table_stays_on_the_device_of_choices(device):
+    choices, Y = (part.to(device) for part in uneven_table())
+    Y[[140, 186]] += 1.5
+    with guard():
+        run = AdaptiveEpsilonPAL(choices=choices, cat_dims=[0], epsilon=0.02, seed=0)
+        run.tell(choices[::2], Y[::2])
+        X, result, saved = run.ask(2), run.result(), run.state_dict()
+        tensors = [X, result.upper, AdaptiveEpsilonPAL.load(saved).ask()]
+    assert saved["hyperparameters"]["uses_table"].any()
+    assert any("heavier-tailed" in caveat for caveat in result.caveats)
+    assert {t.device.type for t in tensors} == {device}
 
 
 @pytest.mark.parametrize("device", DEVICES)

@@ -9,7 +9,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import UNIT_1D, UNIT_2D, assert_promise, grid, run_steps, smooth_model, two_bowls
+from helpers import (
+    UNIT_1D,
+    UNIT_2D,
+    assert_promise,
+    grid,
+    look_up,
+    run_steps,
+    smooth_model,
+    two_bowls,
+    uneven_table,
+)
 
 from botorch_epal import AdaptiveEpsilonPAL, checkpoint, find_pareto_set
 from botorch_epal.exceptions import CheckpointError
@@ -21,7 +31,7 @@ VARIANTS = [{}, {"model": "multitask", "epsilon": None}, {"method": "paper", "ma
 CONTINUE = """
 import json, sys
 from botorch_epal import AdaptiveEpsilonPAL
-from helpers import run_steps, two_bowls
+from helpers import look_up, uneven_table, run_steps, two_bowls
 for path in sys.argv[1:]:
     run = AdaptiveEpsilonPAL.load(path)
     first = run.ask(2)
@@ -56,6 +66,29 @@ def test_files_of_version_1_open_whole_and_finish(name):
     assert result.converged and (result.X[:, 0] <= 0.5 + result.constraint_tolerance).all()
     feasible = torch.cartesian_prod(grid(1, 101)[:51, 0], grid(1, 3)[:, 0])
     assert_promise(two_bowls(result.X), two_bowls(feasible), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("version", "mean", "std"),
+    [
+        (1, [-0.379701, -0.936238], [0.086048, 0.087852]),
+        (2, [-0.384059, -0.983433], [0.003713, 0.004428]),
+    ],
+)
+def test_a_saved_pool_opens_with_the_model_that_it_had_and_finishes(version, mean, std):
+    choices, Y = uneven_table()
+    run, f = (
+        AdaptiveEpsilonPAL.load(TESTS / "fixtures" / f"version_{version}_pool.npz"),
+        look_up(choices, Y),
+    )
+    assert (run.result().num_evals, len(run.pending)) == (110, 2)
+    posterior = run.model.posterior(choices[3:4])
+    assert posterior.mean[0].tolist() == pytest.approx(mean, abs=1e-5)
+    assert posterior.variance[0].sqrt().tolist() == pytest.approx(std, abs=1e-5)
+    run.tell(run.pending, f(run.pending))
+    result = run_steps(run, f, 20, q=8).result()
+    assert result.converged
+    assert_promise(f(result.X), Y, 0.02)
 
 
 def measure_for_fixture(X):
@@ -98,9 +131,9 @@ def test_an_unusable_file_is_refused_and_left_alone(kind, tmp_path):
             "array": lambda: np.save(file, np.ones(3)),
             "torch": lambda: torch.save({"x": 1}, file),
             "pickle": lambda: pickle.dump(Touches(tmp_path / "ran"), file),
-            "newer": lambda: checkpoint.write(run.state_dict() | {"version": 2}, path),
+            "newer": lambda: checkpoint.write(run.state_dict() | {"version": 3}, path),
         }[kind]()
-    before, message = path.read_bytes(), "version 2" if kind == "newer" else "not a botorch_epal"
+    before, message = path.read_bytes(), "version 3" if kind == "newer" else "not a botorch_epal"
     for attempt in (
         lambda: AdaptiveEpsilonPAL.load(path),
         lambda: run.save(path),
@@ -145,7 +178,7 @@ def test_a_path_that_cannot_be_written_fails_before_any_evaluation(tmp_path):
 KILLED = """
 import sys
 from botorch_epal import find_pareto_set
-from helpers import UNIT_2D, two_bowls
+from helpers import look_up, uneven_table, UNIT_2D, two_bowls
 def f(X):
     print(X[0].tolist(), flush=True)
     return two_bowls(X)

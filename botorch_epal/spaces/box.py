@@ -25,6 +25,7 @@ class Box:
         self.scale = torch.where(width > 0, width, 1.0)
         self.axes = (width > 0).nonzero()[:, 0]  # the inputs along which a cell has extent
         self.is_categorical = torch.zeros_like(width, dtype=torch.bool)
+        self.categories = bounds.new_empty(0, 2)  # each one's input and level
 
     def root(self) -> tuple[Tensor, Tensor]:
         """The first cells, which hold every design."""

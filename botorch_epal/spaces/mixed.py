@@ -26,6 +26,8 @@ class Mixed(Box):
         for i, values in levels.items():
             self._num_levels[i] = len(values)
             self.is_categorical[i] = i in categorical
+        named = ([i, level] for i in sorted(categorical) for level in levels[i].tolist())
+        self.categories = like(list(named), bounds).view(-1, 2)
 
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         extent = super().extent(low, high)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gpytorch
 import torch
@@ -19,6 +19,8 @@ from torch import Tensor
 from botorch_epal.exceptions import FitWarning
 from botorch_epal.surrogates import fitting
 from botorch_epal.surrogates.kernels import RowKernel
+from botorch_epal.surrogates.table import TableModule
+from botorch_epal.surrogates.table_fitting import TableEvidence, fit_table
 from botorch_epal.tensors import arange, like
 
 
@@ -30,6 +32,8 @@ class Hyperparameters:
     values: Tensor  # groups x parameters, as in `Evidence`
     shift: Tensor  # k
     scale: Tensor  # k
+    table_values: Tensor | None = None  # k x parameters, as in `TableEvidence`
+    uses_table: Tensor | None = None  # k: where the table kernel won
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,8 @@ class DefaultModel:
     low: Tensor  # d
     width: Tensor  # d
     is_categorical: Tensor  # d
-    has_nugget: bool
+    categories: Tensor  # c x 2: each one's input and level
+    is_pool: bool
 
     def fit(
         self,
@@ -53,8 +58,8 @@ class DefaultModel:
         shift = Y.nanmean(0)
         scale = (Y - shift).square().nanmean(0).sqrt()
         scale = torch.where(scale > 1e-13 * shift.abs(), scale, fallback_scale)
-        fits = []
-        for g, evidence in enumerate(self._evidence(X, Y, Yvar, shift, scale)):
+        groups, fits = self._evidence(X, Y, Yvar, shift, scale), []
+        for g, evidence in enumerate(groups):
             last = None
             if previous is not None:
                 last = fitting.Fit(
@@ -73,7 +78,21 @@ class DefaultModel:
                     return previous
                 fits.append(fitting.Fit(math.nan, math.inf, evidence.prior[0]))
         values = torch.stack([like(fit.values, X) for fit in fits])
-        return Hyperparameters(like([fit.nu for fit in fits], X), values, shift, scale)
+        fitted = Hyperparameters(like([fit.nu for fit in fits], X), values, shift, scale)
+        if self.multitask or not self.is_pool:
+            return fitted
+        tables = [self._table(evidence) for evidence in groups]
+        if not any(table.is_enough for table in tables):
+            return fitted
+        starts = None if previous is None else previous.table_values
+        table_values, wins = [], []
+        for g, (table, rival) in enumerate(zip(tables, fits, strict=True)):
+            start = None if starts is None else starts[g].cpu().numpy()
+            found, has_won = fit_table(table, rival, start, restart)
+            table_values.append(like(found, X))
+            wins.append(has_won)
+        uses_table = like(wins, self.is_categorical)
+        return replace(fitted, table_values=torch.stack(table_values), uses_table=uses_table)
 
     def build(self, X: Tensor, Y: Tensor, Yvar: Tensor, fitted: Hyperparameters) -> Model:
         """A `ModelListGP` or a `MultiTaskGP` in the user's units, with fixed noise."""
@@ -88,7 +107,7 @@ class DefaultModel:
         ):
             for g, outputs in enumerate(self._groups(Y)):
                 shift, scale = fitted.shift[outputs], fitted.scale[outputs]
-                lengthscale, covariance, mean, noise, nugget = evidence[g].split(fitted.values[g])
+                kernel, covariance, mean, noise, nugget = self._prior(evidence[g], fitted, g)
                 task, known = evidence[g].task, evidence[g].y_variance
                 variance = torch.where(known.isnan(), noise[task], known)
                 variance = (variance + fitting.JITTER * covariance.diag()[task]) * scale[task] ** 2
@@ -100,13 +119,31 @@ class DefaultModel:
                         task,
                         Y[:, outputs].T[measured.T].unsqueeze(-1),
                         variance.unsqueeze(-1),
-                        self._kernel(float(fitted.nu[g]), lengthscale),
+                        kernel,
                         covariance * scale * scale[:, None],
                         shift + scale * mean,
-                        nugget * scale**2 if self.has_nugget else None,
+                        None if nugget is None else nugget * scale**2,
                     )
                 )
             return (members[0] if self.multitask else ModelListGP(*members)).eval()
+
+    def _prior(
+        self, evidence: fitting.Evidence, fitted: Hyperparameters, g: int
+    ) -> tuple[Kernel, Tensor, Tensor, Tensor, Tensor | None]:
+        """Group g's kernel in the user's input units, then as `Evidence.split`."""
+        if fitted.uses_table is not None and fitted.uses_table[g]:
+            assert fitted.table_values is not None
+            table, covariance, mean, noise = self._table(evidence).split(fitted.table_values[g])
+            module = TableModule(replace(table, low=self.low, width=self.width))
+            return module, covariance, mean, noise, None
+        lengthscale, covariance, mean, noise, nugget = evidence.split(fitted.values[g])
+        kernel = self._kernel(float(fitted.nu[g]), lengthscale)
+        return kernel, covariance, mean, noise, nugget if self.is_pool else None
+
+    def _table(self, evidence: fitting.Evidence) -> TableEvidence:
+        inputs, levels = self.categories.T
+        unit = (levels - self.low[inputs.long()]) / self.width[inputs.long()]
+        return TableEvidence(evidence, torch.stack([inputs, unit], dim=-1))
 
     def _groups(self, Y: Tensor) -> list[slice]:
         return [slice(None)] if self.multitask else [slice(j, j + 1) for j in range(Y.shape[-1])]
@@ -127,7 +164,7 @@ class DefaultModel:
                     variances[row, task],
                     values.shape[-1],
                     self.is_categorical,
-                    self.has_nugget,
+                    self.is_pool,
                 )
             )
         return groups

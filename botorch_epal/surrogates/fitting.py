@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -23,6 +24,8 @@ SMOOTHNESS = (math.inf, 2.5)
 # Prior deviations of a log lengthscale: a part shared by all inputs, and one of its own. Keeping
 # the second small stops a few points from declaring an input irrelevant.
 SHARED_SPREAD, OWN_SPREAD = 1.0, 0.7
+# The loss where the kernel can't be factored. L-BFGS-B needs it finite.
+FAILED = 1e20
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,9 @@ class Evidence:
     has_nugget: bool
 
     def subset(self, size: int) -> Evidence:
-        rows = slice(None, None, -(-len(self.y) // size))
+        # Every n-th row of a table in order could miss whole levels of an input.
+        drawn = np.random.default_rng(0).permutation(len(self.y))[:size]
+        rows = like(np.sort(drawn), self.task)
         columns = (column[rows] for column in (self.X, self.task, self.y, self.y_variance))
         X, task, y, y_variance = columns
         return Evidence(
@@ -101,16 +106,10 @@ class Evidence:
         B = tasks @ covariance @ tasks.T
         K = unit * B
         if self.has_nugget:
-            K += self._same_row * (tasks @ nugget)
-        diagonal = self._known_noise + self._inferred @ noise + JITTER * B.diag()
-        root, info = torch.linalg.cholesky_ex(K + diagonal.diag())
-        residual = self.y - tasks @ mean
-        inverse = torch.cholesky_inverse(root) if not info else torch.full_like(K, math.nan)
-        alpha = inverse @ residual
-        fit = 0.5 * residual @ alpha + root.diag().log().sum()
+            K += self.same_row * (tasks @ nugget)
+        diagonal = self.known_noise + self.inferred @ noise + JITTER * B.diag()
+        fit, alpha, W = gaussian_loss(K + diagonal.diag(), self.y - tasks @ mean)
 
-        # The loss changes by the sum of W ⊙ dK.
-        W = 0.5 * (inverse - alpha.outer(alpha))
         WB = W * B
         by_distance = (WB * p1).flatten() @ numeric
         if categorical is not None:
@@ -120,14 +119,14 @@ class Evidence:
             by_distance * rates,
             (G * covariance).sum(-1),
             -alpha @ tasks,
-            W.diag() @ self._inferred * noise,
-            (W * self._same_row).sum(0) @ tasks * nugget if self.has_nugget else 0 * nugget,
+            W.diag() @ self.inferred * noise,
+            (W * self.same_row).sum(0) @ tasks * nugget if self.has_nugget else 0 * nugget,
         ]
         if self.num_tasks > 1:
             gradient.append(self._correlation_gradient(theta, covariance, G))
         result = torch.cat([fit[None], *gradient]).cpu().numpy()
         if not np.isfinite(result).all():
-            return 1e20, np.zeros_like(values)
+            return FAILED, np.zeros_like(values)
         z = (values - self.prior[0]) / self.prior[1]
         d, pull = self.X.shape[-1], z.copy()
         pull[:d] -= z[:d].sum() / (d + (OWN_SPREAD / SHARED_SPREAD) ** 2)
@@ -150,16 +149,32 @@ class Evidence:
         return self.y.new_ones(self.num_tasks).diag()[self.task]
 
     @cached_property
-    def _inferred(self) -> Tensor:
+    def inferred(self) -> Tensor:
         return self._task_indicator * self.y_variance.isnan().unsqueeze(-1)
 
     @cached_property
-    def _known_noise(self) -> Tensor:
+    def known_noise(self) -> Tensor:
         return self.y_variance.nan_to_num(0.0)
 
     @cached_property
-    def _same_row(self) -> Tensor:
+    def same_row(self) -> Tensor:
         return (same_design(self.X, self.X) & (self.task[:, None] == self.task)).to(self.y)
+
+
+def gaussian_loss(K: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The negative log density, K⁻¹ residual, and W such that it changes by the sum of W ⊙ dK."""
+    root, info = torch.linalg.cholesky_ex(K)
+    inverse = torch.cholesky_inverse(root) if not info else torch.full_like(K, math.nan)
+    alpha = inverse @ residual
+    loss = 0.5 * residual @ alpha + root.diag().log().sum()
+    return loss, alpha, 0.5 * (inverse - alpha.outer(alpha))
+
+
+class Objective(Protocol):
+    @property
+    def prior(self) -> np.ndarray: ...
+
+    def loss(self, values: np.ndarray, nu: float) -> tuple[float, np.ndarray]: ...
 
 
 @dataclass(frozen=True)
@@ -182,16 +197,16 @@ def fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
         fresh = [(SMOOTHNESS[0], long), (SMOOTHNESS[0], short), (SMOOTHNESS[1], cold)]
         if len(evidence.y) > 200:
             # Each step is cubic in the data, so only the best start sees all of them.
-            best = _best(evidence.subset(200), fresh)
+            best = best_fit(evidence.subset(200), fresh)
             fresh = [(best.nu, best.values)]
         starts += fresh
-    best = _best(evidence, starts)
-    if best.loss >= 1e20:
+    best = best_fit(evidence, starts)
+    if best.loss >= FAILED:
         raise FloatingPointError("the marginal likelihood is not finite at any start")
     return best
 
 
-def _best(evidence: Evidence, starts: list[tuple[float, np.ndarray]]) -> Fit:
+def best_fit(evidence: Objective, starts: list[tuple[float, np.ndarray]]) -> Fit:
     limits = evidence.prior[2:].T
     best = None
     # BLAS threads that SciPy wakes for tiny matrices would spin against torch's.

@@ -19,6 +19,7 @@ from gpytorch import kernels, means
 from torch import Tensor
 
 from botorch_epal.surrogates.kernels import PROFILES, Profile, RowKernel
+from botorch_epal.surrogates.table import TableKernel, TableModule
 from botorch_epal.tensors import arange
 
 
@@ -42,6 +43,7 @@ class KernelParts:
     covariance: Tensor  # T x T, or 1 x 1
     profile: Profile | None = None
     nugget: Tensor | None = None
+    table: TableKernel | None = None  # in place of the stationary kernel and the categories
 
 
 def read_kernel(kernel: kernels.Kernel, member: int, row: Tensor) -> KernelParts:
@@ -55,7 +57,11 @@ def read_kernel(kernel: kernels.Kernel, member: int, row: Tensor) -> KernelParts
             parts.nugget = _member(rows.kernels[1].covar_matrix.to_dense(), 0, 2, row).diag()
         else:
             raise Unsupported
-    _multiply(parts, kernel, member, _select(arange(len(row), row), kernel))
+    if type(kernel) is kernels.ScaleKernel and type(kernel.base_kernel) is TableModule:
+        parts.covariance = parts.covariance * _member(kernel.outputscale, member, 0, row)
+        parts.table = kernel.base_kernel.read(row)
+    else:
+        _multiply(parts, kernel, member, _select(arange(len(row), row), kernel))
     return parts
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP, SingleTaskGP
@@ -13,11 +15,13 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates import modules
+from botorch_epal.surrogates.differences import estimate_caveat
 from botorch_epal.surrogates.exact import ExactProcess
 from botorch_epal.surrogates.generic import GenericProcess
 from botorch_epal.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.surrogates.modules import Unsupported
 from botorch_epal.surrogates.process import Process
+from botorch_epal.surrogates.table import TableProcess
 from botorch_epal.tensors import arange
 
 
@@ -63,7 +67,7 @@ def _raw_inputs(model: Model, reference: Tensor, extra_columns: int = 0) -> Tens
     return X.to(reference)
 
 
-def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> ExactProcess:
+def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> Process:
     if len(model.batch_shape):
         raise InputError(f"model must not be batched, got batch_shape {tuple(model.batch_shape)}.")
     X, y, noise = _raw_inputs(model, reference), model.train_targets, _noise(model.likelihood)
@@ -74,7 +78,7 @@ def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> ExactProcess
     return _process(model, j, X, task, y, noise, [0])
 
 
-def _multi_task(model: MultiTaskGP, reference: Tensor) -> ExactProcess:
+def _multi_task(model: MultiTaskGP, reference: Tensor) -> Process:
     X = _raw_inputs(model, reference, extra_columns=1)
     if X.dim() != 2:
         raise Unsupported
@@ -88,7 +92,7 @@ def _multi_task(model: MultiTaskGP, reference: Tensor) -> ExactProcess:
     return _process(model, 0, X, task, model.train_targets, noise, outputs)
 
 
-def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> ExactProcess:
+def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> Process:
     X, k = _raw_inputs(model, reference), model.num_outputs
     if X.dim() != 2:
         raise Unsupported
@@ -115,7 +119,7 @@ def _noise(likelihood: likelihoods.Likelihood) -> Tensor:
 
 def _process(
     model: Model, member: int, X: Tensor, task: Tensor, y: Tensor, noise: Tensor, outputs: list[int]
-) -> ExactProcess:
+) -> Process:
     """Move one member's hyperparameters and data from the model's units to the user's."""
     row = X.new_empty(X.shape[-1])
     parts = modules.read_kernel(model.covar_module, member, row)
@@ -146,8 +150,15 @@ def _process(
     else:
         by_task = noise.expand(T) * scale.square()
         y_variance, typical = by_task[task], by_task[outputs]
-    return ExactProcess(
-        kernel=Kernel(profile, inverse_lengthscale[columns], rate, categories),
+    build: Callable[..., Process]
+    if parts.table is None:
+        kernel = Kernel(profile, inverse_lengthscale[columns], rate, categories)
+        build = partial(ExactProcess, kernel)
+    elif isinstance(model, SingleTaskGP) and not hasattr(model, "input_transform"):
+        build = partial(TableProcess, parts.table, caveat=estimate_caveat("model of a pool"))
+    else:
+        raise Unsupported
+    return build(
         task_covariance=covariance,
         prior_mean=shift + scale * modules.read_mean(model.mean_module, member, X),
         nugget=None if parts.nugget is None else parts.nugget * scale.square(),
