@@ -58,6 +58,19 @@ def rows_in(X: Tensor, among: Tensor) -> Tensor:
     return torch.isin(row_keys(X), row_keys(among))
 
 
+class RowIndex:
+    """Looks designs up among distinct rows."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.keys, self._order = row_keys(rows).sort()
+
+    def find(self, X: Tensor) -> Tensor:
+        """Each design's row, or −1."""
+        keys = row_keys(X)
+        place = torch.searchsorted(self.keys, keys).clamp_max(len(self.keys) - 1)
+        return torch.where(self.keys[place] == keys, self._order[place], -1)
+
+
 def first_occurrences(X: Tensor) -> Tensor:
     """Ascending indices of the distinct rows of `X`."""
     keys, order = row_keys(X).sort(stable=True)

@@ -32,20 +32,7 @@ def band_width(surrogate: Surrogate, space: Box, delta: float) -> float:
         previous, b = b, max(2.0, _solve(2 * chances / (delta * math.sqrt(2 * math.pi))))
         if previous - b < 1e-3:
             break
-    if has_heavy_tails(surrogate, space):
-        # Real tables have outliers. This is the union bound for logistic errors of deviation σ.
-        return max(b, math.sqrt(3) / math.pi * math.log(2 * chances / delta))
     return b
-
-
-def has_heavy_tails(surrogate: Surrogate, space: Box) -> bool:
-    """Whether a pool's leave-one-out residuals z are heavier-tailed than Gaussian ones.
-
-    For n standard normals, Σz⁴ / (3 Σz²) is 1 with a standard error of √(14 / 3n).
-    """
-    if space.size is None or not len(z := surrogate.residuals()):
-        return False
-    return float(z.pow(4).sum() / (3 * z.square().sum())) > 1 + 3 * math.sqrt(14 / (3 * len(z)))
 
 
 def _solve(ratio: float) -> float:

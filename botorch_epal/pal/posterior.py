@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from botorch_epal.pal.phases import largest, remaining_gaps
 from botorch_epal.pal.problem import CellStatus, Outcome, Problem, Rows, Status
 from botorch_epal.pal.scout import Points, evolve, scout
 from botorch_epal.pal.selection import select
+from botorch_epal.pal.tails import has_heavy_tails, logistic_widths
 from botorch_epal.pal.tree import Tree, judge_points, thin
 from botorch_epal.tensors import first_occurrences, rows_in
 
@@ -32,6 +34,9 @@ class PosteriorStep:
         self.problem = problem
         self.b = band_width(problem.surrogate, problem.space, problem.delta)
         self.points, self.goal = scout(problem, self.b, self._rng(0))
+        if has_heavy_tails(problem.surrogate, problem.space):
+            widths = logistic_widths(problem, self.goal, self.points, self.b)
+            self.points = replace(self.points, stretch=widths / self.b)
 
     @cached_property
     def tree(self) -> Tree:

@@ -9,6 +9,7 @@ from botorch_epal.pal.dominance import gaps
 from botorch_epal.pal.posterior import PosteriorStep
 from botorch_epal.pal.scout import PENALTY
 from botorch_epal.pal.selection import doubt, find_focus
+from botorch_epal.tensors import RowIndex
 
 # Within this fraction of the range, a design counts as a repeat of a pending one.
 REPEAT_DISTANCE = 0.003
@@ -22,6 +23,7 @@ class BatchScore:
         if len(X_pending):
             points = points.given(self._surrogate, X_pending)
         self._focus = find_focus(step.problem, step.goal, points, step.b)
+        self._index, self._stretch = RowIndex(points.X), points.stretch
 
     def __call__(self, X: Tensor) -> Tensor:
         """`b x q x d` to `b`."""
@@ -29,6 +31,8 @@ class BatchScore:
         mean, std = self._surrogate.predict(designs)
         if X.shape[1] > 1:
             std = self._std_in_turn(X).flatten(0, 1)
+        row = self._index.find(designs)
+        std = std * torch.where(row.unsqueeze(-1) >= 0, self._stretch[row], 1.0)
         lower, upper = (end / goal.unit for end in problem.box(mean, self._focus.b * std))
         gap = gaps(upper[:, : goal.m], self._focus.witness_lower[:, : goal.m])[0]
         # A design is its own witness, so its gap is no more than its width.

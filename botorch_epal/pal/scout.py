@@ -28,6 +28,7 @@ class Points(Table):
     X: Tensor
     mean: Tensor
     std: Tensor
+    stretch: Tensor  # of each interval, beyond the Gaussian band
     hidden: Tensor  # in a region where evaluations fail
     trusted: Tensor  # fit to be returned, as far as failures show
     measured: Tensor
@@ -36,7 +37,8 @@ class Points(Table):
     def at(problem: Problem, X: Tensor) -> Points:
         mean, std = problem.surrogate.predict(X)
         failures, measured = problem.failures, rows_in(X, problem.X_measured)
-        return Points(X, mean, std, failures.hides(X, X), failures.trusts(X), measured)
+        hidden, trusted = failures.hides(X, X), failures.trusts(X)
+        return Points(X, mean, std, torch.ones_like(std), hidden, trusted, measured)
 
     def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
         """As they will be once the results for `X_pending` are in. For choosing, never proving."""
@@ -46,7 +48,7 @@ class Points(Table):
         )
 
     def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
-        lower, upper = problem.box(self.mean, b * self.std)
+        lower, upper = problem.box(self.mean, b * self.stretch * self.std)
         return lower / goal.unit, upper / goal.unit
 
 

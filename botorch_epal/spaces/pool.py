@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.spaces.mixed import Mixed
-from botorch_epal.tensors import first_occurrences, row_keys
+from botorch_epal.tensors import RowIndex, first_occurrences, row_keys
 
 
 class Pool(Mixed):
@@ -20,7 +20,7 @@ class Pool(Mixed):
         distinct = first_occurrences(rows)
         self.rows, self.size = rows[distinct], len(distinct)
         self._positions = None if positions is None else positions[distinct]
-        self._keys, self._key_order = row_keys(self.rows).sort()
+        self._index = RowIndex(self.rows)
         levels = {i: rows[:, i].unique() for i in categorical}
         super().__init__(torch.stack([rows.amin(0), rows.amax(0)]), levels, categorical)
         self.axes = self.axes[:0]
@@ -29,10 +29,10 @@ class Pool(Mixed):
         return self.rows, self.rows
 
     def contains(self, X: Tensor) -> Tensor:
-        return self._find(X) >= 0
+        return self._index.find(X) >= 0
 
     def is_exhausted_by(self, X: Tensor) -> bool:
-        return len(X) >= self.size and bool(torch.isin(self._keys, row_keys(X)).all())
+        return len(X) >= self.size and bool(torch.isin(self._index.keys, row_keys(X)).all())
 
     def sample(self, n: int, seed: int) -> Tensor:
         order = np.resize(np.random.default_rng(seed).permutation(self.size), n)
@@ -50,10 +50,5 @@ class Pool(Mixed):
     def indices(self, X: Tensor) -> Tensor | None:
         if self._positions is None:
             return None
-        row = self._find(X)
+        row = self._index.find(X)
         return torch.where(row >= 0, self._positions[row], -1)
-
-    def _find(self, X: Tensor) -> Tensor:
-        keys = row_keys(X)
-        place = torch.searchsorted(self._keys, keys).clamp_max(self.size - 1)
-        return torch.where(self._keys[place] == keys, self._key_order[place], -1)
