@@ -9,6 +9,7 @@ import csv
 import sys
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,7 +25,14 @@ TABLES = {
 }
 
 
-def read(path: Path) -> tuple[Tensor, Tensor]:
+class Table(NamedTuple):
+    choices: Tensor
+    Y: Tensor
+    categorical: list[int]
+    maximize: list[bool]
+
+
+def read(path: Path) -> Table:
     first_row, first_column, category, maximize = TABLES[path.name]
     with path.open(newline="") as file:
         rows = [row[first_column:] for row in list(csv.reader(file))[first_row:]]
@@ -33,12 +41,12 @@ def read(path: Path) -> tuple[Tensor, Tensor]:
         [names.index(x) if i == category else float(x) for i, x in enumerate(row)] for row in rows
     ]
     table = torch.tensor(values, dtype=torch.float64)
-    return table[:, : -len(maximize)], table[:, -len(maximize) :]
+    return Table(table[:, : -len(maximize)], table[:, -len(maximize) :], [category], maximize)
 
 
-def replay(path: Path, seed: int) -> dict[str, float]:
+def replay(table: Table, seed: int) -> dict[str, float]:
     """A repeated input answers with one of its rows at random. Its true value is their mean."""
-    (choices, Y), (_, _, category, maximize) = read(path), TABLES[path.name]
+    choices, Y, categorical, maximize = table
     rng, signs = np.random.default_rng(seed), 2 * torch.tensor(maximize).double() - 1
 
     def matching(X: Tensor) -> Tensor:
@@ -55,7 +63,7 @@ def replay(path: Path, seed: int) -> dict[str, float]:
     result = find_pareto_set(
         measure,
         choices=choices,
-        cat_dims={category: choices[:, category].unique().tolist()},
+        cat_dims={i: choices[:, i].unique().tolist() for i in categorical},
         epsilon=epsilon,
         maximize=maximize,
         max_evals=max(len(choices), 200),
@@ -73,18 +81,22 @@ def replay(path: Path, seed: int) -> dict[str, float]:
     }
 
 
+def report(name: str, table: Table, seeds: int) -> None:
+    runs = []
+    for seed in range(seeds):
+        runs.append(replay(table, seed))
+        print(" ", runs[-1], flush=True)
+    counts = sorted(run["evaluations"] for run in runs)
+    print(
+        f"{name}: {sum(run['stopped'] for run in runs)} stops,",
+        f"evaluations {np.median(counts):.0f} ({counts[0]}–{counts[-1]}),",
+        f"promise held {sum(run['held'] for run in runs)},",
+        f"flagged {sum(run['flagged'] for run in runs)}, of {len(runs)} runs",
+    )
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     for name in TABLES:
-        runs = []
-        for seed in range(int(sys.argv[2]) if len(sys.argv) > 2 else 10):
-            runs.append(replay(Path(sys.argv[1]) / name, seed))
-            print(" ", runs[-1], flush=True)
-        counts = sorted(run["evaluations"] for run in runs)
-        print(
-            f"{name}: {sum(run['stopped'] for run in runs)} stops,",
-            f"evaluations {np.median(counts):.0f} ({counts[0]}–{counts[-1]}),",
-            f"promise held {sum(run['held'] for run in runs)},",
-            f"flagged {sum(run['flagged'] for run in runs)}, of {len(runs)} runs",
-        )
+        report(name, read(Path(sys.argv[1]) / name), int(sys.argv[2]) if len(sys.argv) > 2 else 10)

@@ -81,9 +81,8 @@ def test_a_large_pool():
 
 @pytest.mark.skipif(not DATA.exists(), reason="the published tables are not in this repository")
 def test_a_published_table_with_a_category_and_repeats():
-    run = runpy.run_path(str(ROOT / "studies" / "tables.py"))["replay"](
-        DATA / "suzuki_case_4.csv", 0
-    )
+    study = runpy.run_path(str(ROOT / "studies" / "tables.py"))
+    run = study["replay"](study["read"](DATA / "suzuki_case_4.csv"), 0)
     assert run["stopped"] and run["held"]
 
 
