@@ -1,6 +1,7 @@
-"""Replay two published experiments as pools: `python studies/tables.py FOLDER [SEEDS]`.
+"""Replay two published experiments as pools: `python studies/tables.py FOLDER [SEEDS [table]]`.
 
 FOLDER holds lnp3.csv (from Olympus) and suzuki_case_4.csv (Reizman et al. 2016, from Summit).
+ε is 5% of each objective's range over the true front, or with `table` over all the rows.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ def read(path: Path) -> Table:
     return Table(table[:, : -len(maximize)], table[:, -len(maximize) :], [category], maximize)
 
 
-def replay(table: Table, seed: int) -> dict[str, float]:
+def replay(table: Table, seed: int, over_table: bool = False) -> dict[str, float]:
     """A repeated input answers with one of its rows at random. Its true value is their mean."""
     choices, Y, categorical, maximize = table
     rng, signs = np.random.default_rng(seed), 2 * torch.tensor(maximize).double() - 1
@@ -59,7 +60,8 @@ def replay(table: Table, seed: int) -> dict[str, float]:
         return torch.stack([Y[rng.choice(rows.nonzero()[:, 0].numpy())] for rows in matching(X)])
 
     front = pareto_front(truth(choices))
-    epsilon = 0.05 * (front.amax(0) - front.amin(0))
+    span = truth(choices) if over_table else front
+    epsilon = 0.05 * (span.amax(0) - span.amin(0))
     result = find_pareto_set(
         measure,
         choices=choices,
@@ -81,10 +83,10 @@ def replay(table: Table, seed: int) -> dict[str, float]:
     }
 
 
-def report(name: str, table: Table, seeds: int) -> None:
+def report(name: str, table: Table, seeds: int, over_table: bool = False) -> None:
     runs = []
     for seed in range(seeds):
-        runs.append(replay(table, seed))
+        runs.append(replay(table, seed, over_table))
         print(" ", runs[-1], flush=True)
     counts = sorted(run["evaluations"] for run in runs)
     print(
@@ -98,5 +100,6 @@ def report(name: str, table: Table, seeds: int) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+    seeds = int(sys.argv[2]) if len(sys.argv) > 2 else 10
     for name in TABLES:
-        report(name, read(Path(sys.argv[1]) / name), int(sys.argv[2]) if len(sys.argv) > 2 else 10)
+        report(name, read(Path(sys.argv[1]) / name), seeds, over_table=sys.argv[3:] == ["table"])
