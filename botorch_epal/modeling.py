@@ -84,5 +84,5 @@ class Modeler:
             width=space.scale,
             is_categorical=space.is_categorical,
             categories=space.categories,
-            is_pool=space.size is not None,
+            pool_size=space.size,
         )

@@ -71,6 +71,12 @@ def test_it_takes_over_only_with_enough_data_that_favour_it():
     assert uses_table(told(110, Y=torch.stack([smooth, VALUES[:, 1]], dim=-1))) == [False, True]
 
 
+def test_a_very_large_pool_keeps_the_cheaper_kernel():
+    more = points(20_000, 4)
+    more[:, 0] = 0
+    assert uses_table(told(110, torch.cat([CHOICES, more]))) == [False, False]
+
+
 def test_an_output_with_few_results_keeps_the_stationary_kernel():
     Y = VALUES.clone()
     Y[ORDER[20:], 0] = math.nan

@@ -20,7 +20,7 @@ from botorch_epal.exceptions import FitWarning
 from botorch_epal.surrogates import fitting
 from botorch_epal.surrogates.kernels import RowKernel
 from botorch_epal.surrogates.table import TableModule
-from botorch_epal.surrogates.table_fitting import TableEvidence, fit_table
+from botorch_epal.surrogates.table_fitting import MAX_POOL_SIZE, TableEvidence, fit_table
 from botorch_epal.tensors import arange, like
 
 
@@ -43,7 +43,7 @@ class DefaultModel:
     width: Tensor  # d
     is_categorical: Tensor  # d
     categories: Tensor  # c x 2: each one's input and level
-    is_pool: bool
+    pool_size: int | None
 
     def fit(
         self,
@@ -79,7 +79,7 @@ class DefaultModel:
                 fits.append(fitting.Fit(math.nan, math.inf, evidence.prior[0]))
         values = torch.stack([like(fit.values, X) for fit in fits])
         fitted = Hyperparameters(like([fit.nu for fit in fits], X), values, shift, scale)
-        if self.multitask or not self.is_pool:
+        if self.multitask or self.pool_size is None or self.pool_size > MAX_POOL_SIZE:
             return fitted
         tables = [self._table(evidence) for evidence in groups]
         if not any(table.is_enough for table in tables):
@@ -138,7 +138,7 @@ class DefaultModel:
             return module, covariance, mean, noise, None
         lengthscale, covariance, mean, noise, nugget = evidence.split(fitted.values[g])
         kernel = self._kernel(float(fitted.nu[g]), lengthscale)
-        return kernel, covariance, mean, noise, nugget if self.is_pool else None
+        return kernel, covariance, mean, noise, None if self.pool_size is None else nugget
 
     def _table(self, evidence: fitting.Evidence) -> TableEvidence:
         inputs, levels = self.categories.T
@@ -164,7 +164,7 @@ class DefaultModel:
                     variances[row, task],
                     values.shape[-1],
                     self.is_categorical,
-                    self.is_pool,
+                    self.pool_size is not None,
                 )
             )
         return groups

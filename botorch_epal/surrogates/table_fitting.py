@@ -17,6 +17,8 @@ from botorch_epal.tensors import like
 OBSERVATIONS_A_PARAMETER = 4
 # Time and memory of a fit grow with the inputs times the square of the observations.
 MAX_INPUTS, MAX_OBSERVATIONS = 12, 500
+# Predictions cost about five times the stationary kernel's, and each step makes one for every row.
+MAX_POOL_SIZE = 20_000
 
 
 @dataclass(frozen=True)
