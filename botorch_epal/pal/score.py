@@ -23,7 +23,8 @@ class BatchScore:
         if len(X_pending):
             points = points.given(self._surrogate, X_pending)
         self._focus = find_focus(step.problem, step.goal, points, step.b)
-        self._index, self._stretch = RowIndex(points.X), points.stretch
+        self._stretch = points.stretch
+        self._index = RowIndex(points.X) if (points.stretch != 1).any() else None
 
     def __call__(self, X: Tensor) -> Tensor:
         """`b x q x d` to `b`."""
@@ -31,8 +32,9 @@ class BatchScore:
         mean, std = self._surrogate.predict(designs)
         if X.shape[1] > 1:
             std = self._std_in_turn(X).flatten(0, 1)
-        row = self._index.find(designs)
-        std = std * torch.where(row.unsqueeze(-1) >= 0, self._stretch[row], 1.0)
+        if self._index is not None:
+            row = self._index.find(designs)
+            std = std * torch.where(row.unsqueeze(-1) >= 0, self._stretch[row], 1.0)
         lower, upper = (end / goal.unit for end in problem.box(mean, self._focus.b * std))
         gap = gaps(upper[:, : goal.m], self._focus.witness_lower[:, : goal.m])[0]
         # A design is its own witness, so its gap is no more than its width.
