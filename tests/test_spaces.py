@@ -204,6 +204,17 @@ def test_a_region_that_fails_is_named_and_the_rest_is_covered(d, method, tmp_pat
     assert_promise(truth(result.X), truth(grid(d)[grid(d)[:, 0] <= 0.8]), 0.04)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_papers_method_decides_the_cell_on_a_failing_regions_edge(seed):
+    def f(X):
+        return two_bowls(X - 0.25).masked_fill(X > 0.8, math.nan)
+
+    result = find_pareto_set(f, UNIT_1D, epsilon=0.04, noise_std=0, seed=seed, **METHODS[1])
+    assert result.converged and result.cells.lower[result.cells.failed].min() > 0.7
+    centres = grid(1, 2**10 + 1)[1::2]  # of the deepest cells, which the promise is about
+    assert_promise(f(result.X), f(centres[centres[:, 0] <= 0.8]), 0.04)
+
+
 def test_a_function_that_always_fails_ends_at_the_budget():
     result = find_pareto_set(lambda X: X.repeat(1, 2) * math.nan, UNIT_1D, max_evals=9)
     assert (

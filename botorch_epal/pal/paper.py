@@ -71,7 +71,7 @@ class PaperStep:
         pessimistic = phases.pessimistic_set(goal, lower, trusted)
         discard = ~nodes.decided & phases.is_discardable(goal, upper, lower[pessimistic])
         discard[pessimistic] = False
-        discard |= failures.hides(nodes.low, nodes.high)
+        discard |= self._is_hidden(nodes)
         self._dropped.append(nodes[discard])
         kept = (~discard).nonzero()[:, 0]
         nodes, lower, upper, trusted = nodes[kept], lower[kept], upper[kept], trusted[kept]
@@ -137,7 +137,7 @@ class PaperStep:
             targets = targets[gaps(targets, pareto_front(rows.lower[:, :m]))[0] <= self.gap]
         else:
             required = torch.zeros_like(required)
-        hidden = self.problem.failures.hides(dropped.low, dropped.high)
+        hidden = self._is_hidden(dropped)
         status = torch.cat(
             [
                 torch.where(nodes.decided, CellStatus.pareto, CellStatus.undecided),
@@ -189,6 +189,12 @@ class PaperStep:
         lower, upper = self.problem.criteria.box(observed(nodes.lower), observed(nodes.upper))
         return lower / unit, upper / unit
 
+    def _is_hidden(self, nodes: Nodes) -> Tensor:
+        """In a failing region. A cell that can't split has only its centre to be evaluated at."""
+        is_last = (nodes.has_design & ~self._schedule.can_split(self.problem, nodes)).unsqueeze(-1)
+        low, high = (torch.where(is_last, nodes.X, corner) for corner in (nodes.low, nodes.high))
+        return self.problem.failures.hides(low, high)
+
     def _widths(self, lower: Tensor, upper: Tensor, trusted: Tensor) -> Tensor:
         """ω. A node counts as at least ε wide while it is not known to be evaluable."""
         return self.goal.open_sides(lower, upper).norm(dim=-1).maximum((~trusted).to(lower))
@@ -210,7 +216,7 @@ class PaperStep:
     def _targets(self) -> Tensor:
         cells = Nodes.cat([self._nodes, self.state.dropped])
         upper = self._boxes(cells)[1]
-        left_out = self.goal.is_excluded(upper) | self.problem.failures.hides(cells.low, cells.high)
+        left_out = self.goal.is_excluded(upper) | self._is_hidden(cells)
         return upper[~left_out, : self.goal.m]
 
     def _certificate(self) -> float:
