@@ -17,6 +17,7 @@ from botorch_epal.reporting import report
 from botorch_epal.result import ParetoResult
 from botorch_epal.settings import Options, Settings
 from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import rows_in
 
 
 def certify(
@@ -31,7 +32,7 @@ def certify(
     Args:
         model: Any BoTorch model over the inputs of `bounds`. It is not changed.
         bounds: `2 x d`, or None with `choices`.
-        X_failed: Designs whose evaluation failed, and which the model therefore lacks.
+        X_failed: Designs whose evaluation failed, in all outputs or in some.
         **options: `epsilon`, `delta` and the other options in docs/interface.md.
     """
     return Certification(model, bounds, X_failed, options).result
@@ -47,12 +48,14 @@ class Certification:
         )
         surrogate = Surrogate.read(model, settings.space.sample(1, seed=0))
         self._train_X, self._train_Y = surrogate.training_data()
+        failed = settings.designs("X_failed", X_failed)
+        failed_in_part = rows_in(self._train_X, failed) & self._train_Y.isnan().any(-1)
         self.problem = settings.problem(
             surrogate,
             settings.criteria(surrogate.num_outputs),
-            X_measured=self._train_X,
+            X_measured=self._train_X[~failed_in_part],
             X_exhausted=self._train_X[:0],
-            X_failed=settings.designs("X_failed", X_failed),
+            X_failed=failed,
             step=len(self._train_X),
         )
 

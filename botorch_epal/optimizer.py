@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_epal import checkpoint, checks, stopping
 from botorch_epal.exceptions import InputError
 from botorch_epal.inputs import Numbers, as_count, as_vector
+from botorch_epal.missing import failing_outputs
 from botorch_epal.modeling import Modeler, ModelFactory
 from botorch_epal.observations import Observations, match_pending
 from botorch_epal.pal.paper import PaperStep
@@ -235,14 +236,20 @@ class AdaptiveEpsilonPAL:
 
     def _run_method(self, modeler: Modeler, data: Observations) -> tuple[Problem, Step]:
         settings, surrogate = self._settings, self._surrogate(modeler, data)
-        problem = settings.problem(
-            surrogate,
-            self._state.criteria or settings.criteria(surrogate.num_outputs),
-            X_measured=data.X[~data.failed],
-            X_exhausted=data.X[data.exact],
-            X_failed=data.X[data.failed],
-            step=len(data),
-        )
+
+        def pose(failed: Tensor) -> Problem:
+            return settings.problem(
+                surrogate,
+                self._state.criteria or settings.criteria(surrogate.num_outputs),
+                X_measured=data.X[~failed],
+                X_exhausted=data.X[data.exact],
+                X_failed=data.X[failed],
+                step=len(data),
+            )
+
+        problem = pose(data.failed)
+        if outputs := failing_outputs(problem, data, sorted(self._state.history)):
+            problem = pose(data.failed | data.Y[:, outputs].isnan().any(-1))
         if settings.method == "paper":
             return problem, PaperStep(problem, int((~data.failed).sum()), self._state.paper)
         return problem, PosteriorStep(problem)

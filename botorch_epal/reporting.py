@@ -48,7 +48,7 @@ def report(
             "The model's errors on this pool are heavier-tailed than Gaussian, so an unmeasured "
             "row may lie outside its interval."
         )
-    caveats += _failure_caveats(problem, outcome)
+    caveats += _failure_caveats(problem, outcome, train_X, train_Y)
     if status in (Status.running, Status.max_evals) and len(X):
         caveats += _noise_caveats(problem, outcome, std, len(train_X), status)
     if status == Status.max_cells:
@@ -126,16 +126,24 @@ def report_without_model(
     )
 
 
-def _failure_caveats(problem: Problem, outcome: Outcome) -> list[str]:
+def _failure_caveats(
+    problem: Problem, outcome: Outcome, train_X: Tensor, train_Y: Tensor
+) -> list[str]:
     failed, hidden = problem.failures.X, outcome.cell_status == CellStatus.failed
     if not problem.failures.persistent:
         return []
     low = torch.cat([failed, outcome.cell_low[hidden]]).amin(0)
     high = torch.cat([failed, outcome.cell_high[hidden]]).amax(0)
+    is_missing = train_Y[rows_in(train_X, failed)].isnan()
+    partial, cause = is_missing[~is_missing.all(-1)], ""
+    if len(partial):
+        cause = (
+            f", {len(partial)} of them only in outputs {partial.any(0).nonzero()[:, 0].tolist()}"
+        )
     return [
-        f"{len(failed)} evaluations failed. The promise leaves out the unresolved region around "
-        f"them, which lies between x = {format_numbers(low)} and x = {format_numbers(high)}; "
-        "cells.failed marks it."
+        f"{len(failed)} evaluations failed{cause}. The promise leaves out the unresolved region "
+        f"around them, which lies between x = {format_numbers(low)} and "
+        f"x = {format_numbers(high)}; cells.failed marks it."
     ]
 
 

@@ -45,6 +45,11 @@ def _sobol(n: int, d: int, seed: int) -> np.ndarray:
     return qmc.Sobol(d, rng=seed).random_base2(max(n - 1, 0).bit_length())[:n]
 
 
+def distances(A: Tensor, B: Tensor) -> Tensor:
+    """Euclidean, between all pairs of rows, and exactly 0 between equal ones."""
+    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+
+
 def row_keys(X: Tensor) -> Tensor:
     """A 64-bit hash of each row of `... x d`, to match rows without comparing all pairs."""
     bits = (X.detach() + 0.0).contiguous().view(torch.int64)  # adding 0 turns -0.0 into 0.0

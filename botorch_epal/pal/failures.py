@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.spaces.box import Box
-from botorch_epal.tensors import chunk_rows, rows_in
+from botorch_epal.tensors import chunk_rows, distances, rows_in
 
 
 class Failures:
@@ -50,12 +50,8 @@ class Failures:
         successes, failures = embed(self._X_measured), embed(self.X)
         for chunk in embed(X.detach()).split(chunk_rows(len(successes) + len(failures))):
             far = chunk.new_full((len(chunk), 2), math.inf)
-            to_success = torch.cat([_distance(chunk, successes), far], dim=-1).amin(-1, True)
-            to_failures = torch.cat([_distance(chunk, failures), far], dim=-1)
+            to_success = torch.cat([distances(chunk, successes), far], dim=-1).amin(-1, True)
+            to_failures = torch.cat([distances(chunk, failures), far], dim=-1)
             parts.append(torch.cat([to_success, to_failures.topk(2, largest=False).values], -1))
         first, second, third = torch.cat(parts).T
         return first, second, third
-
-
-def _distance(A: Tensor, B: Tensor) -> Tensor:
-    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")

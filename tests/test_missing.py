@@ -1,0 +1,108 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import UNIT_1D, UNIT_2D, assert_promise, grid, points, run_steps, two_bowls
+from test_devices import DEVICES, guard
+
+from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.missing import _beyond_chance
+
+OPTIONS = {"epsilon": 0.04, "noise_std": 0, "seed": 0}
+
+
+def truth(X):
+    return two_bowls(X - 0.25)
+
+
+def without(Y, rows, output=1):
+    Y = Y.clone()
+    Y[rows, output] = math.nan
+    return Y
+
+
+def fails_in_part(X):
+    return without(truth(X), X[:, 0] > 0.6)
+
+
+def names_a_region(result):
+    return any("unresolved region" in caveat for caveat in result.caveats)
+
+
+@pytest.mark.parametrize(
+    "options, q",
+    [
+        ({"bounds": UNIT_1D}, 1),
+        ({"bounds": UNIT_2D}, 4),
+        ({"choices": points(200, 2)}, 1),
+        ({"bounds": UNIT_1D, "method": "paper", "max_depth": 9}, 1),
+    ],
+)
+def test_the_search_leaves_a_region_where_one_output_fails(options, q):
+    result = find_pareto_set(fails_in_part, q=q, max_evals=120, **OPTIONS, **options)
+    assert result.converged and result.X[:, 0].max() <= 0.6
+    assert names_a_region(result) and "only in outputs [1]" in result.caveats[-1]
+    designs = options.get("choices", grid(result.X.shape[-1]))
+    assert_promise(truth(result.X), truth(designs[designs[:, 0] <= 0.6]), 0.04)
+
+
+def test_a_loaded_run_and_the_other_ways_in_leave_the_same_region(tmp_path):
+    run = run_steps(AdaptiveEpsilonPAL(UNIT_1D, **OPTIONS), fails_in_part, 8)
+    run.save(tmp_path / "run")
+    loaded = run_steps(AdaptiveEpsilonPAL.load(tmp_path / "run"), fails_in_part, 60)
+    result = run_steps(run, fails_in_part, 60).result()
+    assert result.converged and torch.equal(result.train_X, loaded.result().train_X)
+    assert names_a_region(AdaptiveEpsilonPAL.load(run.state_dict()).result())
+
+    options = {"epsilon": 0.05, "X_failed": result.train_X[result.train_Y.isnan().any(-1)]}
+    certified = certify(run.model, UNIT_1D, **options)
+    assert names_a_region(certified) and certified.X.max() <= 0.6
+    assert qEpsilonPAL(run.model, UNIT_1D, **options).propose(1).max() < 0.75
+
+
+def test_a_batch_that_leaves_an_output_out_is_no_failure():
+    run = AdaptiveEpsilonPAL(UNIT_1D, **OPTIONS)
+    X = 0.3 * points(8, 1)
+    run.tell(X, truth(X))
+    assert not run.done
+    X = 0.7 + 0.3 * points(30, 1)
+    run.tell(X, without(truth(X), slice(None)))
+    assert not names_a_region(run.result())
+    result = run_steps(run, truth, 40).result()
+    assert result.converged and not names_a_region(result)
+    assert_promise(truth(result.X), truth(grid(1)), 0.04)
+
+
+@pytest.mark.parametrize("used", [True, False])
+def test_only_an_output_that_the_stop_needs_can_fail(used):
+    def f(X):
+        return without(torch.cat([truth(X), (30 * X).sin()], dim=-1), X[:, 0] > 0.6, output=2)
+
+    columns = [0, 2] if used else [0, 1]
+    run = AdaptiveEpsilonPAL(UNIT_1D, objective=lambda Y: Y[..., columns], **OPTIONS)
+    for X in [0.5 * points(8, 1), *(0.9 + 0.01 * points(8, 1)).split(1)]:
+        run.tell(X, f(X))
+        result = run.result()
+    assert names_a_region(result) == used
+
+
+@pytest.mark.parametrize("rate, limit", [(1 / 3, 0.01), (0.5, 0.01), (0.8, 0.1)])
+def test_results_missing_by_chance_are_seldom_taken_for_a_failure(rate, limit):
+    """The worst case: the search stays at each design until the output comes back."""
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(2000):
+        is_missing = torch.tensor(rng.random(100) < rate)
+        place = (~is_missing).cumsum(0) - (~is_missing).long()
+        positions = torch.tensor(rng.random((101, 2)))[place]
+        step = (torch.arange(100) - 5).clamp_min(0)
+        alarms += bool(len(_beyond_chance(positions, is_missing, step)))
+    assert alarms <= limit * 2000
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_the_search_for_a_failing_output_stays_on_the_device(device):
+    bounds = UNIT_1D.to(device)
+    with guard():
+        result = run_steps(AdaptiveEpsilonPAL(bounds, **OPTIONS), fails_in_part, 25).result()
+    assert names_a_region(result) and result.X.device.type == device
