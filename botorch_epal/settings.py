@@ -154,7 +154,8 @@ class Settings:
             space=self.space,
             surrogate=surrogate,
             criteria=criteria,
-            failures=Failures(self.space, X_measured, X_failed),
+            # The paper's method drops a cell for good, and an edge moves with every result.
+            failures=Failures(self.space, X_measured, X_failed, seeks_edge=self.method != "paper"),
             X_measured=distinct_rows(X_measured[self.space.contains(X_measured)]),
             X_exhausted=X_exhausted,
             epsilon=epsilon,

@@ -30,6 +30,7 @@ class Points(Table):
     std: Tensor
     stretch: Tensor  # of each interval, beyond the Gaussian band
     hidden: Tensor  # in a region where evaluations fail
+    doubted: Tensor  # hidden, or likelier to fail than not
     trusted: Tensor  # fit to be returned, as far as failures show
     measured: Tensor
 
@@ -38,7 +39,8 @@ class Points(Table):
         mean, std = problem.surrogate.predict(X)
         failures, measured = problem.failures, rows_in(X, problem.X_measured)
         hidden, trusted = failures.hides(X, X), failures.trusts(X)
-        return Points(X, mean, std, torch.ones_like(std), hidden, trusted, measured)
+        doubted = hidden | failures.doubts(X) if failures.persistent else hidden
+        return Points(X, mean, std, torch.ones_like(std), hidden, doubted, trusted, measured)
 
     def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
         """As they will be once the results for `X_pending` are in. For choosing, never proving."""
@@ -62,6 +64,9 @@ def scout(problem: Problem, b: float, rng: np.random.Generator) -> tuple[Points,
         rounds = min(3 + len(space.axes), 12)
         steps = np.geomspace(0.25, 0.02, rounds)
         points = evolve(problem, goal, points, [-b, 0.0, 1.0, b], steps, NUM_DIRECTIONS, rng)
+        if problem.failures.persistent:
+            levels = [0.0, 1.0, b]
+            points = evolve(problem, goal, points, levels, steps, NUM_DIRECTIONS, rng, wary=True)
         if problem.epsilon is None:
             goal = Goal.of(problem, points.mean, points.std)
     return points, goal
@@ -75,8 +80,9 @@ def evolve(
     steps: np.ndarray,
     num_directions: int,
     rng: np.random.Generator,
+    wary: bool = False,
 ) -> Points:
-    """Add points that push out the fronts of μ + level · σ.
+    """Add points that push out the fronts of μ + level · σ, if `wary` only with undoubted ones.
 
     Each anchor u defines the score minⱼ (yⱼ − uⱼ). The best point for each anchor and level has
     children, and every child competes for all of them, so no round needs a dominance sort.
@@ -89,7 +95,8 @@ def evolve(
         values = torch.where(level < 0, lower, upper) / goal.unit
         allowance = torch.where(level < 0, 1.0, 0.0).to(values)
         violation = (-values[..., goal.m :] - allowance).clamp_min(0).sum(-1)
-        cost = (PENALTY * violation).masked_fill(candidates.hidden, math.inf)
+        avoided = candidates.doubted if wary else candidates.hidden
+        cost = (PENALTY * violation).masked_fill(avoided, math.inf)
         return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)
 
     shortfall, winner = best(points)

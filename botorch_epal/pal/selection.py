@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -67,7 +67,7 @@ def select(
 
 def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Tensor:
     """The point with the largest gap, or its witness if that is less certain."""
-    focus = find_focus(problem, goal, points, b)
+    focus = _wary_focus(problem, goal, points, b, available)
     lower, upper = points.box(problem, goal, focus.b)
     width = doubt(goal, lower, upper)
     gap = focus.gap.masked_fill(~available, -math.inf)
@@ -89,6 +89,15 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
     if could_be_witness and available[witness] and width[witness] > width[challenger] * (1 + 1e-6):
         return witness
     return challenger
+
+
+def _wary_focus(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Focus:
+    """Gaps where evaluations are likely to work come first, since only those add to the front."""
+    if problem.failures.persistent:
+        focus = find_focus(problem, goal, replace(points, hidden=points.doubted), b)
+        if largest(focus.gap[available]) > 1:
+            return focus
+    return find_focus(problem, goal, points, b)
 
 
 def _holes(problem: Problem, goal: Goal, points: Points) -> Tensor:

@@ -217,7 +217,8 @@ def _bound_chunk(
     score = (by_size.unsqueeze(-1) * bounds.slack).sum(1) + 1e-6 * extent
     score = score.masked_fill(unbounded, 1e100)
     if problem.failures.persistent:
-        score = score + 0.5 * score.amax(-1, keepdim=True) * extent / extent.amax(-1, keepdim=True)
+        size = extent * problem.failures.input_weights[space.axes]
+        score = score + 0.5 * score.amax(-1, keepdim=True) * size / size.amax(-1, keepdim=True)
     can_split = extent > 1e-12
     if problem.max_depth is not None:
         can_split &= (depth < problem.max_depth).unsqueeze(-1)
