@@ -7,8 +7,8 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import torch
@@ -17,6 +17,7 @@ from botorch_epal.benchmarks import speed
 from botorch_epal.benchmarks.methods import METHOD_NAMES
 from botorch_epal.benchmarks.phase_times import phase_times
 from botorch_epal.benchmarks.runner import check_device, run_benchmark
+from botorch_epal.benchmarks.trust.suite import run_suite
 from botorch_epal.exceptions import InputError
 
 
@@ -33,22 +34,39 @@ def main(argv: Sequence[str] | None = None) -> None:
             print(phase_times(args.cells, args.device))
         elif args.suite == "speed":
             print(speed.compare(args.device, args.seeds))
+        elif args.suite == "trust":
+            _trust(args)
         else:
             _compare(args)
     except InputError as error:
         parser.error(str(error))
 
 
+def _workers(args: argparse.Namespace) -> AbstractContextManager[Executor | None]:
+    if args.workers <= 1:
+        return nullcontext()
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(args.workers, context, torch.set_num_threads, (args.threads,))
+
+
+def _seeds(args: argparse.Namespace) -> range:
+    return range(args.first_seed, args.first_seed + args.seeds)
+
+
+def _trust(args: argparse.Namespace) -> None:
+    methods, output = args.methods or ["posterior"], Path(args.output)
+    with _workers(args) as pool:
+        print(
+            run_suite(args.problems, methods, _seeds(args), args.tables, args.quick, pool, output)
+        )
+
+
 def _compare(args: argparse.Namespace) -> None:
-    pool = None
-    if args.workers > 1:
-        context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(args.workers, context, torch.set_num_threads, (args.threads,))
-    with pool or nullcontext():
+    with _workers(args) as pool:
         benchmark = run_benchmark(
-            args.problems,
-            args.methods,
-            seeds=args.seeds,
+            args.problems or ["BraninCurrin"],
+            args.methods or ["epal", "qlognehvi", "sobol"],
+            seeds=_seeds(args),
             budget=args.budget,
             stop=not args.no_stop,
             device=args.device,
@@ -71,13 +89,17 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--problems",
         nargs="+",
-        default=["BraninCurrin"],
-        help="'paper', a BoTorch problem such as ZDT1 or DTLZ2/12/3, or module:object",
+        help="'paper', a BoTorch problem such as ZDT1 or DTLZ2/12/3, or module:object; "
+        "by default BraninCurrin, or the whole trust suite",
     )
     add(
-        "--methods", nargs="+", default=["epal", "qlognehvi", "sobol"], help=", ".join(METHOD_NAMES)
+        "--methods",
+        nargs="+",
+        help=f"{', '.join(METHOD_NAMES)}; by default epal, qlognehvi and sobol. "
+        "The trust suite takes values of method=",
     )
     add("--seeds", type=int, default=3, help="runs of each method")
+    add("--first-seed", type=int, default=0, help="the seed of the first run")
     add("--budget", type=int, default=60, help="evaluations that a run may use")
     add("--no-stop", action="store_true", help="make epal spend the whole budget")
     add("--device", default="cpu", help="cpu or cuda")
@@ -86,9 +108,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", default="bench-results", help="folder for results")
     add(
         "--suite",
-        choices=["compare", "speed", "phases"],
+        choices=["compare", "trust", "speed", "phases"],
         default="compare",
-        help="speed: time ratios against qLogNEHVI; phases: time for the tensor phases",
+        help="trust: whether stops are true, and their cost; "
+        "speed: time ratios against qLogNEHVI; phases: time for the tensor phases",
     )
+    add("--tables", type=Path, help="for trust: a folder that holds the public tables")
+    add("--quick", action="store_true", help="for trust: a few cheap problems, with a small budget")
     add("--cells", type=int, nargs="+", default=[10**3, 10**4, 10**5, 10**6], help="for phases")
     return parser

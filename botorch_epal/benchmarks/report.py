@@ -33,13 +33,13 @@ COST = {
 
 def table(records: Records) -> str:
     lines = ["Each figure is a mean over the runs, ± its 95% confidence interval."]
-    for problem, of_problem in _grouped(records, "problem").items():
+    for problem, of_problem in grouped(records, "problem").items():
         lines += ["", f"## {problem}"]
         for columns in (QUALITY, SCORES | COST):
             rows = [
                 [method, str(len(runs)), str(sum(run["stopped"] for run in runs))]
                 + [_interval([run[key] for run in runs]) for key in columns]
-                for method, runs in _grouped(of_problem, "method").items()
+                for method, runs in grouped(of_problem, "method").items()
             ]
             lines += ["", markdown(["Method", "Runs", "Stops", *columns.values()], rows)]
     return "\n".join(lines) + "\n"
@@ -50,10 +50,10 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 
 def save_plots(records: Records, folder: Path) -> None:
-    for problem, of_problem in _grouped(records, "problem").items():
+    for problem, of_problem in grouped(records, "problem").items():
         figure = Figure(figsize=(11, 6), layout="constrained")
         figure.suptitle(f"{problem}: one dot for each run")
-        methods = _grouped(of_problem, "method")
+        methods = grouped(of_problem, "method")
         panels = QUALITY | {"propose_seconds": COST["propose_seconds"]}
         for ax, (key, label) in zip(
             figure.subplots(2, 3, sharey=True).flat, panels.items(), strict=True
@@ -69,7 +69,7 @@ def save_plots(records: Records, folder: Path) -> None:
         figure.savefig(folder / (re.sub(r"[^\w-]", "_", problem) + ".png"), dpi=110)
 
 
-def _grouped(records: Records, key: str) -> dict[str, Records]:
+def grouped(records: Records, key: str) -> dict[str, Records]:
     groups = defaultdict(list)
     for record in records:
         groups[record[key]].append(record)

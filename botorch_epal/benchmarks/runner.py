@@ -6,11 +6,11 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from tqdm.auto import tqdm
@@ -24,6 +24,8 @@ from botorch_epal.benchmarks.scoring import score
 from botorch_epal.exceptions import InputError
 from botorch_epal.inputs import as_count
 from botorch_epal.spaces.box import Box
+
+Task = TypeVar("Task", bound=Callable[[], dict[str, Any]])
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,10 @@ def run_benchmark(
     waiting = [job for job in jobs if job.name not in records]
     hidden = None if progress is None else not progress
     with tqdm(total=len(jobs), initial=len(records), disable=hidden, unit="run") as bar:
-        for job, record in _execute(waiting, executor):
+        for job, record in execute(waiting, executor):
             records[job.name] = record
             if folder is not None:
-                partial = folder / "runs" / f"{job.name}.tmp"
-                partial.write_text(json.dumps(record))
-                partial.replace(partial.with_name(f"{job.name}.json"))
+                store(record, folder / "runs" / f"{job.name}.json")
             bar.update()
     ordered = [records[job.name] for job in jobs]
     benchmark = Benchmark(ordered, report.table(ordered))
@@ -170,7 +170,14 @@ def _saved(job: _Job, folder: Path | None) -> dict[str, Any] | None:
     return record
 
 
-def _execute(jobs: list[_Job], executor: Executor | None) -> Iterator[tuple[_Job, dict[str, Any]]]:
+def store(record: dict[str, Any], path: Path) -> None:
+    """Whole or not at all, so that an interrupted benchmark resumes."""
+    partial = path.with_suffix(".tmp")
+    partial.write_text(json.dumps(record))
+    partial.replace(path)
+
+
+def execute(jobs: list[Task], executor: Executor | None) -> Iterator[tuple[Task, dict[str, Any]]]:
     if executor is None:
         yield from ((job, job()) for job in jobs)
         return

@@ -1,0 +1,1 @@
+"""The suite that judges every change to the model or the stop."""
