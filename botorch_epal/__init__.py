@@ -4,8 +4,8 @@ from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.certification import certify
 from botorch_epal.loop import find_pareto_set
+from botorch_epal.methods.problem import Status
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
-from botorch_epal.pal.problem import Status
 from botorch_epal.result import ParetoResult
 
 __all__ = [

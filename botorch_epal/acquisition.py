@@ -11,10 +11,10 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_epal.certification import Certification
-from botorch_epal.inputs import Numbers, as_count
-from botorch_epal.pal.score import BatchScore
+from botorch_epal.methods.band.score import BatchScore
 from botorch_epal.result import ParetoResult
-from botorch_epal.settings import Options
+from botorch_epal.run.inputs import Numbers, as_count
+from botorch_epal.run.settings import Options
 
 
 class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):

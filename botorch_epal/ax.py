@@ -20,11 +20,11 @@ from torch import Tensor
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.certification import certify
 from botorch_epal.exceptions import InputError
-from botorch_epal.inputs import Numbers
-from botorch_epal.modeling import Modeler
-from botorch_epal.observations import Observations
 from botorch_epal.result import ParetoResult, format_numbers
-from botorch_epal.settings import Options, Settings
+from botorch_epal.run.inputs import Numbers
+from botorch_epal.run.modeling import Modeler
+from botorch_epal.run.observations import Observations
+from botorch_epal.run.settings import Options, Settings
 
 __all__ = ["EpsilonPALStoppingStrategy"]
 

@@ -8,16 +8,16 @@ from typing import Unpack
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal import checks
-from botorch_epal.inputs import Numbers
-from botorch_epal.pal.paper import PaperStep
-from botorch_epal.pal.posterior import PosteriorStep
-from botorch_epal.pal.problem import Status, Step
-from botorch_epal.reporting import report
+from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.paper.step import PaperStep
+from botorch_epal.methods.problem import Status, Step
 from botorch_epal.result import ParetoResult
-from botorch_epal.settings import Options, Settings
+from botorch_epal.run.inputs import Numbers
+from botorch_epal.run.reporting import report
+from botorch_epal.run.settings import Options, Settings
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import rows_in
+from botorch_epal.verdict import checks
 
 
 def certify(

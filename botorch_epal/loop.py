@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_epal import checkpoint as checkpoints
 from botorch_epal.exceptions import CheckpointError, InputError, NoiseWarning
-from botorch_epal.inputs import Numbers, as_count
-from botorch_epal.modeling import ModelFactory
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
-from botorch_epal.reporting import NOISE_CAVEAT
 from botorch_epal.result import ParetoResult
-from botorch_epal.settings import Options
+from botorch_epal.run import checkpoint as checkpoints
+from botorch_epal.run.inputs import Numbers, as_count
+from botorch_epal.run.modeling import ModelFactory
+from botorch_epal.run.reporting import NOISE_CAVEAT
+from botorch_epal.run.settings import Options
 
 
 def find_pareto_set(

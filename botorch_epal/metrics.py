@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.inputs import Numbers, as_matrix, as_vector, one_each
-from botorch_epal.pal.dominance import gaps, is_covered, pareto_front
+from botorch_epal.methods.dominance import gaps, is_covered, pareto_front
+from botorch_epal.run.inputs import Numbers, as_matrix, as_vector, one_each
 from botorch_epal.tensors import chunk_rows
 
 __all__ = ["accuracy_ratio", "coverage_ratio", "epsilon_indicator", "front_mse"]

@@ -10,21 +10,22 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal import checkpoint, checks, stopping
 from botorch_epal.exceptions import InputError
-from botorch_epal.inputs import Numbers, as_count, as_vector
-from botorch_epal.missing import failing_outputs
-from botorch_epal.modeling import Modeler, ModelFactory
-from botorch_epal.observations import Observations, match_pending
-from botorch_epal.pal.paper import PaperStep
-from botorch_epal.pal.posterior import PosteriorStep
-from botorch_epal.pal.problem import Problem, Status, Step
-from botorch_epal.reporting import report, report_without_model
+from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.paper.step import PaperStep
+from botorch_epal.methods.problem import Problem, Status, Step
 from botorch_epal.result import ParetoResult
-from botorch_epal.settings import Options, Settings
-from botorch_epal.state import RunState
+from botorch_epal.run import checkpoint
+from botorch_epal.run.inputs import Numbers, as_count, as_vector
+from botorch_epal.run.missing import failing_outputs
+from botorch_epal.run.modeling import Modeler, ModelFactory
+from botorch_epal.run.observations import Observations, match_pending
+from botorch_epal.run.reporting import report, report_without_model
+from botorch_epal.run.settings import Options, Settings
+from botorch_epal.run.state import RunState
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import first_occurrences, rows_in
+from botorch_epal.verdict import checks, stopping
 
 
 class AdaptiveEpsilonPAL:

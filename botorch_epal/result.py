@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from botorch_epal.pal.dominance import gaps, pareto_front
-from botorch_epal.pal.phases import largest
-from botorch_epal.pal.problem import CellStatus, Outcome, Status
-from botorch_epal.pal.shortlist import greedy_cover
+from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.phases import largest
+from botorch_epal.methods.problem import CellStatus, Outcome, Status
+from botorch_epal.methods.shortlist import greedy_cover
 
 ROWS_SHOWN = 6
 

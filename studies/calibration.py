@@ -22,7 +22,7 @@ from torch import Tensor
 
 from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, metrics
 from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw
-from botorch_epal.pal.dominance import pareto_front
+from botorch_epal.methods.dominance import pareto_front
 from botorch_epal.tensors import sobol
 
 NOISE, EPSILON, BUDGET = 0.02, 0.25, 100

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal import find_pareto_set, metrics
-from botorch_epal.pal.dominance import pareto_front
+from botorch_epal.methods.dominance import pareto_front
 
 # The rows and columns that hold data, the category's column, and the objectives' directions.
 TABLES = {

@@ -3,7 +3,7 @@ import torch
 from helpers import double, grid
 
 from botorch_epal import metrics
-from botorch_epal.pal.dominance import gaps, is_covered, pareto_front, pareto_mask
+from botorch_epal.methods.dominance import gaps, is_covered, pareto_front, pareto_mask
 from botorch_epal.tensors import first_occurrences
 
 CASES = [

@@ -10,7 +10,7 @@ from reference import Algorithm1
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, metrics, optimizer
 from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, instantiate
 from botorch_epal.exceptions import ModelCheckWarning
-from botorch_epal.pal.paper import PaperStep
+from botorch_epal.methods.paper.step import PaperStep
 
 
 @pytest.mark.parametrize(

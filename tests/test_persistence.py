@@ -21,8 +21,9 @@ from helpers import (
     uneven_table,
 )
 
-from botorch_epal import AdaptiveEpsilonPAL, checkpoint, find_pareto_set
+from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
 from botorch_epal.exceptions import CheckpointError
+from botorch_epal.run import checkpoint
 
 TESTS = Path(__file__).parent
 OPTIONS = {"epsilon": 0.001, "noise_std": 0.01, "seed": 0}

@@ -23,9 +23,9 @@ from helpers import (
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, metrics
 from botorch_epal.benchmarks.problems import KnownPrior, instantiate
 from botorch_epal.exceptions import FitWarning, ModelCheckWarning, NoiseWarning
-from botorch_epal.pal.band import band_width
+from botorch_epal.methods.band.width import band_width
+from botorch_epal.models import stationary
 from botorch_epal.spaces.box import Box
-from botorch_epal.surrogates import fitting
 from botorch_epal.surrogates.surrogate import Surrogate
 
 calibration = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "calibration.py"))
@@ -188,7 +188,7 @@ def test_a_stop_uses_hyperparameters_fitted_to_all_the_data():
 def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
     run = run_steps(AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.001, seed=0), two_bowls, 8)
     before = run.state_dict()["hyperparameters"]
-    monkeypatch.setattr(fitting.Evidence, "loss", lambda _, x, nu: (1e20, np.zeros_like(x)))
+    monkeypatch.setattr(stationary.Evidence, "loss", lambda _, x, nu: (1e20, np.zeros_like(x)))
     with pytest.warns(FitWarning, match="last hyperparameters"):
         assert len(run.ask()) == 1
     torch.testing.assert_close(run.state_dict()["hyperparameters"], before)

@@ -17,8 +17,8 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from helpers import double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify
+from botorch_epal.models.stationary import Evidence
 from botorch_epal.surrogates.exact import ExactProcess
-from botorch_epal.surrogates.fitting import Evidence
 from botorch_epal.surrogates.kernels import PROFILES
 from botorch_epal.surrogates.surrogate import Surrogate
 

@@ -8,10 +8,10 @@ import torch
 from helpers import assert_promise, double, look_up, points, uneven_table
 
 from botorch_epal import AdaptiveEpsilonPAL, certify
-from botorch_epal.surrogates.fitting import JITTER, Evidence
+from botorch_epal.models.stationary import JITTER, Evidence
+from botorch_epal.models.table_fitting import TableEvidence
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.surrogates.table import TableProcess
-from botorch_epal.surrogates.table_fitting import TableEvidence
 
 CHOICES, VALUES = uneven_table()
 ORDER = torch.as_tensor(np.random.default_rng(0).permutation(len(CHOICES)))

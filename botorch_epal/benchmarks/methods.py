@@ -15,13 +15,13 @@ from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.certification import certify
 from botorch_epal.exceptions import InputError
-from botorch_epal.modeling import Modeler
-from botorch_epal.observations import Observations
+from botorch_epal.methods.dominance import pareto_mask
+from botorch_epal.methods.problem import Status
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
-from botorch_epal.pal.dominance import pareto_mask
-from botorch_epal.pal.problem import Status
 from botorch_epal.result import ParetoResult
-from botorch_epal.settings import Settings
+from botorch_epal.run.modeling import Modeler
+from botorch_epal.run.observations import Observations
+from botorch_epal.run.settings import Settings
 from botorch_epal.spaces.box import Box
 
 BASELINES = (*PROPOSERS, "sobol")

@@ -14,9 +14,9 @@ from botorch_epal.benchmarks.methods import fit_model
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
 from botorch_epal.certification import Certification
-from botorch_epal.pal import phases
-from botorch_epal.pal.posterior import PosteriorStep
-from botorch_epal.pal.tree import bound_leaves, judge_points
+from botorch_epal.methods import phases
+from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.band.tree import bound_leaves, judge_points
 from botorch_epal.spaces.box import Box
 
 # Operations whose result, or whose result's shape, the host must wait for.

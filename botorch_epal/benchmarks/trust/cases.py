@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_epal import metrics
 from botorch_epal.benchmarks.problems import find_front, named_problem
 from botorch_epal.exceptions import InputError
-from botorch_epal.pal.dominance import gaps, pareto_front
+from botorch_epal.methods.dominance import gaps, pareto_front
 from botorch_epal.spaces.box import Box
 from botorch_epal.tensors import RowIndex, like
 

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.edge import Edge, find_edge
 from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.edge import Edge, find_edge
 from botorch_epal.tensors import chunk_rows, distances, distinct_rows, rows_in
 
 

@@ -19,15 +19,15 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import CheckpointError
-from botorch_epal.modeling import Modeler, ModelFactory
-from botorch_epal.observations import Observations
-from botorch_epal.pal.criteria import Criteria
-from botorch_epal.pal.nodes import Nodes, Schedule
-from botorch_epal.pal.paper import PaperState
-from botorch_epal.pal.problem import Goal
-from botorch_epal.settings import Settings
-from botorch_epal.state import RunState
-from botorch_epal.surrogates.defaults import Hyperparameters
+from botorch_epal.methods.criteria import Criteria
+from botorch_epal.methods.paper.nodes import Nodes, Schedule
+from botorch_epal.methods.paper.step import PaperState
+from botorch_epal.methods.problem import Goal
+from botorch_epal.models.defaults import Hyperparameters
+from botorch_epal.run.modeling import Modeler, ModelFactory
+from botorch_epal.run.observations import Observations
+from botorch_epal.run.settings import Settings
+from botorch_epal.run.state import RunState
 
 FORMAT, VERSION = "botorch_epal", 2
 SPACE_KEYS = ("bounds", "choices", "levels", "categorical", "inequalities")

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.phases import pessimistic_set, remaining_gaps
-from botorch_epal.pal.problem import Goal, Problem
-from botorch_epal.pal.scout import Points
+from botorch_epal.methods.phases import pessimistic_set, remaining_gaps
+from botorch_epal.methods.problem import Goal, Problem
+from botorch_epal.methods.scout import Points
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import arange

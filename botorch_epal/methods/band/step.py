@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.band import band_width
-from botorch_epal.pal.dominance import gaps, pareto_front, pareto_mask
-from botorch_epal.pal.phases import largest, remaining_gaps
-from botorch_epal.pal.problem import CellStatus, Outcome, Problem, Rows, Status
-from botorch_epal.pal.scout import Points, evolve, scout
-from botorch_epal.pal.selection import select
-from botorch_epal.pal.tails import has_heavy_tails, logistic_widths
-from botorch_epal.pal.tree import Tree, judge_points, thin
+from botorch_epal.methods.band.selection import select
+from botorch_epal.methods.band.tails import has_heavy_tails, logistic_widths
+from botorch_epal.methods.band.tree import Tree, judge_points, thin
+from botorch_epal.methods.band.width import band_width
+from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask
+from botorch_epal.methods.phases import largest, remaining_gaps
+from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Rows, Status
+from botorch_epal.methods.scout import Points, evolve, scout
 from botorch_epal.tensors import first_occurrences, rows_in
 
 # While points show that a stop is out of reach, a step spends this many cells on its certificate.

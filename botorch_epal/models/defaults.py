@@ -17,10 +17,10 @@ from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, RBFKernel, Scale
 from torch import Tensor
 
 from botorch_epal.exceptions import FitWarning
-from botorch_epal.surrogates import fitting
+from botorch_epal.models import stationary
+from botorch_epal.models.table_fitting import MAX_POOL_SIZE, TableEvidence, fit_table
 from botorch_epal.surrogates.kernels import RowKernel
 from botorch_epal.surrogates.table import TableModule
-from botorch_epal.surrogates.table_fitting import MAX_POOL_SIZE, TableEvidence, fit_table
 from botorch_epal.tensors import arange, like
 
 
@@ -62,11 +62,11 @@ class DefaultModel:
         for g, evidence in enumerate(groups):
             last = None
             if previous is not None:
-                last = fitting.Fit(
+                last = stationary.Fit(
                     math.nan, float(previous.nu[g]), previous.values[g].cpu().numpy()
                 )
             try:
-                fits.append(fitting.fit(evidence, last, restart))
+                fits.append(stationary.fit(evidence, last, restart))
             except (ArithmeticError, RuntimeError) as error:
                 warnings.warn(
                     f"Fitting the model failed ({error}), so the last hyperparameters are kept. "
@@ -76,7 +76,7 @@ class DefaultModel:
                 )
                 if previous is not None:
                     return previous
-                fits.append(fitting.Fit(math.nan, math.inf, evidence.prior[0]))
+                fits.append(stationary.Fit(math.nan, math.inf, evidence.prior[0]))
         values = torch.stack([like(fit.values, X) for fit in fits])
         fitted = Hyperparameters(like([fit.nu for fit in fits], X), values, shift, scale)
         if self.multitask or self.pool_size is None or self.pool_size > MAX_POOL_SIZE:
@@ -110,7 +110,9 @@ class DefaultModel:
                 kernel, covariance, mean, noise, nugget = self._prior(evidence[g], fitted, g)
                 task, known = evidence[g].task, evidence[g].y_variance
                 variance = torch.where(known.isnan(), noise[task], known)
-                variance = (variance + fitting.JITTER * covariance.diag()[task]) * scale[task] ** 2
+                variance = (variance + stationary.JITTER * covariance.diag()[task]) * scale[
+                    task
+                ] ** 2
                 measured = ~Y[:, outputs].isnan()
                 build = _multi_task if self.multitask else _single_task
                 members.append(
@@ -128,7 +130,7 @@ class DefaultModel:
             return (members[0] if self.multitask else ModelListGP(*members)).eval()
 
     def _prior(
-        self, evidence: fitting.Evidence, fitted: Hyperparameters, g: int
+        self, evidence: stationary.Evidence, fitted: Hyperparameters, g: int
     ) -> tuple[Kernel, Tensor, Tensor, Tensor, Tensor | None]:
         """Group g's kernel in the user's input units, then as `Evidence.split`."""
         if fitted.uses_table is not None and fitted.uses_table[g]:
@@ -140,7 +142,7 @@ class DefaultModel:
         kernel = self._kernel(float(fitted.nu[g]), lengthscale)
         return kernel, covariance, mean, noise, None if self.pool_size is None else nugget
 
-    def _table(self, evidence: fitting.Evidence) -> TableEvidence:
+    def _table(self, evidence: stationary.Evidence) -> TableEvidence:
         inputs, levels = self.categories.T
         unit = (levels - self.low[inputs.long()]) / self.width[inputs.long()]
         return TableEvidence(evidence, torch.stack([inputs, unit], dim=-1))
@@ -150,14 +152,14 @@ class DefaultModel:
 
     def _evidence(
         self, X: Tensor, Y: Tensor, Yvar: Tensor, shift: Tensor, scale: Tensor
-    ) -> list[fitting.Evidence]:
+    ) -> list[stationary.Evidence]:
         X, Y, Yvar = (X - self.low) / self.width, (Y - shift) / scale, Yvar / scale**2
         groups = []
         for outputs in self._groups(Y):
             values, variances = Y[:, outputs], Yvar[:, outputs]
             task, row = (~values.isnan()).T.nonzero().T
             groups.append(
-                fitting.Evidence(
+                stationary.Evidence(
                     X[row],
                     task,
                     values[row, task],

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.dominance import gaps, is_covered, pareto_mask
-from botorch_epal.pal.problem import Goal
+from botorch_epal.methods.dominance import gaps, is_covered, pareto_mask
+from botorch_epal.methods.problem import Goal
 
 
 def pessimistic_set(goal: Goal, lower: Tensor, trusted: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.inputs import Numbers, as_matrix, as_tensor, one_each
-from botorch_epal.settings import Settings
+from botorch_epal.run.inputs import Numbers, as_matrix, as_tensor, one_each
+from botorch_epal.run.settings import Settings
 from botorch_epal.tensors import Table
 
 # A told design is a pending one if every input is this close, as a fraction of its range.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.dominance import at_least, is_covered
+from botorch_epal.methods.dominance import at_least, is_covered
 
 # How many targets vote on each choice. Every target is still checked.
 NUM_VOTERS = 2048

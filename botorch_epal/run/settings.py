@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal import inputs
 from botorch_epal.exceptions import InputError
-from botorch_epal.inputs import Inequalities, Levels, Numbers, one_each
-from botorch_epal.pal.criteria import CONSTRAINT_FORM, Criteria, make_criteria
-from botorch_epal.pal.failures import Failures
-from botorch_epal.pal.problem import Problem
+from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
+from botorch_epal.methods.problem import Problem
+from botorch_epal.run import inputs
+from botorch_epal.run.inputs import Inequalities, Levels, Numbers, one_each
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.factory import make_space
+from botorch_epal.spaces.failures import Failures
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import distinct_rows, like
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.dominance import gaps
-from botorch_epal.pal.posterior import PosteriorStep
-from botorch_epal.pal.scout import PENALTY
-from botorch_epal.pal.selection import doubt, find_focus
+from botorch_epal.methods.band.selection import doubt, find_focus
+from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.dominance import gaps
+from botorch_epal.methods.scout import PENALTY
 from botorch_epal.tensors import RowIndex
 
 # Within this fraction of the range, a design counts as a repeat of a pending one.

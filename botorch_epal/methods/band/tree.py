@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.dominance import gaps, pareto_mask
-from botorch_epal.pal.phases import largest, pessimistic_set, remaining_gaps
-from botorch_epal.pal.problem import Goal, Problem, Rows
-from botorch_epal.pal.scout import Points
+from botorch_epal.methods.dominance import gaps, pareto_mask
+from botorch_epal.methods.phases import largest, pessimistic_set, remaining_gaps
+from botorch_epal.methods.problem import Goal, Problem, Rows
+from botorch_epal.methods.scout import Points
 from botorch_epal.tensors import Table, first_occurrences
 
 FIRST_CELLS = 128

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.dominance import excess, pareto_mask
-from botorch_epal.pal.problem import Goal, Problem
+from botorch_epal.methods.dominance import excess, pareto_mask
+from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import Table, first_occurrences, like, random_indices, rows_in
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.phases import largest, pessimistic_set, remaining_gaps
-from botorch_epal.pal.problem import Goal, Problem
-from botorch_epal.pal.scout import Points
+from botorch_epal.methods.phases import largest, pessimistic_set, remaining_gaps
+from botorch_epal.methods.problem import Goal, Problem
+from botorch_epal.methods.scout import Points
 from botorch_epal.tensors import first_argmax, rows_in
 
 # The gap is closed under narrow bands first, which finds the front before it rules out the rest.

@@ -11,9 +11,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.observations import Observations
-from botorch_epal.settings import Settings
-from botorch_epal.surrogates.defaults import DefaultModel, Hyperparameters
+from botorch_epal.models.defaults import DefaultModel, Hyperparameters
+from botorch_epal.run.observations import Observations
+from botorch_epal.run.settings import Settings
 
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 

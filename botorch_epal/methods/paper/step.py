@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import ModelCheckWarning
-from botorch_epal.pal import phases
-from botorch_epal.pal.dominance import gaps, pareto_front
-from botorch_epal.pal.nodes import Nodes, Schedule
-from botorch_epal.pal.problem import CellStatus, Goal, Outcome, Problem, Rows, Status
+from botorch_epal.methods import phases
+from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.paper.nodes import Nodes, Schedule
+from botorch_epal.methods.problem import CellStatus, Goal, Outcome, Problem, Rows, Status
 from botorch_epal.tensors import first_argmax, rows_in
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from botorch_epal import theory
-from botorch_epal.pal.problem import DEFAULT_EPSILON, Goal, Problem
-from botorch_epal.pal.scout import scout
+from botorch_epal.methods.problem import DEFAULT_EPSILON, Goal, Problem
+from botorch_epal.methods.scout import scout
 from botorch_epal.tensors import Table, arange
 
 

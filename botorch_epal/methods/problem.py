@@ -10,10 +10,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.criteria import Criteria
-from botorch_epal.pal.dominance import pareto_front
-from botorch_epal.pal.failures import Failures
+from botorch_epal.methods.criteria import Criteria
+from botorch_epal.methods.dominance import pareto_front
 from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.failures import Failures
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import Table
 

@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.checks import FALSE_ALARM
-from botorch_epal.observations import Observations
-from botorch_epal.pal.band import band_width
-from botorch_epal.pal.problem import Goal, Problem
-from botorch_epal.pal.scout import NUM_STARTS
+from botorch_epal.methods.band.width import band_width
+from botorch_epal.methods.problem import Goal, Problem
+from botorch_epal.methods.scout import NUM_STARTS
+from botorch_epal.run.observations import Observations
 from botorch_epal.tensors import arange, distances, like
+from botorch_epal.verdict.checks import FALSE_ALARM
 
 # A batch may leave an output out on purpose, so only this many results of one step count.
 COUNTED_A_STEP = 3

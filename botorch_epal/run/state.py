@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from botorch_epal.modeling import Modeler
-from botorch_epal.observations import Observations
-from botorch_epal.pal.criteria import Criteria
-from botorch_epal.pal.paper import PaperState
+from botorch_epal.methods.criteria import Criteria
+from botorch_epal.methods.paper.step import PaperState
+from botorch_epal.run.modeling import Modeler
+from botorch_epal.run.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.surrogates.fitting import FAILED, JITTER, Evidence, Fit, best_fit, gaussian_loss
+from botorch_epal.models.stationary import FAILED, JITTER, Evidence, Fit, best_fit, gaussian_loss
 from botorch_epal.surrogates.table import MATERN, TableKernel
 from botorch_epal.tensors import like
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_epal.pal.criteria import Criteria
-from botorch_epal.pal.dominance import pareto_mask
-from botorch_epal.pal.problem import CellStatus, Outcome, Problem, Status
-from botorch_epal.pal.tails import has_heavy_tails
+from botorch_epal.methods.band.tails import has_heavy_tails
+from botorch_epal.methods.criteria import Criteria
+from botorch_epal.methods.dominance import pareto_mask
+from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Status
 from botorch_epal.result import Cells, ParetoResult, format_numbers
-from botorch_epal.settings import Settings
+from botorch_epal.run.settings import Settings
 from botorch_epal.tensors import first_occurrences, like, rows_in
 
 NOISE_CAVEAT = "Noise is too large for ε"

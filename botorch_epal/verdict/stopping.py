@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import torch
 
-from botorch_epal import checks
-from botorch_epal.observations import Observations
+from botorch_epal.run.observations import Observations
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.verdict import checks
 
 # A surprise delays a stop, but not for ever: after this many steps the run ends with a caveat.
 PATIENCE = 10

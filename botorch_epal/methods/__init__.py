@@ -1,0 +1,1 @@
+"""The methods and what they share: tensors in, tensors out. Larger is better here."""

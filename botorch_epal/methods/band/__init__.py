@@ -1,0 +1,1 @@
+"""`method="posterior"`: a simultaneous band, bounded over cells."""

@@ -1,0 +1,1 @@
+"""The default models: their priors and their fitting."""

@@ -1,0 +1,1 @@
+"""A run: its options, observations, pending designs and saved form."""
