@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Unpack
 
 import torch
@@ -10,8 +11,9 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_epal.certification import Certification
+from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.methods.band.score import BatchScore
+from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers, as_count
 from botorch_epal.run.settings import Options
@@ -46,31 +48,39 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         cache_root: bool | None = None,
         **options: Unpack[Options],
     ) -> None:
-        certification = Certification(model, bounds, X_failed, options)
+        analysis = analyse_model(model, bounds, X_failed, options)
         super().__init__(model)
-        self._certification = certification
+        self._analysis = analysis
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        self._pending = self._certification.settings.designs("X_pending", X_pending)
+        self._pending = self._analysis.settings.designs("X_pending", X_pending)
         self._score: BatchScore | None = None
-        dtype = self._certification.settings.dtype
+        dtype = self._analysis.settings.dtype
         self.X_pending = None if X_pending is None else self._pending.to(dtype, copy=True)
 
-    @property
+    @cached_property
     def result(self) -> ParetoResult:
         """What `certify` returns for this model. It is computed on first use."""
-        return self._certification.result
+        return conclude(self._analysis)
 
     def propose(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs from the method's own search, with no need of an optimiser."""
-        X = self._certification.step.propose(as_count("q", q, 1), self._pending)
-        return X.to(self._certification.settings.dtype)
+        X = self._analysis.verdict.propose(as_count("q", q, 1), self._pending)
+        return X.to(self._analysis.settings.dtype)
+
+    @cached_property
+    def _band(self) -> PosteriorStep:
+        analysis = self._analysis
+        if analysis.settings.method == "posterior":
+            assert isinstance(analysis.step, PosteriorStep)
+            return analysis.step
+        return PosteriorStep(analysis.problem)
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """`batch x q x d` to `batch`: the sum of the designs' gaps, each given those before it."""
         if self._score is None:
             with torch.no_grad():
-                self._score = BatchScore(self._certification.posterior_step, self._pending)
+                self._score = BatchScore(self._band, self._pending)
         return self._score(X.flatten(0, -3).to(self._pending)).view(X.shape[:-2]).to(X)

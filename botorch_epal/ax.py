@@ -18,9 +18,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.caveat import format_numbers
 from botorch_epal.certification import certify
 from botorch_epal.exceptions import InputError
-from botorch_epal.result import ParetoResult, format_numbers
+from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers
 from botorch_epal.run.modeling import Modeler
 from botorch_epal.run.observations import Observations

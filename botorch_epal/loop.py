@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import uuid
-import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from pathlib import Path
@@ -14,13 +13,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_epal.exceptions import CheckpointError, InputError, NoiseWarning
+from botorch_epal.exceptions import CheckpointError, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
 from botorch_epal.run import checkpoint as checkpoints
 from botorch_epal.run.inputs import Numbers, as_count
 from botorch_epal.run.modeling import ModelFactory
-from botorch_epal.run.reporting import NOISE_CAVEAT
 from botorch_epal.run.settings import Options
 
 
@@ -78,9 +76,6 @@ def find_pareto_set(
                 run.in_parallel(f, q, executor)
             run.show_progress()
             result = optimizer._result(out_of_budget=True)
-            for caveat in result.caveats:
-                if caveat.startswith(NOISE_CAVEAT):
-                    warnings.warn(caveat, NoiseWarning, stacklevel=2)
         except BaseException as error:
             vars(error).update(optimizer=optimizer, unrecorded=run.unrecorded)
             error.add_note(
@@ -132,9 +127,9 @@ class _Run:
             self._salvage(flying)
 
     def show_progress(self) -> None:
-        state, step = self.optimizer._state, self.optimizer._step
-        if step is not None:
-            self.bar.set_postfix_str(f"certified {step.gap:.3g} ε", refresh=False)
+        state, analysis = self.optimizer._state, self.optimizer._analysis
+        if analysis is not None:
+            self.bar.set_postfix_str(f"certified {analysis.step.gap:.3g} ε", refresh=False)
         self.bar.update(len(state.data) - self.bar.n)
 
     def _next(self, q: int, in_flight: int) -> Tensor:

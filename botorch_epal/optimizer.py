@@ -11,11 +11,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.methods.paper.step import PaperStep
-from botorch_epal.methods.problem import Problem, Status, Step
+from botorch_epal.methods.problem import Status
 from botorch_epal.result import ParetoResult
 from botorch_epal.run import checkpoint
+from botorch_epal.run.analysis import Analysis, pose
 from botorch_epal.run.inputs import Numbers, as_count, as_vector
 from botorch_epal.run.missing import failing_outputs
 from botorch_epal.run.modeling import Modeler, ModelFactory
@@ -25,7 +25,6 @@ from botorch_epal.run.settings import Options, Settings
 from botorch_epal.run.state import RunState
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import first_occurrences, rows_in
-from botorch_epal.verdict import checks, stopping
 
 
 class AdaptiveEpsilonPAL:
@@ -50,7 +49,7 @@ class AdaptiveEpsilonPAL:
     ) -> None:
         settings = Settings.read(bounds, options)
         if num_initial is None:
-            num_initial = 2 * (int((settings.space.high > settings.space.low).sum()) + 1)
+            num_initial = settings.default_num_initial
         noise = (
             None if noise_std is None else as_vector("noise_std", noise_std, settings.bounds.device)
         )
@@ -59,21 +58,19 @@ class AdaptiveEpsilonPAL:
 
     def _begin(self, state: RunState) -> None:
         self._state, self._settings = state, state.modeler.settings
-        # The analysis of the first `state.analysed_at` observations.
-        self._problem: Problem | None = None
-        self._step: Step | None = None
+        self._analysis: Analysis | None = None  # of the first `state.analysed_at` observations
 
     @torch.no_grad()
     def ask(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs, pending until told or withdrawn. None once `done`."""
         q, settings = as_count("q", q, 1), self._settings
-        step, drawn = self._analyse(), self._state.num_drawn
+        analysis, drawn = self._analyse(), self._state.num_drawn
         if self.done:
             X = settings.bounds[:0]
-        elif step is None:
+        elif analysis is None:
             X, drawn = self._initial_designs(q)
         else:
-            X = step.propose(q, self._state.pending)
+            X = analysis.verdict.propose(q, self._state.pending)
         X = X.to(settings.dtype)
         pending = torch.cat([self._state.pending, X.double()])
         self._state = replace(self._state, pending=pending, num_drawn=drawn)
@@ -154,106 +151,70 @@ class AdaptiveEpsilonPAL:
 
     @torch.no_grad()
     def _result(self, out_of_budget: bool) -> ParetoResult:
-        step = self._analyse(refit=out_of_budget)
+        analysis = self._analyse(refit=out_of_budget)
         state, status = self._state, self._status()
-        data, is_cut_short = state.data, out_of_budget and status == Status.running
-        if is_cut_short:
-            status = Status.max_evals
-        if step is None or self._problem is None:
+        if out_of_budget and status == Status.running:
+            is_proved = analysis is not None and analysis.final_status == Status.converged
+            status = Status.converged if is_proved else Status.max_evals
+        if analysis is None:
+            data = state.data
             return report_without_model(self._settings, state.criteria, status, data.X, data.Y)
-        outcome = step.outcome()
-        # A result searches harder than a step, and may finish the proof.
-        if is_cut_short and outcome.status == Status.converged and self._may_stop(data, 0):
-            status = Status.converged
-        caveats = [] if stopping.is_tested(self._settings.space, data) else [checks.UNTESTED]
-        caveats += checks.model_caveats(
-            data.surprise, self._problem.surrogate.residuals(), warn=status != Status.running
-        )
-        return report(
-            self._settings, self._problem, outcome, status, data.X, data.Y, state.history, caveats
-        )
+        return report(analysis, status, state.history, out_of_budget)
 
     @torch.no_grad()
     def _status(self) -> Status:
-        step, data = self._analyse(), self._state.data
-        has_tried_everything = self._settings.space.is_exhausted_by(data.X)
-        if step is None:
+        analysis, X = self._analyse(), self._state.data.X
+        has_tried_everything = self._settings.space.is_exhausted_by(X)
+        if analysis is None:
             return Status.infeasible if has_tried_everything else Status.running
-        if self._ends(step, data, self._state.steps_at_stop):
-            return step.status
-        if has_tried_everything and not len(step.propose(1, data.X[:0])):
-            return Status.max_evals
-        return Status.running
+        status = analysis.verdict.status
+        if status == Status.running and has_tried_everything:
+            return status if len(analysis.step.propose(1, X[:0])) else Status.max_evals
+        return status
 
-    def _ends(self, step: Step, data: Observations, steps_at_stop: int) -> bool:
-        if step.status == Status.running:
-            return False
-        if self._may_stop(data, steps_at_stop):
-            return True
-        # Exact results can leave nothing to measure, and so nothing to test the model with.
-        return bool(data.exact.any()) and not len(step.propose(1, data.X[:0]))
-
-    def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
-        return stopping.may_stop(self._settings.space, data, steps_at_stop)
-
-    def _analyse(self, refit: bool = False) -> Step | None:
-        """Check new results against the last model, update the model, and run the method."""
-        state, n = self._state, len(self._state.data)
-        is_new = state.analysed_at != n
+    def _analyse(self, refit: bool = False) -> Analysis | None:
+        """Update the model, and run the method."""
+        state, data = self._state, self._state.data
         if not self._model_leads():
             return None
-        if (
-            self._step is not None
-            and not is_new
-            and (state.modeler.is_current(state.data) or not refit)
-        ):
-            return self._step
-        data, modeler = state.data, state.modeler
-        if is_new and state.analysed_at is not None:
-            start, last = state.analysed_at, self._problem
-            before = last.surrogate if last else self._surrogate(modeler, data[:start])
-            data = stopping.with_surprises(
-                data, start, before, modeler.is_default, self._settings.dtype
-            )
-        surprised = is_new and checks.is_surprising(data.surprise[state.analysed_at or 0 :])
-        modeler = modeler.refit(data, surprised, restart=refit)
-        problem, step = self._run_method(modeler, data)
-        steps_at_stop = state.steps_at_stop + is_new
-        if not modeler.is_current(data) and self._ends(step, data, steps_at_stop):
+        is_new = state.analysed_at != len(data)
+        if self._analysis and not is_new and (state.modeler.is_current(data) or not refit):
+            return self._analysis
+        modeler = state.modeler.refit(data, restart=refit)
+        analysis = self._pose(modeler)
+        if is_new and modeler.is_surprised(analysis.problem.surrogate, data):
+            modeler = modeler.refit(data, surprised=True)
+            analysis = self._pose(modeler)
+        # A stop uses hyperparameters that were fitted to all the data.
+        is_near_stop = analysis.step.is_near_stop
+        if is_near_stop and not modeler.is_current(data) and analysis.verdict.allows_stop:
             modeler = modeler.refit(data, restart=True)
-            problem, step = self._run_method(modeler, data)
+            analysis = self._pose(modeler)
 
-        self._problem, self._step = problem, step
+        self._analysis, step = analysis, analysis.step
+        certified = (step.gap * step.goal.unit[: step.goal.m]).tolist()
         self._state = replace(
             state,
-            data=data,
             modeler=modeler,
-            analysed_at=n,
-            steps_at_stop=0 if step.status == Status.running else steps_at_stop,
-            history=state.history | {n: (step.gap * step.goal.unit[: step.goal.m]).tolist()},
+            analysed_at=len(data),
+            history=state.history | {len(data): certified},
             paper=step.state if isinstance(step, PaperStep) else None,
         )
-        return step
+        return analysis
 
-    def _run_method(self, modeler: Modeler, data: Observations) -> tuple[Problem, Step]:
-        settings, surrogate = self._settings, self._surrogate(modeler, data)
+    def _pose(self, modeler: Modeler) -> Analysis:
+        settings, state, data = self._settings, self._state, self._state.data
+        surrogate = self._surrogate(modeler, data)
+        criteria = state.criteria or settings.criteria(surrogate.num_outputs)
+        problem = pose(settings, surrogate, criteria, data, data.X[data.failed], data.failed)
+        if outputs := failing_outputs(problem, data, sorted(state.history)):
+            failed = data.failed | data.Y[:, outputs].isnan().any(-1)
+            problem = pose(settings, surrogate, criteria, data, data.X[failed], failed)
 
-        def pose(failed: Tensor) -> Problem:
-            return settings.problem(
-                surrogate,
-                self._state.criteria or settings.criteria(surrogate.num_outputs),
-                X_measured=data.X[~failed],
-                X_exhausted=data.X[data.exact],
-                X_failed=data.X[failed],
-                step=len(data),
-            )
+        def rebuild(count: int) -> Surrogate:
+            return self._surrogate(modeler, data[~data.failed][:count])
 
-        problem = pose(data.failed)
-        if outputs := failing_outputs(problem, data, sorted(self._state.history)):
-            problem = pose(data.failed | data.Y[:, outputs].isnan().any(-1))
-        if settings.method == "paper":
-            return problem, PaperStep(problem, int((~data.failed).sum()), self._state.paper)
-        return problem, PosteriorStep(problem)
+        return Analysis(settings, problem, data, state.num_initial, state.paper, rebuild)
 
     def _surrogate(self, modeler: Modeler, data: Observations) -> Surrogate:
         with torch.enable_grad():  # the user's function may fit its model

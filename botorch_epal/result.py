@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from botorch_epal.methods.dominance import gaps, pareto_front
-from botorch_epal.methods.phases import largest
+from botorch_epal.caveat import format_numbers
 from botorch_epal.methods.problem import CellStatus, Outcome, Status
-from botorch_epal.methods.shortlist import greedy_cover
 
 ROWS_SHOWN = 6
 
@@ -86,11 +84,7 @@ class ParetoResult:
         outcome = self._outcome
         if outcome is None or not len(self.X):
             return self
-        lower = outcome.rows.lower[:, : outcome.goal.m]
-        reach = lower + max(outcome.gap, 1.0) * (1 + 1e-12)
-        keep = greedy_cover(outcome.targets, reach, outcome.required, self.evaluated)
-        gap = largest(gaps(outcome.targets, pareto_front(lower[keep]))[0])
-        gap = max(outcome.gap, min(gap, 1.0))
+        keep, gap = outcome.certifier.shortlist(outcome.rows, outcome.gap, self.evaluated)
         return replace(
             self,
             X=self.X[keep],
@@ -100,9 +94,7 @@ class ParetoResult:
             evaluated=self.evaluated[keep],
             indices=None if self.indices is None else self.indices[keep],
             certified_epsilon=gap * self.epsilon,
-            _outcome=replace(
-                outcome, rows=outcome.rows[keep], gap=gap, required=outcome.required[keep]
-            ),
+            _outcome=replace(outcome, rows=outcome.rows[keep], gap=gap),
         )
 
     def __repr__(self) -> str:
@@ -121,8 +113,3 @@ class ParetoResult:
         if k > ROWS_SHOWN:
             lines.append(f"    ({ROWS_SHOWN} shown)")
         return "\n".join(lines + [f"  Caveat: {caveat}" for caveat in self.caveats])
-
-
-def format_numbers(values: Tensor) -> str:
-    shown = [f"{value:.4g}" for value in values[:8].tolist()]
-    return "[" + ", ".join(shown + ["…"] * (len(values) > 8)) + "]"

@@ -7,10 +7,11 @@ from botorch.test_functions import BraninCurrin
 from helpers import UNIT_1D, assert_promise, double, grid, noisy, two_bowls
 from reference import Algorithm1
 
-from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, metrics, optimizer
+from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, metrics
 from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, instantiate
 from botorch_epal.exceptions import ModelCheckWarning
 from botorch_epal.methods.paper.step import PaperStep
+from botorch_epal.run import analysis
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_equals_the_literal_algorithm_round_for_round(
                 np.testing.assert_allclose(getattr(self._nodes, column), expected, atol=1e-7)
             return refined
 
-    monkeypatch.setattr(optimizer, "PaperStep", Compared)
+    monkeypatch.setattr(analysis, "PaperStep", Compared)
     scales = double(variances).sqrt().diag()
     f = noisy(PriorDraw.sample(np.random.default_rng(0), d, lengthscales, math.inf, scales), 0.01)
     run = AdaptiveEpsilonPAL(

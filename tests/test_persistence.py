@@ -132,9 +132,9 @@ def test_an_unusable_file_is_refused_and_left_alone(kind, tmp_path):
             "array": lambda: np.save(file, np.ones(3)),
             "torch": lambda: torch.save({"x": 1}, file),
             "pickle": lambda: pickle.dump(Touches(tmp_path / "ran"), file),
-            "newer": lambda: checkpoint.write(run.state_dict() | {"version": 3}, path),
+            "newer": lambda: checkpoint.write(run.state_dict() | {"version": 99}, path),
         }[kind]()
-    before, message = path.read_bytes(), "version 3" if kind == "newer" else "not a botorch_epal"
+    before, message = path.read_bytes(), "version 99" if kind == "newer" else "not a botorch_epal"
     for attempt in (
         lambda: AdaptiveEpsilonPAL.load(path),
         lambda: run.save(path),

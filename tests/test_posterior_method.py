@@ -196,11 +196,11 @@ def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
 
 def test_no_stop_before_the_model_has_predicted_something():
     run = AdaptiveEpsilonPAL(UNIT_1D, epsilon=0.5, noise_std=0, seed=0)
-    run.tell(grid(1, 9), two_bowls(grid(1, 9)))
+    run.tell(grid(1, 8), two_bowls(grid(1, 8)))
     result = run.result()
     assert (result.certified_epsilon < 0.5).all() and not run.done
     assert any("not been tested" in caveat for caveat in result.caveats)
-    assert run_steps(run, two_bowls, 5).done
+    assert run_steps(run, two_bowls, 1).done
     X = grid(1, 3)
     assert not certify(smooth_model(X, two_bowls(X)), UNIT_1D, epsilon=5).converged
 

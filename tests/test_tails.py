@@ -10,7 +10,7 @@ from helpers import double, points, smooth_model, two_bowls
 from scipy import stats
 
 from botorch_epal import qEpsilonPAL
-from botorch_epal.certification import Certification
+from botorch_epal.certification import analyse_model
 
 CHOICES = points(600, 2)
 
@@ -24,7 +24,7 @@ def model_with_outliers(n):
 
 def step_of(n, **options):
     options |= {"choices": CHOICES, "objective": lambda Y: Y[..., :2], "epsilon": 0.012}
-    return Certification(model_with_outliers(n), None, None, options).posterior_step
+    return analyse_model(model_with_outliers(n), None, None, options).step
 
 
 @pytest.mark.parametrize("n", [80, 150])

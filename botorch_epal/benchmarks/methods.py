@@ -76,7 +76,8 @@ class _TimedModeler(Modeler):
 
 
 class _Tireless(AdaptiveEpsilonPAL):
-    def _may_stop(self, data: Observations, steps_at_stop: int) -> bool:
+    @property
+    def done(self) -> bool:
         return False
 
 
@@ -143,6 +144,4 @@ def _modeler(problem: Instance, seed: int) -> _TimedModeler:
 
 
 def _observations(problem: Instance, X: Tensor, Y: Tensor) -> Observations:
-    return Observations(
-        X, Y, problem.noise_std.square().expand_as(Y), torch.full_like(Y, torch.nan)
-    )
+    return Observations(X, Y, problem.noise_std.square().expand_as(Y))

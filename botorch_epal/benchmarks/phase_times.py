@@ -13,7 +13,7 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.methods import fit_model
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
-from botorch_epal.certification import Certification
+from botorch_epal.certification import analyse_model
 from botorch_epal.methods import phases
 from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.methods.band.tree import bound_leaves, judge_points
@@ -42,9 +42,9 @@ def phase_times(sizes: Sequence[int], device: str) -> str:
         problem = instantiate(name, 0).to(device)
         X = Box(problem.bounds).sample(50, seed=0)
         model = fit_model(problem, X, problem.noisy(0)(X))
-        step = Certification(
-            model, problem.bounds, None, {"epsilon": problem.epsilon}
-        ).posterior_step
+        step = PosteriorStep(
+            analyse_model(model, problem.bounds, None, {"epsilon": problem.epsilon}).problem
+        )
         for n in sizes:
             times, syncs = [], SyncCounter()
             with peak_memory(X.device) as peak:

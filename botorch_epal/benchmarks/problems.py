@@ -22,8 +22,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.band.tree import thin
-from botorch_epal.methods.dominance import pareto_front, pareto_mask
+from botorch_epal.methods.dominance import pareto_front, pareto_mask, thin
 from botorch_epal.run.inputs import Numbers, as_bounds, as_tensor, as_vector
 from botorch_epal.run.modeling import ModelFactory
 from botorch_epal.spaces.box import Box

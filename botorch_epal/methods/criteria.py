@@ -31,16 +31,6 @@ class Criteria:
     offset: Tensor  # c
     function: Callable[[Tensor], Tensor] | None = None
 
-    @property
-    def caveats(self) -> list[str]:
-        if self.function is None:
-            return []
-        return [
-            "The objective or a constraint is not affine in the model's outputs. Its bounds come "
-            "from the corners and centre of each box, which is exact only if it is monotone in "
-            "each output."
-        ]
-
     def __call__(self, Y: Tensor) -> Tensor:
         """NaN where a criterion needs an output that is NaN."""
         if self.function is not None:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.tensors import CHUNK_ELEMENTS, arange, chunk_rows
+from botorch_epal.tensors import CHUNK_ELEMENTS, arange, chunk_rows, first_occurrences
 
 
 def is_covered(queries: Tensor, by: Tensor) -> Tensor:
@@ -52,6 +52,14 @@ def pareto_mask(Y: Tensor) -> Tensor:
 
 def pareto_front(Y: Tensor) -> Tensor:
     return Y[pareto_mask(Y)]
+
+
+def thin(values: Tensor, count: int) -> Tensor:
+    """Indices of at most `count` rows: one from each box of the finest grid that allows it."""
+    kept, side = arange(len(values), values), 2.0**-10
+    while len(kept) > count:
+        kept, side = first_occurrences(((values - values.amin(0)) / side).floor()), side * 1.5
+    return kept
 
 
 def gaps(upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:

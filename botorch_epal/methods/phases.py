@@ -1,4 +1,4 @@
-"""The phases that both methods share. Boxes are `n x c`, in units in which ε is 1."""
+"""The phases that the methods share. Boxes are `n x c`, in units in which ε is 1."""
 
 from __future__ import annotations
 
@@ -7,13 +7,18 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.methods.dominance import gaps, is_covered, pareto_mask
-from botorch_epal.methods.problem import Goal
+from botorch_epal.methods.problem import Goal, Problem
+
+NOTHING_BEATS_REF_POINT = Caveat(
+    Kind.ref_point, "No feasible design beats ref_point, so the promise covers none."
+)
 
 
-def pessimistic_set(goal: Goal, lower: Tensor, trusted: Tensor) -> Tensor:
+def pessimistic_set(goal: Goal, lower: Tensor, admitted: Tensor) -> Tensor:
     """Indices of the confidently feasible boxes whose lower corners no other such box beats."""
-    eligible = (goal.is_feasible(lower) & trusted).nonzero()[:, 0]
+    eligible = (goal.is_feasible(lower) & admitted).nonzero()[:, 0]
     return eligible[pareto_mask(lower[eligible, : goal.m])]
 
 
@@ -30,14 +35,26 @@ def is_epsilon_pareto(goal: Goal, lower: Tensor, rival_upper: Tensor) -> Tensor:
 
 
 def remaining_gaps(
-    goal: Goal, upper: Tensor, hidden: Tensor, pessimistic_lower: Tensor
+    goal: Goal, upper: Tensor, left_out: Tensor, pessimistic_lower: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The smallest multiple of ε by which a pessimistic box dominates each box, and which one.
 
     It is −∞ for boxes that the promise leaves out.
     """
     gap, witness = gaps(upper[:, : goal.m], pessimistic_lower[:, : goal.m])
-    return torch.where(goal.is_excluded(upper) | hidden, -math.inf, gap), witness
+    return torch.where(goal.is_excluded(upper) | left_out, -math.inf, gap), witness
+
+
+def box_caveats(problem: Problem) -> list[Caveat]:
+    """Where bounds on boxes and cells are estimates."""
+    caveats = problem.surrogate.caveats if len(problem.space.axes) else []
+    if problem.criteria.function is None:
+        return caveats
+    text = (
+        "The objective or a constraint is not affine in the model's outputs. Its bounds come from "
+        "the corners and centre of each box, which is exact only if it is monotone in each output."
+    )
+    return [Caveat(Kind.not_affine, text), *caveats]
 
 
 def largest(gap: Tensor) -> float:

@@ -1,4 +1,4 @@
-"""What both methods are given, and what they give back."""
+"""What the methods are given, and what they give back."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from botorch_epal.caveat import Caveat
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_front
 from botorch_epal.spaces.box import Box
-from botorch_epal.spaces.failures import Failures
+from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import Table
+from botorch_epal.tensors import Table, rows_in
 
 DEFAULT_EPSILON = 0.05  # of each objective's range over the front
 DEFAULT_TOLERANCE = 0.02  # of each constraint's range over the space
@@ -43,16 +44,19 @@ class Problem:
     space: Box
     surrogate: Surrogate
     criteria: Criteria
-    failures: Failures
+    region: Region
     X_measured: Tensor  # distinct legal designs that have a result
     X_exhausted: Tensor  # those that another measurement would say nothing about
     epsilon: Tensor | None  # m
     tolerance: Tensor | None  # one for each constraint
-    ref_point: Tensor | None  # m, with the criteria's signs
     delta: float
     max_depth: int | None
     max_cells: int
     seed: int
+
+    def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
+        taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
+        return ~(taken | self.region.leaves_out(X))
 
     def box(self, mean: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
         """The range of the criteria where the outputs are within `mean ± half_width`."""
@@ -62,7 +66,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Goal:
-    """Both methods divide criteria by `unit`, so that ε and the tolerances are all 1."""
+    """The methods divide criteria by `unit`, so that ε and the tolerances are all 1."""
 
     m: int
     unit: Tensor  # c: ε, then the constraints' tolerances
@@ -75,7 +79,7 @@ class Goal:
         m, Y = problem.criteria.num_objectives, problem.surrogate.observed(mean)
         values = problem.criteria(Y).nan_to_num(0.0)
         floor = torch.zeros_like(values[0])
-        floor[:m] = -math.inf if problem.ref_point is None else problem.ref_point
+        floor[:m] = -math.inf if problem.region.ref_point is None else problem.region.ref_point
         spread = values.amax(0) - values.amin(0)
         lower, upper = problem.box(mean, std)
         # A criterion that the model takes for constant has no range, so its size stands in.
@@ -127,9 +131,15 @@ class Outcome:
     cell_low: Tensor
     cell_high: Tensor
     cell_status: Tensor
-    targets: Tensor  # upper bounds that a shorter list of rows must still cover
-    required: Tensor  # rows that every shorter list keeps
-    caveats: list[str]
+    certifier: Certifier
+    caveats: list[Caveat]
+
+
+class Certifier(Protocol):
+    """Rows in, a gap out. It has no say in what is evaluated."""
+
+    def shortlist(self, rows: Rows, gap: float, preferred: Tensor) -> tuple[Tensor, float]:
+        """A mask of few of the rows, whose own gap is `gap`, and the gap of those few."""
 
 
 class Step(Protocol):
@@ -140,6 +150,10 @@ class Step(Protocol):
     @property
     def gap(self) -> float:
         """The certificate, in units of ε."""
+
+    @property
+    def is_near_stop(self) -> bool:
+        """False only if `status` is `running`, and cheaper to know."""
 
     @property
     def status(self) -> Status:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.methods.dominance import excess, pareto_mask
+from botorch_epal.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import Table, first_occurrences, like, random_indices, rows_in
@@ -29,29 +30,30 @@ class Points(Table):
     mean: Tensor
     std: Tensor
     stretch: Tensor  # of each interval, beyond the Gaussian band
-    hidden: Tensor  # in a region where evaluations fail
-    doubted: Tensor  # hidden, or likelier to fail than not
-    trusted: Tensor  # fit to be returned, as far as failures show
     measured: Tensor
 
     @staticmethod
     def at(problem: Problem, X: Tensor) -> Points:
         mean, std = problem.surrogate.predict(X)
-        failures, measured = problem.failures, rows_in(X, problem.X_measured)
-        hidden, trusted = failures.hides(X, X), failures.trusts(X)
-        doubted = hidden | failures.doubts(X) if failures.persistent else hidden
-        return Points(X, mean, std, torch.ones_like(std), hidden, doubted, trusted, measured)
+        return Points(X, mean, std, torch.ones_like(std), rows_in(X, problem.X_measured))
 
     def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
         """As they will be once the results for `X_pending` are in. For choosing, never proving."""
         pending, std = rows_in(self.X, X_pending), conditioned.predict(self.X)[1]
-        return replace(
-            self, std=std, trusted=self.trusted | pending, measured=self.measured | pending
-        )
+        return replace(self, std=std, measured=self.measured | pending)
 
     def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
         lower, upper = problem.box(self.mean, b * self.stretch * self.std)
         return lower / goal.unit, upper / goal.unit
+
+    def witnesses(self, problem: Problem, goal: Goal, lower: Tensor) -> Tensor:
+        """Indices of the pessimistic set among the points that may be returned."""
+        return pessimistic_set(goal, lower, problem.region.admits(self.X))
+
+    def gaps(
+        self, problem: Problem, goal: Goal, upper: Tensor, witness_lower: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return remaining_gaps(goal, upper, problem.region.leaves_out(self.X), witness_lower)
 
 
 def scout(problem: Problem, b: float, rng: np.random.Generator) -> tuple[Points, Goal]:
@@ -64,7 +66,7 @@ def scout(problem: Problem, b: float, rng: np.random.Generator) -> tuple[Points,
         rounds = min(3 + len(space.axes), 12)
         steps = np.geomspace(0.25, 0.02, rounds)
         points = evolve(problem, goal, points, [-b, 0.0, 1.0, b], steps, NUM_DIRECTIONS, rng)
-        if problem.failures.persistent:
+        if problem.region.has_holes:
             levels = [0.0, 1.0, b]
             points = evolve(problem, goal, points, levels, steps, NUM_DIRECTIONS, rng, wary=True)
         if problem.epsilon is None:
@@ -95,7 +97,7 @@ def evolve(
         values = torch.where(level < 0, lower, upper) / goal.unit
         allowance = torch.where(level < 0, 1.0, 0.0).to(values)
         violation = (-values[..., goal.m :] - allowance).clamp_min(0).sum(-1)
-        avoided = candidates.doubted if wary else candidates.hidden
+        avoided = (problem.region.wary() if wary else problem.region).leaves_out(candidates.X)
         cost = (PENALTY * violation).masked_fill(avoided, math.inf)
         return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)
 
@@ -122,7 +124,7 @@ def _anchors(
 ) -> Tensor:
     """Places along the estimated front, and one for each objective's own maximum."""
     m, (values, _) = goal.m, points.box(problem, goal, 0.0)
-    wanted = ~goal.is_excluded(values) & ~points.hidden
+    wanted = ~goal.is_excluded(values) & ~problem.region.leaves_out(points.X)
     values = (values[wanted] if wanted.any() else values)[:, :m]
     front = values[pareto_mask(values)]
     first, second = (front[random_indices(rng, len(front), count, front)] for _ in range(2))

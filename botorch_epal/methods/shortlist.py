@@ -2,13 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.dominance import at_least, is_covered
+from botorch_epal.methods.dominance import at_least, gaps, is_covered, pareto_front
+from botorch_epal.methods.phases import largest
+from botorch_epal.methods.problem import Rows
+from botorch_epal.tensors import rows_in
 
 # How many targets vote on each choice. Every target is still checked.
 NUM_VOTERS = 2048
+
+
+@dataclass(frozen=True)
+class BoxCertifier:
+    """Certifies rows by their lower bounds, against the upper bounds of cells."""
+
+    targets: Tensor  # n x m
+    X_required: Tensor  # rows that every shorter list keeps
+
+    def gap(self, rows: Rows) -> float:
+        lower = rows.lower[:, : self.targets.shape[-1]]
+        return max(largest(gaps(self.targets, pareto_front(lower))[0]), 0.0)
+
+    def shortlist(self, rows: Rows, gap: float, preferred: Tensor) -> tuple[Tensor, float]:
+        reach = rows.lower[:, : self.targets.shape[-1]] + max(gap, 1.0) * (1 + 1e-12)
+        keep = greedy_cover(self.targets, reach, rows_in(rows.X, self.X_required), preferred)
+        return keep, max(gap, min(self.gap(rows[keep]), 1.0))
 
 
 def greedy_cover(targets: Tensor, reach: Tensor, required: Tensor, preferred: Tensor) -> Tensor:

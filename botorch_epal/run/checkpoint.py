@@ -29,7 +29,7 @@ from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
 from botorch_epal.run.state import RunState
 
-FORMAT, VERSION = "botorch_epal", 2
+FORMAT, VERSION = "botorch_epal", 3
 SPACE_KEYS = ("bounds", "choices", "levels", "categorical", "inequalities")
 
 
@@ -59,7 +59,6 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
         "restarted_at": modeler.restarted_at,
         "num_drawn": state.num_drawn,
         "analysed_at": state.analysed_at,
-        "steps_at_stop": state.steps_at_stop,
         "history": {str(n): list(values) for n, values in state.history.items()},
         "paper": state.paper,
     }
@@ -106,7 +105,8 @@ def _restore(
     options["levels"] = {int(i): values for i, values in options["levels"].items()}
     options.update(objective=objective, constraints=list(constraints or ()))
     settings = Settings(**options)
-    data, criteria = Observations(**saved["data"]), None
+    # Versions 1 and 2 also hold prediction errors, which are now read from the model.
+    data, criteria = Observations(*(saved["data"][key] for key in ("X", "Y", "Yvar"))), None
     if len(data):
         criteria = settings.criteria(data.Y.shape[-1])
         if saved["affine"] is not None:
@@ -135,7 +135,6 @@ def _restore(
         criteria=criteria,
         num_drawn=saved["num_drawn"],
         analysed_at=saved["analysed_at"],
-        steps_at_stop=saved["steps_at_stop"],
         history={int(n): values for n, values in saved["history"].items()},
         paper=paper,
     )

@@ -14,6 +14,8 @@ from botorch_epal.exceptions import InputError
 from botorch_epal.models.defaults import DefaultModel, Hyperparameters
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.verdict import checks
 
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
@@ -50,6 +52,13 @@ class Modeler:
 
     def is_current(self, data: Observations) -> bool:
         return not self.is_default or self.restarted_at == len(data)
+
+    def is_surprised(self, surrogate: Surrogate, data: Observations) -> bool:
+        """By the results since the last fit."""
+        unseen = min(len(data) - self.fitted_at, checks.MIN_CHECKS)
+        if not self.is_default or not unseen:
+            return False
+        return checks.is_surprising(surrogate.forecast_errors(unseen))
 
     def refit(self, data: Observations, surprised: bool = False, restart: bool = False) -> Modeler:
         """Refit if that is due."""

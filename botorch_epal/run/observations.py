@@ -22,12 +22,11 @@ class Observations(Table):
     X: Tensor  # n x d
     Y: Tensor  # n x k; NaN where not measured
     Yvar: Tensor  # n x k; NaN where the noise is unknown
-    surprise: Tensor  # n x k: errors of the predictions made beforehand, in deviations, or NaN
 
     @staticmethod
     def none(settings: Settings, k: int) -> Observations:
         empty = settings.bounds.new_empty(0, k)
-        return Observations(settings.bounds[:0], empty, empty, empty)
+        return Observations(settings.bounds[:0], empty, empty)
 
     @staticmethod
     def read(
@@ -48,7 +47,7 @@ class Observations(Table):
                     f"X[:, {i}] must be one of the categories {settings.levels[i].tolist()}, "
                     f"got {unknown[0].item()}."
                 )
-        variance = missing = torch.full_like(Y, math.nan)
+        variance = torch.full_like(Y, math.nan)
         if noise_std is not None:
             variance = one_each("noise_std", noise_std, Y.shape[-1], "output").square().expand_as(Y)
         if Yvar is not None:
@@ -58,7 +57,7 @@ class Observations(Table):
             if (given < 0).any():
                 raise InputError(f"Yvar must not be negative, got {given[given < 0][0].item()}.")
             variance = torch.where(given.isnan(), variance, given)
-        return Observations(X, Y, variance, missing)
+        return Observations(X, Y, variance)
 
     @property
     def failed(self) -> Tensor:

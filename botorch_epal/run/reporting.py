@@ -8,54 +8,41 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.band.tails import has_heavy_tails
+from botorch_epal.caveat import Kind
+from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_mask
-from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Status
-from botorch_epal.result import Cells, ParetoResult, format_numbers
+from botorch_epal.methods.problem import CellStatus, Status
+from botorch_epal.result import Cells, ParetoResult
+from botorch_epal.run.analysis import Analysis
 from botorch_epal.run.settings import Settings
 from botorch_epal.tensors import first_occurrences, like, rows_in
-
-NOISE_CAVEAT = "Noise is too large for ε"
+from botorch_epal.verdict.caveats import outcome_caveats
 
 
 def report(
-    settings: Settings,
-    problem: Problem,
-    outcome: Outcome,
-    status: Status,
-    train_X: Tensor,
-    train_Y: Tensor,
-    history: dict[int, list[float]],
-    caveats: list[str],
+    analysis: Analysis, status: Status, history: dict[int, list[float]], out_of_budget: bool = False
 ) -> ParetoResult:
     """`history` maps a number of evaluations to the ε that was certified then."""
+    settings, problem, outcome = analysis.settings, analysis.problem, analysis.outcome
+    train_X, train_Y = analysis.data.X, analysis.data.Y
     goal, m, dtype = outcome.goal, outcome.goal.m, settings.dtype
     epsilon, signs = goal.unit[:m], settings.signs(m)
-    mean, std = problem.surrogate.predict(outcome.rows.X)
+    mean = problem.surrogate.predict(outcome.rows.X)[0]
     Y = problem.criteria(problem.surrogate.observed(mean))[:, :m]
     order = (signs[0] * Y[:, 0]).argsort(stable=True)
-    outcome = replace(outcome, rows=outcome.rows[order], required=outcome.required[order])
+    outcome = replace(outcome, rows=outcome.rows[order])
     X, lower, upper = outcome.rows.X, outcome.rows.lower[:, :m], outcome.rows.upper[:, :m]
     Y = signs * Y[order].clamp(lower * epsilon, upper * epsilon)
     ends = torch.stack([lower, upper]) * epsilon * signs
 
-    caveats = [*caveats, *outcome.caveats, *problem.criteria.caveats]
-    if len(problem.space.axes):
-        caveats += problem.surrogate.caveats
-    if has_heavy_tails(problem.surrogate, problem.space):
-        caveats.append(
-            "The model's errors on this pool are heavier-tailed than Gaussian, so an unmeasured "
-            "row may lie outside its interval."
-        )
-    caveats += _failure_caveats(problem, outcome, train_X, train_Y)
-    if status in (Status.running, Status.max_evals) and len(X):
-        caveats += _noise_caveats(problem, outcome, std, len(train_X), status)
-    if status == Status.max_cells:
-        caveats.append(
-            "The tree reached its limit, so only certified_epsilon is proved. Raise max_cells or "
-            "max_depth, or accept a larger ε."
-        )
+    caveats = analysis.verdict.caveats()
+    caveats += outcome_caveats(problem, outcome, status, train_X, train_Y)
+    for caveat in caveats:
+        if caveat.kind == Kind.failed_check and status != Status.running:
+            warn(caveat.text, ModelCheckWarning)
+        elif caveat.kind == Kind.noise and out_of_budget:
+            warn(caveat.text, NoiseWarning)
     certified = outcome.gap * epsilon
     history = history | {len(train_X): certified.tolist()}
     return ParetoResult(
@@ -70,7 +57,7 @@ def report(
         constraint_tolerance=goal.unit[m:].to(dtype, copy=True),
         delta=settings.delta,
         status=status,
-        caveats=tuple(caveats),
+        caveats=tuple(caveat.text for caveat in caveats),
         cells=Cells(
             outcome.cell_low.to(dtype, copy=True),
             outcome.cell_high.to(dtype, copy=True),
@@ -124,43 +111,3 @@ def report_without_model(
         history_evals=undecided[:0],
         _outcome=None,
     )
-
-
-def _failure_caveats(
-    problem: Problem, outcome: Outcome, train_X: Tensor, train_Y: Tensor
-) -> list[str]:
-    failed, hidden = problem.failures.X, outcome.cell_status == CellStatus.failed
-    if not problem.failures.persistent:
-        return []
-    low = torch.cat([failed, outcome.cell_low[hidden]]).amin(0)
-    high = torch.cat([failed, outcome.cell_high[hidden]]).amax(0)
-    is_missing = train_Y[rows_in(train_X, failed)].isnan()
-    partial, cause = is_missing[~is_missing.all(-1)], ""
-    if len(partial):
-        cause = (
-            f", {len(partial)} of them only in outputs {partial.any(0).nonzero()[:, 0].tolist()}"
-        )
-    return [
-        f"{len(failed)} evaluations failed{cause}. The promise leaves out the unresolved region "
-        f"around them, which lies between x = {format_numbers(low)} and "
-        f"x = {format_numbers(high)}; cells.failed marks it."
-    ]
-
-
-def _noise_caveats(
-    problem: Problem, outcome: Outcome, std: Tensor, n: int, status: Status
-) -> list[str]:
-    """Intervals narrower than the noise come from averaging, and shrink only as 1/√n."""
-    m = outcome.goal.m
-    widths = (outcome.rows.upper - outcome.rows.lower)[:, :m].median(0).values
-    width, worst = (float(x) for x in widths.max(0))
-    used = outcome.goal.slopes[:, int(worst)] != 0
-    is_averaging = (std.median(0).values.square() < problem.surrogate.noise)[used].any()
-    # A small shortfall is not the noise's fault, and with no budget to go by the bar is higher.
-    if not is_averaging or min(width, outcome.gap) <= (1.5 if status == Status.max_evals else 3):
-        return []
-    return [
-        f"{NOISE_CAVEAT} with {n} evaluations. An ε of about "
-        f"{format_numbers(width * outcome.goal.unit[:m])} is within reach; the one asked for needs "
-        f"roughly {n * width**2:,.0f} evaluations or more."
-    ]

@@ -14,14 +14,11 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
-from botorch_epal.methods.problem import Problem
 from botorch_epal.run import inputs
 from botorch_epal.run.inputs import Inequalities, Levels, Numbers, one_each
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.factory import make_space
-from botorch_epal.spaces.failures import Failures
-from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import distinct_rows, like
+from botorch_epal.tensors import like
 
 
 class Options(TypedDict, total=False):
@@ -124,6 +121,10 @@ class Settings:
             self.bounds, self.choices, self.levels, self.categorical, self.inequalities
         )
 
+    @property
+    def default_num_initial(self) -> int:
+        return 2 * (int((self.space.high > self.space.low).sum()) + 1)
+
     def designs(self, name: str, X: Numbers | None) -> Tensor:
         """`n x d` designs, rounded as those that the run hands out are."""
         if X is None:
@@ -134,40 +135,13 @@ class Settings:
     def criteria(self, k: int) -> Criteria:
         """For a model, or measurements, with `k` outputs."""
         criteria = make_criteria(k, self.objective, self.constraints, self.maximize, self.bounds)
-        self._targets(criteria)
+        self.targets(criteria)
         return criteria
 
     def signs(self, m: int) -> Tensor:
         return like([1.0 if flag else -1.0 for flag in self.maximize], self.bounds).expand(m)
 
-    def problem(
-        self,
-        surrogate: Surrogate,
-        criteria: Criteria,
-        X_measured: Tensor,
-        X_exhausted: Tensor,
-        X_failed: Tensor,
-        step: int,
-    ) -> Problem:
-        epsilon, tolerance, ref_point = self._targets(criteria)
-        return Problem(
-            space=self.space,
-            surrogate=surrogate,
-            criteria=criteria,
-            # The paper's method drops a cell for good, and an edge moves with every result.
-            failures=Failures(self.space, X_measured, X_failed, seeks_edge=self.method != "paper"),
-            X_measured=distinct_rows(X_measured[self.space.contains(X_measured)]),
-            X_exhausted=X_exhausted,
-            epsilon=epsilon,
-            tolerance=tolerance,
-            ref_point=ref_point,
-            delta=self.delta,
-            max_depth=self.max_depth,
-            max_cells=self.max_cells,
-            seed=int(np.random.default_rng([self.seed, step]).integers(2**31)),
-        )
-
-    def _targets(self, criteria: Criteria) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    def targets(self, criteria: Criteria) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
         m = criteria.num_objectives
         objectives = "objective"
         if self.objective is None:

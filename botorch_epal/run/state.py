@@ -22,7 +22,6 @@ class RunState:
     criteria: Criteria | None = None  # known once a result shows the number of outputs
     num_drawn: int = 0  # how much of the initial sequence is used
     analysed_at: int | None = None  # the number of observations that the last model saw
-    steps_at_stop: int = 0  # consecutive steps at which the method could have stopped
     history: dict[int, list[float]] = field(default_factory=dict)
     paper: PaperState | None = None
 

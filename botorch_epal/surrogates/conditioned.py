@@ -83,6 +83,19 @@ class ConditionedProcess(Generic[KernelType]):
             y_variance=torch.cat([self.y_variance, self.noise.repeat(len(X_pending))]),
         )
 
+    def without(self, X: Tensor, measured: Tensor) -> Self:
+        same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
+        is_output = self.task[:, None] == like(self.outputs, self.task)
+        taken_back = (same_design(self.X, X).to(X) @ measured.to(X) * is_output).sum(-1)
+        kept = (same.triu(1).sum(-1) >= taken_back).nonzero()[:, 0]
+        X, task, y, y_variance = (c[kept] for c in (self.X, self.task, self.y, self.y_variance))
+        return replace(self, X=X, task=task, y=y, y_variance=y_variance)
+
+    def forecast_errors(self, count: int) -> Tensor:
+        # Row i of the Cholesky solve is result i's error given the results before it.
+        z = self._root.T @ self._alpha
+        return torch.cat([z[self.task == t][-count:] for t in self.outputs])
+
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         return [(self.X[self.task == t], self.y[self.task == t]) for t in self.outputs]
 

@@ -60,6 +60,12 @@ class GenericProcess(FiniteDifferences):
         process._pending = torch.cat([self._pending, X_pending])
         return process
 
+    def without(self, X: Tensor, measured: Tensor) -> GenericProcess:
+        return self
+
+    def forecast_errors(self, count: int) -> Tensor:
+        return self.noise[:0]
+
     def peak_rate(self, X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, int]:
         if self._is_formula:
             return X.new_zeros(len(X), self.num_outputs, len(axes)), 1

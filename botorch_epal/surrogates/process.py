@@ -47,6 +47,9 @@ class Process(Protocol):
     def given(self, X_pending: Tensor) -> Process:
         """The same mean, with the variance that measuring `X_pending` will leave."""
 
+    def without(self, X: Tensor, measured: Tensor) -> Process:
+        """Before the latest results at `X` were in, or unchanged where that can't be known."""
+
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """Bounds over `centre ± radius`, where only `axes` have a radius."""
 
@@ -61,6 +64,9 @@ class Process(Protocol):
 
     def residuals(self) -> Tensor:
         """Standardised leave-one-out residuals, or none where the model can't give them."""
+
+    def forecast_errors(self, count: int) -> Tensor:
+        """Standardised errors of each output's last results, each given those before it."""
 
     def fingerprint(self) -> Tensor:
         """Numbers that change when the prior does."""

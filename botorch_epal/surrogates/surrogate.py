@@ -11,6 +11,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_epal.caveat import Caveat, Kind
+from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.process import CellBounds, Process, Smoothness
 from botorch_epal.surrogates.reader import read_processes
 from botorch_epal.tensors import row_keys
@@ -36,8 +38,14 @@ class Surrogate:
         return sum(p.num_outputs for p in self.processes)
 
     @property
-    def caveats(self) -> list[str]:
-        return list(dict.fromkeys(p.caveat for p in self.processes if p.caveat))
+    def caveats(self) -> list[Caveat]:
+        texts = dict.fromkeys(p.caveat for p in self.processes if p.caveat)
+        return [Caveat(Kind.estimated_bound, text) for text in texts]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every output is a Gaussian process whose kernel and data are known."""
+        return all(isinstance(p, ConditionedProcess) for p in self.processes)
 
     @cached_property
     def noise(self) -> Tensor:
@@ -61,6 +69,11 @@ class Surrogate:
     def given(self, X_pending: Tensor) -> Surrogate:
         return Surrogate([p.given(X_pending) for p in self.processes]) if len(X_pending) else self
 
+    def without(self, X: Tensor, measured: Tensor) -> Surrogate:
+        """Before the latest results at `X` were in. `measured` (`n x k`) marks their outputs."""
+        parts = measured.split([p.num_outputs for p in self.processes], dim=-1)
+        return Surrogate([p.without(X, own) for p, own in zip(self.processes, parts, strict=True)])
+
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """As for a process, but with `lower` and `upper` as observed."""
         parts = [p.bound_cells(centre, radius, axes, b).columns() for p in self.processes]
@@ -77,6 +90,9 @@ class Surrogate:
     def residuals(self) -> Tensor:
         return torch.cat([p.residuals() for p in self.processes])
 
+    def forecast_errors(self, count: int) -> Tensor:
+        return torch.cat([p.forecast_errors(count) for p in self.processes])
+
     def fingerprint(self) -> Tensor:
         return torch.cat([p.fingerprint() for p in self.processes])
 
@@ -92,18 +108,23 @@ class Surrogate:
         # The r-th measurement of a design shares a row with its r-th in the other outputs.
         row_of: dict[tuple[int, int], int] = {}
         rows: list[list[int]] = []
+        order: list[int] = []  # a row that the earlier outputs lack follows its own predecessor
         for X, _ in data:
             repeats: Counter[int] = Counter()
             rows.append([])
             for key in row_keys(X).tolist():
                 repeats[key] += 1
-                rows[-1].append(row_of.setdefault((key, repeats[key]), len(row_of)))
+                row = row_of.setdefault((key, repeats[key]), len(row_of))
+                if row == len(order):
+                    order.insert(order.index(rows[-1][-1]) + 1 if rows[-1] else 0, row)
+                rows[-1].append(row)
         train_X = first.new_empty(len(row_of), first.shape[-1])
         train_Y = first.new_full((len(row_of), len(data)), math.nan)
         for j, (X, y) in enumerate(data):
             index = first.new_tensor(rows[j], dtype=torch.long)
             train_X[index], train_Y[index, j] = X, y
-        return train_X, self.observed(train_Y)
+        index = first.new_tensor(order, dtype=torch.long)
+        return train_X[index], self.observed(train_Y[index])
 
     @cached_property
     def _is_log(self) -> Tensor | None:

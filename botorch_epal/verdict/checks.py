@@ -1,54 +1,37 @@
-"""Tests of the model against the data that it did not see."""
+"""Tests of a model against data that it did not see, by the order of the rows alone."""
 
 from __future__ import annotations
 
-import warnings
-
+import torch
 from scipy import stats
 from torch import Tensor
 
-from botorch_epal.exceptions import ModelCheckWarning
+from botorch_epal.surrogates.surrogate import Surrogate
 
 # A run doesn't stop until its last so many measurements agree with the predictions for them.
-# Older predictions came from hyperparameters that have since been replaced.
 MIN_CHECKS = 5
 # The chance that each of the two tests below rejects a correct model.
 FALSE_ALARM = 0.001
 
-UNTESTED = "The model has not been tested by enough data, so its certificate can't be trusted yet."
-
-
-def latest(surprise: Tensor) -> Tensor:
-    """The last `MIN_CHECKS` rows that were compared with a prediction."""
-    return surprise[(~surprise.isnan()).any(-1)][-MIN_CHECKS:]
-
 
 def has_outlier(z: Tensor) -> bool:
     """Valid however the standardised residuals `z` are correlated."""
-    z = z[~z.isnan()]
     return bool(len(z) and float(z.abs().max()) > stats.norm.isf(FALSE_ALARM / 2 / len(z)))
 
 
 def is_surprising(z: Tensor) -> bool:
     """Whether the errors of successive predictions hold an outlier, or are too large as a whole."""
-    z = z[~z.isnan()]
     too_large = len(z) and float(z.square().sum()) > stats.chi2.isf(FALSE_ALARM, len(z))
     return bool(too_large) or has_outlier(z)
 
 
-def model_caveats(surprise: Tensor, left_out: Tensor, warn: bool) -> list[str]:
-    """From the errors of a run's predictions, and the model's leave-one-out residuals."""
-    if is_surprising(z := latest(surprise)):
-        predictions = "its latest predictions"
-    elif has_outlier(z := left_out):
-        predictions = "leave-one-out predictions"
-    else:
-        return []
-    caveat = (
-        f"The model fails its checks: {predictions} were off by up to "
-        f"{float(z.abs().nan_to_num(0.0).max()):.1f} standard deviations, so the promise may not "
-        "hold. Check noise_std, transform a skewed objective, or use a rougher kernel."
-    )
-    if warn:
-        warnings.warn(caveat, ModelCheckWarning, stacklevel=3)
-    return [caveat]
+def errors_of(earlier: Surrogate, X: Tensor, Y: Tensor) -> Tensor:
+    """Standardised errors on later rows, each given those before it, from `posterior` alone."""
+    mean, covariance = earlier.predict(X)[0], earlier.covariance(X[None])[0]
+    errors = []
+    for j, residual in enumerate((earlier.latent(Y) - mean).T):
+        seen = ~Y[:, j].isnan()
+        noise = earlier.noise[j] + (1e-6 * mean[seen, j]) ** 2 + 1e-300
+        root = torch.linalg.cholesky_ex(covariance[j][seen][:, seen] + noise.diag()).L
+        errors.append(torch.linalg.solve_triangular(root, residual[seen, None], upper=False)[:, 0])
+    return torch.cat(errors).nan_to_num(1e9, 1e9, -1e9)

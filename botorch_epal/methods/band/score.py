@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,8 @@ class BatchScore:
         points = step.candidates
         if len(X_pending):
             points = points.given(self._surrogate, X_pending)
-        self._focus = find_focus(step.problem, step.goal, points, step.b)
+        pending = replace(step.problem, region=step.problem.region.given(X_pending))
+        self._focus = find_focus(pending, step.goal, points, step.b)
         self._stretch = points.stretch
         self._index = RowIndex(points.X) if (points.stretch != 1).any() else None
 
@@ -38,11 +41,9 @@ class BatchScore:
         lower, upper = (end / goal.unit for end in problem.box(mean, self._focus.b * std))
         gap = gaps(upper[:, : goal.m], self._focus.witness_lower[:, : goal.m])[0]
         # A design is its own witness, so its gap is no more than its width.
-        trusted = problem.failures.trusts(designs)
-        gap = torch.where(trusted | gap.isinf(), gap.minimum(doubt(goal, lower, upper)), gap)
-        outside = (goal.floor - upper).clamp_min(0).sum(-1) + problem.failures.hides(
-            designs, designs
-        )
+        admitted = problem.region.admits(designs)
+        gap = torch.where(admitted | gap.isinf(), gap.minimum(doubt(goal, lower, upper)), gap)
+        outside = (goal.floor - upper).clamp_min(0).sum(-1) + problem.region.leaves_out(designs)
         repeats = self._repeats(X).flatten() * (1 + gap.abs())
         return (gap - PENALTY * outside - repeats).view(X.shape[:2]).sum(-1)
 

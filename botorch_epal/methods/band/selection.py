@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.phases import largest, pessimistic_set, remaining_gaps
+from botorch_epal.methods.phases import largest, pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import Points
-from botorch_epal.tensors import first_argmax, rows_in
+from botorch_epal.tensors import first_argmax
 
 # The gap is closed under narrow bands first, which finds the front before it rules out the rest.
 BOLD_WIDTHS = (0.5, 1.0, 2.0)
@@ -34,8 +34,8 @@ class Focus:
 def find_focus(problem: Problem, goal: Goal, points: Points, full_b: float) -> Focus:
     for b in (*(width for width in BOLD_WIDTHS if width < full_b), full_b):
         lower, upper = points.box(problem, goal, b)
-        witnesses = pessimistic_set(goal, lower, points.trusted)
-        gap, witness = remaining_gaps(goal, upper, points.hidden, lower[witnesses])
+        witnesses = points.witnesses(problem, goal, lower)
+        gap, witness = points.gaps(problem, goal, upper, lower[witnesses])
         if largest(gap) > 1:
             break
     return Focus(b, witnesses, lower[witnesses], gap, witness)
@@ -52,12 +52,13 @@ def select(
     """Choose one design at a time, each under the variance that the earlier ones will leave."""
     if len(points) > 4 * MAX_CANDIDATES and q + len(X_pending) > 1:
         points = _most_promising(problem, goal, points, b, max(MAX_CANDIDATES, 2 * q))
-    available = ~(points.hidden | rows_in(points.X, torch.cat([problem.X_exhausted, X_pending])))
+    available = problem.may_evaluate(points.X, X_pending)
     surrogate, new, chosen = problem.surrogate, X_pending, []
     for _ in range(min(q, int(available.sum()))):
         if len(new):
             surrogate = surrogate.given(new)
             points = points.given(surrogate, new)
+            problem = replace(problem, region=problem.region.given(new))
         index = _choose(problem, goal, points, b, available)
         available[index] = False
         new = points.X[index, None]
@@ -85,7 +86,9 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
         gap = gap + HOLE_WEIGHT * _holes(problem, goal, points)
     challenger = first_argmax(gap)
     witness = focus.witnesses[focus.witness[challenger]]
-    could_be_witness = points.trusted[challenger] & goal.is_feasible(lower[challenger])
+    could_be_witness = problem.region.admits(points.X[challenger, None]) & goal.is_feasible(
+        lower[challenger]
+    )
     if could_be_witness and available[witness] and width[witness] > width[challenger] * (1 + 1e-6):
         return witness
     return challenger
@@ -93,8 +96,8 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
 
 def _wary_focus(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Focus:
     """Gaps where evaluations are likely to work come first, since only those add to the front."""
-    if problem.failures.persistent:
-        focus = find_focus(problem, goal, replace(points, hidden=points.doubted), b)
+    if problem.region.has_holes:
+        focus = find_focus(replace(problem, region=problem.region.wary()), goal, points, b)
         if largest(focus.gap[available]) > 1:
             return focus
     return find_focus(problem, goal, points, b)
@@ -104,13 +107,13 @@ def _holes(problem: Problem, goal: Goal, points: Points) -> Tensor:
     """How far each point's estimate lies beyond those of the measured designs."""
     estimate = points.box(problem, goal, 0.0)[0]
     best = pessimistic_set(goal, estimate, points.measured)
-    gap = remaining_gaps(goal, estimate, points.hidden, estimate[best])[0]
+    gap = points.gaps(problem, goal, estimate, estimate[best])[0]
     return gap.nan_to_num(posinf=0.0).clamp_min(0)
 
 
 def _most_promising(problem: Problem, goal: Goal, points: Points, b: float, count: int) -> Points:
     bold, full = find_focus(problem, goal, points, b), points.box(problem, goal, b)[1]
-    later = remaining_gaps(goal, full, points.hidden, bold.witness_lower)[0]
+    later = points.gaps(problem, goal, full, bold.witness_lower)[0]
     count = min(count, len(points))
     best = [bold.gap.topk(count).indices, later.topk(count // 2).indices, bold.witnesses[:count]]
     return points[torch.cat(best).unique()]

@@ -1,4 +1,4 @@
-"""The default method: classify the whole space afresh under the current posterior."""
+"""Classify the whole space afresh under the current posterior."""
 
 from __future__ import annotations
 
@@ -10,14 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.methods.band.selection import select
 from botorch_epal.methods.band.tails import has_heavy_tails, logistic_widths
-from botorch_epal.methods.band.tree import Tree, judge_points, thin
+from botorch_epal.methods.band.tree import Tree, judge_points
 from botorch_epal.methods.band.width import band_width
-from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask
-from botorch_epal.methods.phases import largest, remaining_gaps
+from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
+from botorch_epal.methods.phases import (
+    NOTHING_BEATS_REF_POINT,
+    box_caveats,
+    remaining_gaps,
+)
 from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Rows, Status
 from botorch_epal.methods.scout import Points, evolve, scout
+from botorch_epal.methods.shortlist import BoxCertifier
 from botorch_epal.tensors import first_occurrences, rows_in
 
 # While points show that a stop is out of reach, a step spends this many cells on its certificate.
@@ -48,13 +54,17 @@ class PosteriorStep:
     def gap(self) -> float:
         return max(self.tree.gap, 0.0)
 
+    @property
+    def is_near_stop(self) -> bool:
+        return self.status != Status.running
+
     @cached_property
     def status(self) -> Status:
         return self.status_of(self.tree)
 
     def status_of(self, tree: Tree) -> Status:
         leaves = tree.leaves
-        if (self.goal.is_infeasible(leaves.upper) | leaves.hidden).all():
+        if (self.goal.is_infeasible(leaves.upper) | leaves.left_out).all():
             return Status.infeasible
         if tree.gap <= 1 and len(tree.witnesses):
             return Status.converged
@@ -96,25 +106,30 @@ class PosteriorStep:
 
     def outcome(self) -> Outcome:
         tree, goal, m = self.final_tree, self.goal, self.goal.m
-        leaves, caveats = tree.leaves, []
-        counted = ~goal.is_excluded(leaves.upper) & ~leaves.hidden
+        leaves, caveats = tree.leaves, box_caveats(self.problem)
+        if has_heavy_tails(self.problem.surrogate, self.problem.space):
+            text = "The model's errors on this pool are heavier-tailed than Gaussian, so an "
+            caveats.append(
+                Caveat(Kind.heavy_tails, text + "unmeasured row may lie outside its interval.")
+            )
+        counted = ~goal.is_excluded(leaves.upper) & ~leaves.left_out
         targets = pareto_front(leaves.upper[counted, :m]) if m <= 3 else leaves.upper[counted, :m]
-        gap = max(largest(gaps(targets, tree.witnesses.lower[:, :m])[0]), 0.0)
+        certifier = BoxCertifier(targets, tree.witnesses.X[:0])
+        gap = certifier.gap(tree.witnesses)
         rows = self._rows(tree, targets, gap)
         verdict = self.status_of(tree)
         if verdict == Status.infeasible:
             rows = rows[:0]
         elif not counted.any():
-            caveats.append("No feasible design beats ref_point, so the promise covers none.")
+            caveats.append(NOTHING_BEATS_REF_POINT)
 
         status = torch.full_like(leaves.depth, CellStatus.discarded)
-        cell_gap = remaining_gaps(goal, leaves.upper, leaves.hidden, tree.witnesses.lower)[0]
+        cell_gap = remaining_gaps(goal, leaves.upper, leaves.left_out, tree.witnesses.lower)[0]
         status[cell_gap >= 0] = CellStatus.pareto
         status[cell_gap > 1] = CellStatus.undecided
-        status[leaves.hidden] = CellStatus.failed
-        required = torch.zeros_like(rows.X[:, 0], dtype=torch.bool)
+        status[leaves.left_out] = CellStatus.failed
         return Outcome(
-            rows, gap, verdict, goal, leaves.low, leaves.high, status, targets, required, caveats
+            rows, gap, verdict, goal, leaves.low, leaves.high, status, certifier, caveats
         )
 
     def _rows(self, tree: Tree, targets: Tensor, gap: float) -> Rows:
@@ -124,7 +139,7 @@ class PosteriorStep:
             return witnesses
         points = tree.distinct_points()
         lower, upper = points.box(problem, goal, self.b)
-        eligible = goal.is_feasible(lower) & points.trusted
+        eligible = goal.is_feasible(lower) & problem.region.admits(points.X)
         estimate = points.box(problem, goal, 0.0)[0][eligible, :m]
         on_front = pareto_mask(estimate).nonzero()[:, 0]
         front = Rows(points.X, lower, upper)[eligible][on_front]

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import Points
 from botorch_epal.spaces.box import Box
@@ -60,11 +59,11 @@ def _room(problem: Problem, goal: Goal, points: Points, b: float) -> Tensor:
     even = math.log(2 * points.std.numel() / problem.delta) / RATE
     lower, upper = points.box(problem, goal, even)[0], points.box(problem, goal, b)[1]
     growth = (points.box(problem, goal, b + 1)[1] - upper).clamp_min(1e-300)
-    witnesses = pessimistic_set(goal, lower, points.trusted)
+    witnesses = points.witnesses(problem, goal, lower)
 
     covered = torch.zeros_like(upper)
     if len(witnesses):
-        nearest = witnesses[remaining_gaps(goal, upper, points.hidden, lower[witnesses])[1]]
+        nearest = witnesses[points.gaps(problem, goal, upper, lower[witnesses])[1]]
         covered = (lower[nearest] + 1 - upper) / growth
         covered[:, goal.m :] = math.inf
     # One criterion is enough to exclude a row, while covering it takes every objective.
@@ -74,4 +73,4 @@ def _room(problem: Problem, goal: Goal, points: Points, b: float) -> Tensor:
 
     room = b + room.unsqueeze(1).masked_fill(goal.slopes == 0, math.inf).amin(-1).clamp_min(0)
     room[witnesses] = room[witnesses].clamp_max(even)
-    return room.masked_fill(points.hidden.unsqueeze(-1), math.inf)
+    return room.masked_fill(problem.region.leaves_out(points.X).unsqueeze(-1), math.inf)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.dominance import gaps, pareto_mask
-from botorch_epal.methods.phases import largest, pessimistic_set, remaining_gaps
+from botorch_epal.methods.dominance import gaps, pareto_mask, thin
+from botorch_epal.methods.phases import largest, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem, Rows
 from botorch_epal.methods.scout import Points
 from botorch_epal.tensors import Table, first_occurrences
@@ -28,7 +28,7 @@ class Leaves(Table):
     high: Tensor  # n x d
     depth: Tensor  # n
     upper: Tensor  # n x c: bounds the criteria over the whole cell
-    hidden: Tensor  # n: in a region where evaluations fail
+    left_out: Tensor  # n: as the region said when the cell was made
     gap: Tensor  # n: an upper bound, since witnesses only improve
     axis: Tensor  # n: where to split next, or −1
     leaning: Tensor  # n x d: signs of the corner that looks best
@@ -115,22 +115,20 @@ class Tree:
         lower, upper = new.box(problem, goal, self.b)
         witnesses = self.witnesses
         gain = gaps(lower[:, :m], witnesses.lower[:, :m])[0]
-        useful = goal.is_feasible(lower) & new.trusted & (gain > (0 if m == 2 else 0.01))
+        useful = (
+            goal.is_feasible(lower)
+            & problem.region.admits(new.X)
+            & (gain > (0 if m == 2 else 0.01))
+        )
         if useful.any() and (m == 2 or len(witnesses) < 2 * MAX_WITNESSES):
             witnesses = Rows.cat([witnesses, Rows(new.X, lower, upper)[useful]])
             witnesses = witnesses[pareto_mask(witnesses.lower[:, :m])]
         points = Points.cat([self.points, new])
-        leaves, point_gap = self.leaves, self.point_gap
+        leaves, point_gap, judged = self.leaves, self.point_gap, new
         if witnesses is not self.witnesses:
-            upper, hidden, point_gap = (
-                points.box(problem, goal, self.b)[1],
-                points.hidden,
-                -math.inf,
-            )
-        else:
-            hidden = new.hidden
-        point_gap = max(point_gap, largest(remaining_gaps(goal, upper, hidden, witnesses.lower)[0]))
-        gap = remaining_gaps(goal, leaves.upper, leaves.hidden, witnesses.lower)[0]
+            judged, upper, point_gap = points, points.box(problem, goal, self.b)[1], -math.inf
+        point_gap = max(point_gap, largest(judged.gaps(problem, goal, upper, witnesses.lower)[0]))
+        gap = remaining_gaps(goal, leaves.upper, leaves.left_out, witnesses.lower)[0]
         return Tree(problem, goal, self.b, replace(leaves, gap=gap), points, witnesses, point_gap)
 
     def _probe(self, cells: Leaves) -> Tree:
@@ -149,26 +147,18 @@ class Tree:
 def judge_points(problem: Problem, goal: Goal, b: float, points: Points) -> tuple[Rows, float]:
     """The witnesses among `points`, and the largest gap that they leave at a point."""
     lower, upper = points.box(problem, goal, b)
-    witnesses = Rows(points.X, lower, upper)[pessimistic_set(goal, lower, points.trusted)]
+    witnesses = Rows(points.X, lower, upper)[points.witnesses(problem, goal, lower)]
     if goal.m > 2 and problem.space.size is None:
         witnesses = witnesses[thin(witnesses.lower[:, : goal.m], MAX_WITNESSES)]
-    return witnesses, largest(remaining_gaps(goal, upper, points.hidden, witnesses.lower)[0])
-
-
-def thin(values: Tensor, count: int) -> Tensor:
-    """Indices of at most `count` rows: one from each box of the finest grid that allows it."""
-    kept, side = torch.arange(len(values), device=values.device), 2.0**-10
-    while len(kept) > count:
-        kept, side = first_occurrences(((values - values.amin(0)) / side).floor()), side * 1.5
-    return kept
+    return witnesses, largest(points.gaps(problem, goal, upper, witnesses.lower)[0])
 
 
 def _as_leaves(problem: Problem, goal: Goal, b: float, points: Points, witnesses: Rows) -> Leaves:
     """In a space with no extent, the points are all the designs, and each is its own cell."""
     X, upper = points.X, points.box(problem, goal, b)[1]
-    gap = remaining_gaps(goal, upper, points.hidden, witnesses.lower)[0]
+    gap = points.gaps(problem, goal, upper, witnesses.lower)[0]
     depth, leaning = torch.zeros_like(gap, dtype=torch.long), torch.zeros_like(X, dtype=torch.int8)
-    return Leaves(X, X, depth, upper, points.hidden, gap, depth - 1, leaning)
+    return Leaves(X, X, depth, upper, problem.region.leaves_out(X), gap, depth - 1, leaning)
 
 
 def bound_leaves(
@@ -197,7 +187,7 @@ def _bound_chunk(
 ) -> Leaves:
     """Modeling: bound the criteria over each cell, and choose where to split it."""
     space, m = problem.space, goal.m
-    hidden = problem.failures.hides(low, high)
+    left_out = problem.region.leaves_out(low, high)
     leaning = torch.zeros_like(low, dtype=torch.int8)
     bounds = problem.surrogate.bound_cells((low + high) / 2, (high - low) / 2, space.axes, b)
     lower, upper = (end / goal.unit for end in problem.criteria.box(bounds.lower, bounds.upper))
@@ -205,7 +195,7 @@ def _bound_chunk(
     # Finite differences say nothing about the categories between a cell's faces.
     unbounded = (extent > 0) & space.is_categorical[space.axes] & bool(problem.surrogate.caveats)
     upper = upper.masked_fill(unbounded.any(-1, keepdim=True), 1e100)
-    gap, witness = remaining_gaps(goal, upper, hidden, witnesses.lower)
+    gap, witness = remaining_gaps(goal, upper, left_out, witnesses.lower)
 
     # Only criteria that keep the cell open have a say in how it is split.
     matters = torch.ones_like(upper)
@@ -216,8 +206,8 @@ def _bound_chunk(
     by_size, by_sign = matters @ goal.slopes.abs().T, matters @ goal.slopes.T
     score = (by_size.unsqueeze(-1) * bounds.slack).sum(1) + 1e-6 * extent
     score = score.masked_fill(unbounded, 1e100)
-    if problem.failures.persistent:
-        size = extent * problem.failures.input_weights[space.axes]
+    if problem.region.has_holes:
+        size = extent * problem.region.failures.input_weights[space.axes]
         score = score + 0.5 * score.amax(-1, keepdim=True) * size / size.amax(-1, keepdim=True)
     can_split = extent > 1e-12
     if problem.max_depth is not None:
@@ -226,4 +216,4 @@ def _bound_chunk(
     axis = torch.where(can_split.any(-1), space.axes[best], -1)
     slope = by_sign.unsqueeze(-1) * bounds.mean_slope + by_size.unsqueeze(-1) * bounds.band_slope
     leaning[:, space.axes] = (slope.sum(1) > 0).to(leaning)
-    return Leaves(low, high, depth, upper, hidden, gap, axis, leaning)
+    return Leaves(low, high, depth, upper, left_out, gap, axis, leaning)

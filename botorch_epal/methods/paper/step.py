@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from botorch_epal.exceptions import ModelCheckWarning
+from botorch_epal.caveat import Caveat, Kind
+from botorch_epal.exceptions import ModelCheckWarning, warn
 from botorch_epal.methods import phases
 from botorch_epal.methods.dominance import gaps, pareto_front
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.problem import CellStatus, Goal, Outcome, Problem, Rows, Status
+from botorch_epal.methods.shortlist import BoxCertifier
 from botorch_epal.tensors import first_argmax, rows_in
 
 
@@ -36,7 +37,9 @@ class PaperStep:
     ) -> None:
         self.problem, self._one_at_a_time = problem, one_at_a_time
         fingerprint = problem.surrogate.fingerprint()
-        fingerprint = torch.cat([fingerprint, fingerprint.new_full((1,), len(problem.failures.X))])
+        fingerprint = torch.cat(
+            [fingerprint, fingerprint.new_full((1,), len(problem.region.failures.X))]
+        )
         if state is None or not _same_prior(fingerprint, state.fingerprint):
             # Boxes made under another prior prove nothing, and a failure may cost a discard its
             # witness.
@@ -58,36 +61,40 @@ class PaperStep:
         )
         self.gap = self._certificate()
         if self._num_resets > state.num_resets:
-            warnings.warn(self._reset_message(), ModelCheckWarning, stacklevel=2)
+            warn(self._reset_message(), ModelCheckWarning)
+
+    @property
+    def is_near_stop(self) -> bool:
+        return self.status != Status.running
 
     def round(self) -> bool:
         """One pass of the algorithm's loop. True if it refined, so that another must follow."""
-        goal, failures = self.goal, self.problem.failures
+        goal, region = self.goal, self.problem.region
         nodes = self._model()
         lower, upper = self._boxes(nodes)
-        trusted = nodes.has_design & failures.trusts(nodes.X)
+        admitted = nodes.has_design & region.admits(nodes.X)
 
         # Discarding
-        pessimistic = phases.pessimistic_set(goal, lower, trusted)
+        pessimistic = phases.pessimistic_set(goal, lower, admitted)
         discard = ~nodes.decided & phases.is_discardable(goal, upper, lower[pessimistic])
         discard[pessimistic] = False
-        discard |= self._is_hidden(nodes)
+        discard |= self._is_left_out(nodes)
         self._dropped.append(nodes[discard])
         kept = (~discard).nonzero()[:, 0]
-        nodes, lower, upper, trusted = nodes[kept], lower[kept], upper[kept], trusted[kept]
+        nodes, lower, upper, admitted = nodes[kept], lower[kept], upper[kept], admitted[kept]
 
         # ε-covering
-        decided = (nodes.decided | phases.is_epsilon_pareto(goal, lower, upper)) & trusted
+        decided = (nodes.decided | phases.is_epsilon_pareto(goal, lower, upper)) & admitted
         self._nodes = nodes = replace(nodes, decided=decided)
         if decided.all():
             self.status = Status.converged if self._has_feasible(upper) else Status.infeasible
             return False
 
         # Refining or evaluating
-        width = self._widths(lower, upper, trusted)
+        width = self._widths(lower, upper, admitted)
         is_certain = self._root_beta * self._scaled(nodes.std) <= self._scaled(nodes.variation)
         unusable = ~nodes.has_design | rows_in(nodes.X, self.problem.X_exhausted)
-        unusable |= failures.hides(nodes.X, nodes.X)
+        unusable |= region.leaves_out(nodes.X)
         refine = (is_certain | unusable) & self._schedule.can_split(self.problem, nodes)
         self._width = width = width.masked_fill(unusable & ~refine, -math.inf)
         widest = first_argmax(width)
@@ -115,7 +122,7 @@ class PaperStep:
             nodes = replace(nodes, std=surrogate.predict(nodes.X)[1])
             width = self._scaled(nodes.std)
         unusable = rows_in(nodes.X, torch.cat([X_pending, self.problem.X_exhausted]))
-        unusable |= ~nodes.has_design | self.problem.failures.hides(nodes.X, nodes.X)
+        unusable |= ~nodes.has_design | self.problem.region.leaves_out(nodes.X)
         width = width.masked_fill(unusable, -math.inf)
         for _ in range(min(q, int((width > -math.inf).sum()))):
             if len(new):
@@ -137,23 +144,25 @@ class PaperStep:
             targets = targets[gaps(targets, pareto_front(rows.lower[:, :m]))[0] <= self.gap]
         else:
             required = torch.zeros_like(required)
-        hidden = self._is_hidden(dropped)
+        left_out = self._is_left_out(dropped)
         status = torch.cat(
             [
                 torch.where(nodes.decided, CellStatus.pareto, CellStatus.undecided),
-                torch.where(hidden, CellStatus.failed, CellStatus.discarded),
+                torch.where(left_out, CellStatus.failed, CellStatus.discarded),
             ]
         )
-        caveats = [self._reset_message()] if self._num_resets else []
+        caveats = phases.box_caveats(self.problem)
+        if self._num_resets:
+            caveats.append(Caveat(Kind.reset_boxes, self._reset_message()))
         if self._schedule.is_limited(self.problem):
-            caveats.append(
+            text = (
                 f"With max_depth={self.problem.max_depth}, the promise covers the centres of the "
                 "deepest cells, not the designs between them."
             )
+            caveats.append(Caveat(Kind.centres_only, text))
+        certifier = BoxCertifier(targets, rows.X[required])
         low, high = torch.cat([nodes.low, dropped.low]), torch.cat([nodes.high, dropped.high])
-        return Outcome(
-            rows, self.gap, self.status, goal, low, high, status, targets, required, caveats
-        )
+        return Outcome(rows, self.gap, self.status, goal, low, high, status, certifier, caveats)
 
     def _model(self) -> Nodes:
         """Modeling: R = R ∩ Q, for the nodes whose Q has changed."""
@@ -189,15 +198,15 @@ class PaperStep:
         lower, upper = self.problem.criteria.box(observed(nodes.lower), observed(nodes.upper))
         return lower / unit, upper / unit
 
-    def _is_hidden(self, nodes: Nodes) -> Tensor:
+    def _is_left_out(self, nodes: Nodes) -> Tensor:
         """In a failing region. A cell that can't split has only its centre to be evaluated at."""
         is_last = (nodes.has_design & ~self._schedule.can_split(self.problem, nodes)).unsqueeze(-1)
         low, high = (torch.where(is_last, nodes.X, corner) for corner in (nodes.low, nodes.high))
-        return self.problem.failures.hides(low, high)
+        return self.problem.region.leaves_out(low, high)
 
-    def _widths(self, lower: Tensor, upper: Tensor, trusted: Tensor) -> Tensor:
+    def _widths(self, lower: Tensor, upper: Tensor, admitted: Tensor) -> Tensor:
         """ω. A node counts as at least ε wide while it is not known to be evaluable."""
-        return self.goal.open_sides(lower, upper).norm(dim=-1).maximum((~trusted).to(lower))
+        return self.goal.open_sides(lower, upper).norm(dim=-1).maximum((~admitted).to(lower))
 
     def _scaled(self, per_output: Tensor) -> Tensor:
         return (per_output / self._schedule.output_unit).norm(dim=-1)
@@ -210,13 +219,13 @@ class PaperStep:
         rows = Rows(nodes.X, *self._boxes(nodes))
         if self.status in (Status.converged, Status.infeasible):
             return rows if self.status == Status.converged else rows[:0]
-        trusted = nodes.has_design & self.problem.failures.trusts(nodes.X)
-        return rows[phases.pessimistic_set(self.goal, rows.lower, trusted)]
+        admitted = nodes.has_design & self.problem.region.admits(nodes.X)
+        return rows[phases.pessimistic_set(self.goal, rows.lower, admitted)]
 
     def _targets(self) -> Tensor:
         cells = Nodes.cat([self._nodes, self.state.dropped])
         upper = self._boxes(cells)[1]
-        left_out = self.goal.is_excluded(upper) | self._is_hidden(cells)
+        left_out = self.goal.is_excluded(upper) | self._is_left_out(cells)
         return upper[~left_out, : self.goal.m]
 
     def _certificate(self) -> float:

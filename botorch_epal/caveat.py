@@ -1,0 +1,35 @@
+"""A way in which a promise is weaker than it reads. Code goes by the kind, users by the text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from torch import Tensor
+
+
+class Kind(Enum):
+    untested = auto()
+    unaudited = auto()
+    failed_check = auto()
+    constant_output = auto()
+    estimated_bound = auto()
+    not_affine = auto()
+    heavy_tails = auto()
+    reset_boxes = auto()
+    centres_only = auto()
+    failing_region = auto()
+    ref_point = auto()
+    noise = auto()
+    tree_limit = auto()
+
+
+@dataclass(frozen=True)
+class Caveat:
+    kind: Kind
+    text: str
+
+
+def format_numbers(values: Tensor) -> str:
+    shown = [f"{value:.4g}" for value in values[:8].tolist()]
+    return "[" + ", ".join(shown + ["…"] * (len(values) > 8)) + "]"

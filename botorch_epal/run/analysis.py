@@ -1,0 +1,95 @@
+"""From a model and its data to a verdict, in the same way for all four ways in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.criteria import Criteria
+from botorch_epal.methods.paper.step import PaperState, PaperStep
+from botorch_epal.methods.problem import Outcome, Problem, Status, Step
+from botorch_epal.run.observations import Observations
+from botorch_epal.run.settings import Settings
+from botorch_epal.spaces.failures import Failures
+from botorch_epal.spaces.region import Region
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import distinct_rows
+from botorch_epal.verdict.stopping import Verdict
+
+
+def pose(
+    settings: Settings,
+    surrogate: Surrogate,
+    criteria: Criteria,
+    data: Observations,
+    X_failed: Tensor,
+    has_failed: Tensor,
+) -> Problem:
+    """`has_failed` marks the rows of `data` that count as failures, whatever they hold."""
+    space, X_measured = settings.space, data.X[~has_failed]
+    epsilon, tolerance, ref_point = settings.targets(criteria)
+    # The paper's method drops a cell for good, and an edge moves with every result.
+    failures = Failures(space, X_measured, X_failed, seeks_edge=settings.method != "paper")
+    return Problem(
+        space=space,
+        surrogate=surrogate,
+        criteria=criteria,
+        region=Region(failures, ref_point),
+        X_measured=distinct_rows(X_measured[space.contains(X_measured)]),
+        X_exhausted=data.X[data.exact],
+        epsilon=epsilon,
+        tolerance=tolerance,
+        delta=settings.delta,
+        max_depth=settings.max_depth,
+        max_cells=settings.max_cells,
+        seed=int(np.random.default_rng([settings.seed, len(data)]).integers(2**31)),
+    )
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Each part is computed when first needed."""
+
+    settings: Settings
+    problem: Problem
+    data: Observations
+    num_initial: int
+    paper: PaperState | None = None
+    rebuild: Callable[[int], Surrogate] | None = None
+
+    @cached_property
+    def step(self) -> Step:
+        return self._run_method(self.problem, self.paper)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        usable = self.data[~self.data.failed]
+        return Verdict(
+            self.problem,
+            self.step,
+            usable.X,
+            usable.Y,
+            self.num_initial,
+            self._run_method,
+            self.rebuild,
+        )
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        return self.step.outcome()
+
+    @property
+    def final_status(self) -> Status:
+        """An outcome searches harder than a step, and may finish the proof."""
+        claimed = self.outcome.status
+        return claimed if claimed == Status.running or self.verdict.allows_stop else Status.running
+
+    def _run_method(self, problem: Problem, paper: PaperState | None = None) -> Step:
+        if self.settings.method == "paper":
+            return PaperStep(problem, int((~self.data.failed).sum()), paper)
+        return PosteriorStep(problem)
