@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Unpack
 
 import torch
@@ -55,7 +56,7 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self._pending = self._analysis.settings.designs("X_pending", X_pending)
-        self._score: BatchScore | None = None
+        self._score: Callable[[Tensor], Tensor] | None = None
         dtype = self._analysis.settings.dtype
         self.X_pending = None if X_pending is None else self._pending.to(dtype, copy=True)
 
@@ -82,5 +83,10 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         """`batch x q x d` to `batch`: the sum of the designs' gaps, each given those before it."""
         if self._score is None:
             with torch.no_grad():
-                self._score = BatchScore(self._band, self._pending)
+                audit = self._analysis.verdict.audit_due
+                self._score = (
+                    BatchScore(self._band, self._pending)
+                    if audit is None
+                    else partial(audit.batch_score, X_pending=self._pending)
+                )
         return self._score(X.flatten(0, -3).to(self._pending)).view(X.shape[:-2]).to(X)

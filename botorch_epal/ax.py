@@ -92,6 +92,8 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
         bounds, options = _space_options(experiment.search_space)
+        # Other generators make no audits, and the band needs none.
+        options["method"] = "posterior"
         metrics = self._add_goal(options, experiment.optimization_config)
         settings = Settings.read(bounds, options)
         X, Y, Yvar = _completed(experiment, metrics)

@@ -15,7 +15,6 @@ class Kind(Enum):
     constant_output = auto()
     estimated_bound = auto()
     not_affine = auto()
-    heavy_tails = auto()
     reset_boxes = auto()
     centres_only = auto()
     failing_region = auto()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Unpack
 
 import torch
@@ -14,6 +15,7 @@ from botorch_epal.run.inputs import Numbers
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.reporting import report
 from botorch_epal.run.settings import Options, Settings
+from botorch_epal.surrogates.family import FamilyProcess
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import rows_in
 
@@ -42,6 +44,10 @@ def analyse_model(
     # The same model gives the same answer, so there is no reason to draw a seed.
     settings = Settings.read(bounds, options | {"seed": options.get("seed") or 0})
     surrogate = Surrogate.read(model, settings.space.sample(1, seed=0))
+    # One setting of the hyperparameters needs the band's slack. Our own kernel has no cell bound.
+    is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
+    if not options.get("method") and not is_ours:
+        settings = replace(settings, method="posterior")
     X, Y = surrogate.training_data()
     data, failed = (
         Observations(X, Y, torch.full_like(Y, math.nan)),
@@ -49,7 +55,7 @@ def analyse_model(
     )
     failed_in_part = rows_in(X, failed) & Y.isnan().any(-1)
     criteria = settings.criteria(surrogate.num_outputs)
-    problem = pose(settings, surrogate, criteria, data, failed, failed_in_part)
+    problem = pose(settings, surrogate, criteria, data, failed, failed_in_part, settings.seed)
     return Analysis(settings, problem, data, settings.default_num_initial)
 
 

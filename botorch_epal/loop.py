@@ -169,7 +169,7 @@ def _resume(
     saved, wanted = checkpoints.read(path), fresh.state_dict()
     # A run that ended at the cell cap may go on with a higher one.
     saved["options"]["max_cells"] = wanted["options"]["max_cells"]
-    ignored = {"seed"} if options.get("seed") is None else set()
+    ignored = {name for name in ("method", "seed") if options.get(name) is None}
     if changed := checkpoints.differences(
         saved, wanted, sorted(wanted["options"].keys() - ignored)
     ):

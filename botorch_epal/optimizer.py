@@ -182,7 +182,9 @@ class AdaptiveEpsilonPAL:
             return self._analysis
         modeler = state.modeler.refit(data, restart=refit)
         analysis = self._pose(modeler)
-        if is_new and modeler.is_surprised(analysis.problem.surrogate, data):
+        if (is_new or modeler.is_averaged) and modeler.is_surprised(
+            analysis.problem.surrogate, data
+        ):
             modeler = modeler.refit(data, surprised=True)
             analysis = self._pose(modeler)
         # A stop uses hyperparameters that were fitted to all the data.
@@ -204,27 +206,19 @@ class AdaptiveEpsilonPAL:
 
     def _pose(self, modeler: Modeler) -> Analysis:
         settings, state, data = self._settings, self._state, self._state.data
-        surrogate = self._surrogate(modeler, data)
+        surrogate = modeler.surrogate(data)
         criteria = state.criteria or settings.criteria(surrogate.num_outputs)
-        problem = pose(settings, surrogate, criteria, data, data.X[data.failed], data.failed)
+        # A verdict by paths must not depend on the seed, which a lab may draw anew each day.
+        seed = 0 if settings.method == "paths" else settings.seed
+        problem = pose(settings, surrogate, criteria, data, data.X[data.failed], data.failed, seed)
         if outputs := failing_outputs(problem, data, sorted(state.history)):
             failed = data.failed | data.Y[:, outputs].isnan().any(-1)
-            problem = pose(settings, surrogate, criteria, data, data.X[failed], failed)
+            problem = pose(settings, surrogate, criteria, data, data.X[failed], failed, seed)
 
         def rebuild(count: int) -> Surrogate:
-            return self._surrogate(modeler, data[~data.failed][:count])
+            return modeler.surrogate(data[~data.failed][:count])
 
         return Analysis(settings, problem, data, state.num_initial, state.paper, rebuild)
-
-    def _surrogate(self, modeler: Modeler, data: Observations) -> Surrogate:
-        with torch.enable_grad():  # the user's function may fit its model
-            model = modeler.build(data)
-        surrogate = Surrogate.read(model, self._settings.space.sample(1, seed=0))
-        if len(data) and surrogate.num_outputs != data.Y.shape[-1]:
-            raise InputError(
-                f"model must have the {data.Y.shape[-1]} outputs of Y, got {surrogate.num_outputs}."
-            )
-        return surrogate
 
     def _model_leads(self) -> bool:
         state = self._state
@@ -240,7 +234,7 @@ class AdaptiveEpsilonPAL:
         state, space = self._state, self._settings.space
         known = torch.cat([state.data.X, state.pending])
         start = state.num_drawn if space.size is None else 0
-        X = space.sample(start + len(known) + q, self._settings.seed)[start:]
+        X = space.spread(start + len(known) + q, self._settings.seed)[start:]
         X = X.to(self._settings.dtype).double()
         new = first_occurrences(X)
         new = new[~rows_in(X[new], known)][:q]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy.stats import qmc
 from torch import Tensor
+
+from botorch_epal.exceptions import InputError
 
 # Elements in the largest temporary tensor of a chunked operation: 8 MB in float64.
 CHUNK_ELEMENTS = 1 << 20
@@ -33,6 +36,17 @@ def random_indices(rng: np.random.Generator, size: int, n: int, reference: Tenso
     return torch.as_tensor(rng.integers(size, size=n), device=reference.device)
 
 
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's generators for the host and for `device`, and then put them back."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.random.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
 def sobol(n: int, d: int, seed: int, reference: Tensor) -> Tensor:
     """The first `n` points of a scrambled Sobol sequence, the same on every device."""
     draw = _sobol if n <= 128 else _sobol.__wrapped__
@@ -48,6 +62,18 @@ def _sobol(n: int, d: int, seed: int) -> np.ndarray:
 def distances(A: Tensor, B: Tensor) -> Tensor:
     """Euclidean, between all pairs of rows, and exactly 0 between equal ones."""
     return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def cholesky(K: Tensor) -> Tensor:
+    """Jitter acts as a little more noise, so it can only widen the intervals."""
+    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
+        root, info = torch.linalg.cholesky_ex(K + (jitter * K.diag()).diag() if jitter else K)
+        if not info:
+            return root
+    raise InputError(
+        "model has a training covariance that is not positive definite. "
+        "Check its hyperparameters and noise for NaN or negative values."
+    )
 
 
 def row_keys(X: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """How often the promise breaks on functions drawn from a prior.
 
-python studies/calibration.py known 312     # the model is the prior
-python studies/calibration.py fitted 120    # the default model, noise inferred in every other run
+python studies/calibration.py known 312 paths    # the model is the prior
+python studies/calibration.py fitted 96 paths    # the default model, with noise inferred in some
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, metrics
-from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw
-from botorch_epal.methods.dominance import pareto_front
-from botorch_epal.tensors import sobol
+from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, find_front
 
 NOISE, EPSILON, BUDGET = 0.02, 0.25, 100
 # Dimension, objectives, Matérn smoothness, and whether the objectives are correlated.
-KINDS = list(itertools.product((1, 2, 3), (2, 3), (math.inf, 2.5), (False, True)))
+KINDS = list(itertools.product(range(1, 7), (2, 3), (math.inf, 2.5), (False, True)))
+# In more inputs functions are smoother, so that most runs stop within the budget.
+LENGTHSCALES = (0.1, 0.35, 0.85, 1.4, 2.0, 2.6)
 
 
 @dataclass(frozen=True)
@@ -64,16 +64,14 @@ def error_in(epsilon: Tensor, result: ParetoResult, f: PriorDraw, front: Tensor)
     return max(metrics.epsilon_indicator(Y, front, epsilon), 0 if is_accurate else math.inf)
 
 
-def run(seed: int, known: bool, budget: int = BUDGET) -> dict[str, float]:
+def run(seed: int, known: bool, method: str, budget: int = BUDGET) -> dict[str, float]:
     d, m, nu, correlated = KINDS[seed % len(KINDS)]
     rng = np.random.default_rng(seed)
-    lengthscale = (0.1, 0.35, 0.85)[d - 1] * (1 if nu == math.inf else 1.7)
+    lengthscale = LENGTHSCALES[d - 1] * (1 if nu == math.inf else 1.7)
     mixing = torch.tensor(rng.normal(size=(m, m)) if correlated else np.eye(m))
     mixing /= mixing.norm(dim=-1, keepdim=True)
     f = PriorDraw.sample(rng, d, [lengthscale] * m, nu, mixing)
-    # Stretching puts points on the faces and corners, where fronts often lie.
-    dense = (1.2 * sobol(2048 * 2**d, d, seed, mixing) - 0.1).clamp(0, 1)
-    front = pareto_front(f(dense))
+    front = find_front(f, torch.tensor([[0.0] * d, [1.0] * d]).double(), 12, size=1024)
 
     prior = KnownPrior([1.0] * m, [lengthscale] * m, NOISE, nu)
     models = (
@@ -84,6 +82,7 @@ def run(seed: int, known: bool, budget: int = BUDGET) -> dict[str, float]:
         epsilon=EPSILON,
         noise_std=NOISE if known or seed // len(KINDS) % 2 == 0 else None,
         model=models[correlated],
+        method=method,
         max_cells=20_000,
         seed=seed,
     )
@@ -111,7 +110,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     runs = []
     for seed in range(int(sys.argv[2])):
-        runs.append(run(seed, known=sys.argv[1] == "known"))
+        runs.append(run(seed, known=sys.argv[1] == "known", method=sys.argv[3]))
         print(seed, KINDS[seed % len(KINDS)], runs[-1], flush=True)
     stops = [r for r in runs if r["stopped"]]
     print(

@@ -94,7 +94,7 @@ def test_objective_constraints_and_ref_point_steer_the_optimiser():
     assert optimize_acqf(right, UNIT_2D, q=3, sequential=True, **SEARCH)[0].sum(-1).min() > 1
 
 
-@pytest.mark.parametrize("method", ["posterior", "paper"])
+@pytest.mark.parametrize("method", ["paths", "posterior", "paper"])
 @pytest.mark.parametrize("affine", [False, True])
 def test_an_objective_that_is_a_known_formula(affine, method):
     cost = GenericDeterministicModel(lambda X: X.sum(-1, keepdim=True))

@@ -11,7 +11,9 @@ from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
 from botorch_epal.benchmarks import Problem, cli, run_benchmark, speed
 from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.benchmarks.trust.cases import load_case
 from botorch_epal.exceptions import InputError
+from botorch_epal.methods.dominance import pareto_mask
 
 BOWLS = Problem("bowls", two_bowls, UNIT_1D, front=two_bowls(0.2 + grid(1) / 2))
 
@@ -64,6 +66,30 @@ def test_the_command(tmp_path, capsys):
     ]
     cli.main(["bench", "--suite", "phases", "--cells", "100"])
     assert "Syncs" in capsys.readouterr().out
+
+
+def test_the_trust_suite_scores_stops_and_resumes(tmp_path, capsys):
+    (tmp_path / "sort_256.csv").write_text(
+        "".join(f"{a};{b};1;{a + (b - 2) ** 2};{a**0.5}\n" for a in range(6) for b in range(5))
+    )
+    arguments = "--suite trust --problems sort_256 --methods paths loop-posterior --seeds 1"
+    arguments = ["bench", *arguments.split(), "--tables", str(tmp_path), "--output", str(tmp_path)]
+    cli.main(arguments)
+    first = capsys.readouterr().out
+    assert first.count("| sort_256 | 1 | 1 | 0, 0 | 0 |") == 2 and "where both stop" in first
+    cli.main(arguments)
+    assert capsys.readouterr().out == first == (tmp_path / "trust.md").read_text("utf-8") + "\n"
+
+
+def test_the_suite_sees_each_way_to_break_the_promise():
+    case, X = load_case("ConstrainedBraninCurrin", None), grid(2, 200)
+    Y, tolerance = case.f(X), case.options["constraint_tolerance"]
+    feasible = X[Y[:, 2] <= 0]
+    front = feasible[pareto_mask(case.f(feasible)[:, :2])]
+    worst = feasible[case.f(feasible)[:, :2].sum(-1).argmin(), None]
+    assert case.error(front, tolerance) < 0.5
+    for rows in (front[:1], torch.cat([front, worst]), torch.cat([front, X[:1]])):
+        assert case.error(rows, tolerance) > 1
 
 
 @pytest.mark.parametrize("arguments", ["--methods best", "--problems Nothing", "--device cuda:99"])

@@ -43,6 +43,7 @@ def three_outputs(X):
     [
         {},
         {"model": "multitask", "maximize": [True, True, False], "ref_point": [-2, -2, 2]},
+        {"method": "posterior"},
         {"method": "paper", "max_depth": 5},
         {"method": "paper", "epsilon": None},
         {"choices": points(40, 2), "objective": lambda Y: Y[..., :2]},
@@ -67,14 +68,11 @@ def test_a_run_stays_on_the_device_of_bounds(device, options, tmp_path):
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_long_run_on_a_table_stays_on_the_device_of_choices(device):
     choices, Y = (part.to(device) for part in uneven_table())
-    Y[[140, 186]] += 1.5
     with guard():
         run = AdaptiveEpsilonPAL(choices=choices, cat_dims=[0], epsilon=0.02, seed=0)
         run.tell(choices[::2], Y[::2])
         X, result, saved = run.ask(2), run.result(), run.state_dict()
         tensors = [X, result.upper, AdaptiveEpsilonPAL.load(saved).ask()]
-    assert saved["hyperparameters"]["uses_table"].any()
-    assert any("heavier-tailed" in caveat for caveat in result.caveats)
     assert {t.device.type for t in tensors} == {device}
 
 

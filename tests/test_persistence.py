@@ -1,6 +1,7 @@
 import json
 import pickle
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -27,7 +28,12 @@ from botorch_epal.run import checkpoint
 
 TESTS = Path(__file__).parent
 OPTIONS = {"epsilon": 0.001, "noise_std": 0.01, "seed": 0}
-VARIANTS = [{}, {"model": "multitask", "epsilon": None}, {"method": "paper", "max_depth": 7}]
+VARIANTS = [
+    {},
+    {"method": "posterior"},
+    {"model": "multitask", "epsilon": None},
+    {"method": "paper", "max_depth": 7},
+]
 
 CONTINUE = """
 import json, sys
@@ -69,27 +75,39 @@ def test_files_of_version_1_open_whole_and_finish(name):
     assert_promise(two_bowls(result.X), two_bowls(feasible), 0.05)
 
 
-@pytest.mark.parametrize(
-    ("version", "mean", "std"),
-    [
-        (1, [-0.379701, -0.936238], [0.086048, 0.087852]),
-        (2, [-0.384059, -0.983433], [0.003713, 0.004428]),
-    ],
-)
-def test_a_saved_pool_opens_with_the_model_that_it_had_and_finishes(version, mean, std):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_saved_pool_opens_with_its_fit_and_finishes(version):
     choices, Y = uneven_table()
     run, f = (
         AdaptiveEpsilonPAL.load(TESTS / "fixtures" / f"version_{version}_pool.npz"),
         look_up(choices, Y),
     )
     assert (run.result().num_evals, len(run.pending)) == (110, 2)
-    posterior = run.model.posterior(choices[3:4])
-    assert posterior.mean[0].tolist() == pytest.approx(mean, abs=1e-5)
-    assert posterior.variance[0].sqrt().tolist() == pytest.approx(std, abs=1e-5)
+    saved = checkpoint.read(TESTS / "fixtures" / f"version_{version}_pool.npz")
+    now = run.state_dict()
+    assert now["options"]["method"] == "posterior" and torch.equal(
+        now["data"]["Y"], saved["data"]["Y"]
+    )
+    assert torch.equal(now["hyperparameters"]["values"], saved["hyperparameters"]["values"])
+    if version == 1:
+        mean = run.model.posterior(choices[3:4]).mean[0].tolist()
+        assert mean == pytest.approx([-0.379701, -0.936238], abs=1e-5)
     run.tell(run.pending, f(run.pending))
     result = run_steps(run, f, 20, q=8).result()
     assert result.converged
     assert_promise(f(result.X), Y, 0.02)
+
+
+def test_a_released_checkpoint_resumes_under_its_own_method(tmp_path):
+    path = shutil.copy(TESTS / "fixtures" / "version_2_box.npz", tmp_path)
+    before = checkpoint.read(path)["data"]["X"]
+    result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path)
+    assert result.converged and torch.equal(result.train_X[:8], before)
+    assert checkpoint.read(path)["options"]["method"] == "posterior"
+    with pytest.raises(CheckpointError, match="method"):
+        find_pareto_set(
+            two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path, method="paths"
+        )
 
 
 def measure_for_fixture(X):

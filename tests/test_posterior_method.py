@@ -1,3 +1,5 @@
+"""The band, and what runs do under any method."""
+
 import dataclasses
 import math
 import runpy
@@ -29,12 +31,14 @@ from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
 
 calibration = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "calibration.py"))
+sharpness = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "sharpness.py"))
 
 
+@pytest.mark.parametrize("noise", [0.05, 1e-3])
 @pytest.mark.parametrize(("d", "nu"), [(1, math.inf), (1, 1.5), (1, 0.5), (2, math.inf), (2, 2.5)])
-def test_posterior_samples_leave_the_band_about_delta_of_the_time_or_less(d, nu):
+def test_posterior_samples_leave_the_band_about_delta_of_the_time_or_less(d, nu, noise):
     X, dense, delta = points(8 * d, d), grid(d, 700 if d == 1 else 36), 0.1
-    model = KnownPrior((1.0, 1.0), (0.3, 0.5), 0.05, nu)(X, two_bowls(X))
+    model = KnownPrior((1.0, 1.0), (0.3, 0.5), noise, nu)(X, two_bowls(X))
     b = band_width(Surrogate.read(model, X), Box(UNIT_1D.repeat(1, d)), delta)
     generator, escaped = torch.Generator().manual_seed(0), torch.zeros(3000, dtype=torch.bool)
     for member in model.models:
@@ -42,18 +46,46 @@ def test_posterior_samples_leave_the_band_about_delta_of_the_time_or_less(d, nu)
         root = torch.linalg.cholesky(covariance + 1e-9 * torch.eye(len(dense)))
         samples = root @ torch.randn(len(dense), 3000, generator=generator, dtype=torch.float64)
         escaped |= (samples.abs() > b * covariance.diag().sqrt()[:, None]).any(0)
-    assert (delta / 5 if nu > 1 else 0) < escaped.double().mean() <= delta * 1.15
+    assert (delta / 5 if nu > 1 and noise > 0.01 else 0) < escaped.double().mean() <= delta * 1.15
+
+
+@pytest.mark.parametrize(("n", "nu", "lengthscale"), [(12, math.inf, 0.06), (20, 2.5, 0.1)])
+def test_the_band_holds_across_exact_results(n, nu, lengthscale):
+    """The standardised error changes sign at each result, between any two points of a grid."""
+    X, generator = points(n, 1), torch.Generator().manual_seed(0)
+    dense = torch.cat([grid(1, 400), X + 1e-4, X - 1e-4])
+    model = KnownPrior((1e6, 1e6), (lengthscale,) * 2, 1e-3, nu)(X, two_bowls(X))
+    b = band_width(Surrogate.read(model, X), Box(UNIT_1D), 0.05)
+    covariance = model.models[0].posterior(dense).distribution.covariance_matrix.detach()
+    std = covariance.diag().sqrt()
+    values, vectors = torch.linalg.eigh(covariance / std.outer(std))
+    normals = torch.randn(2, len(dense), 10_000, generator=generator, dtype=torch.float64)
+    escaped = ((vectors * values.clamp_min(0).sqrt()) @ normals).abs().amax((0, 1)) > b
+    assert 0.02 < escaped.double().mean() <= 0.055
+
+
+@pytest.mark.parametrize(("d", "n"), [(1, 6), (2, 30)])
+def test_the_bands_certificate_is_above_the_exact_quantile_and_its_intervals_hold(d, n):
+    X = points(n, d)
+    model = KnownPrior((1.0, 1.0), (0.2 * d, 0.2 * d), 0.02)(X, two_bowls(X))
+    result = certify(model, UNIT_1D.repeat(1, d), epsilon=0.1).shortlist()
+    errors = sharpness["exact_errors"](model, result, grid(d, 300 if d == 1 else 25), 1000)
+    assert 0.1 * errors.max() <= result.certified_epsilon[0]
+    torch.manual_seed(0)
+    draws = model.posterior(result.X).rsample(torch.Size([1000]))
+    assert ((draws < result.lower) | (draws > result.upper)).any(-1).any(-1).double().mean() < 0.05
 
 
 @pytest.mark.parametrize("known", [True, False])
 @pytest.mark.parametrize("seed", [0, 3, 5, 6, 9, 10, 16])
 def test_the_promise_on_functions_from_the_prior(seed, known):
-    run = calibration["run"](seed, known)
+    run = calibration["run"](seed, known, "posterior")
     assert run["stopped"] and run["error"] <= 1 and run["midway"] <= 1
 
 
 @pytest.mark.parametrize(("name", "budget"), [("paper", 30), ("BraninCurrin", 100), ("ZDT1", 80)])
-def test_standard_problems_stop_truly(name, budget):
+@pytest.mark.parametrize("method", ["paths", "posterior"])
+def test_standard_problems_stop_truly(name, budget, method):
     problem = instantiate(name, seed=0)
     result = find_pareto_set(
         problem.noisy(0),
@@ -63,6 +95,7 @@ def test_standard_problems_stop_truly(name, budget):
         model=problem.model or "independent",
         num_initial=problem.num_initial,
         max_evals=budget,
+        method=method,
         seed=0,
     )
     assert result.converged and (result.certified_epsilon <= result.epsilon).all()
@@ -89,7 +122,9 @@ def test_the_certificate_holds_for_the_models_own_band_wherever_the_search_ends(
 
 
 def test_a_cap_that_prevents_the_proof_ends_the_run():
-    result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.01, noise_std=0, max_cells=8, seed=0)
+    result = find_pareto_set(
+        two_bowls, UNIT_2D, epsilon=0.01, noise_std=0, max_cells=8, method="posterior", seed=0
+    )
     assert result.status == "max_cells" and any("max_cells" in c for c in result.caveats)
     assert_promise(two_bowls(result.X), two_bowls(grid(2)), result.certified_epsilon)
 
@@ -186,7 +221,8 @@ def test_a_stop_uses_hyperparameters_fitted_to_all_the_data():
 
 
 def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
-    run = run_steps(AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.001, seed=0), two_bowls, 8)
+    run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.001, method="posterior", seed=0)
+    run_steps(run, two_bowls, 8)
     before = run.state_dict()["hyperparameters"]
     monkeypatch.setattr(stationary.Evidence, "loss", lambda _, x, nu: (1e20, np.zeros_like(x)))
     with pytest.warns(FitWarning, match="last hyperparameters"):
@@ -195,7 +231,7 @@ def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
 
 
 def test_no_stop_before_the_model_has_predicted_something():
-    run = AdaptiveEpsilonPAL(UNIT_1D, epsilon=0.5, noise_std=0, seed=0)
+    run = AdaptiveEpsilonPAL(UNIT_1D, epsilon=0.5, noise_std=0, method="posterior", seed=0)
     run.tell(grid(1, 8), two_bowls(grid(1, 8)))
     result = run.result()
     assert (result.certified_epsilon < 0.5).all() and not run.done

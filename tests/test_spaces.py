@@ -1,5 +1,4 @@
 import math
-import runpy
 from pathlib import Path
 
 import pytest
@@ -15,15 +14,15 @@ from helpers import (
     noisy,
     points,
     run_steps,
-    smooth_model,
     two_bowls,
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.benchmarks.trust.trial import Trial
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
-METHODS = [{}, {"method": "paper", "max_depth": 9}]
+METHODS = [{}, {"method": "posterior"}, {"method": "paper", "max_depth": 9}]
 
 
 def first_two(Y):
@@ -37,7 +36,7 @@ def finish(f, bounds, path, **options):
     run = run_steps(AdaptiveEpsilonPAL.load(path / "run.npz"), f, 150)
     result = run.result()
     assert result.converged
-    if "method" not in options:
+    if options.get("method") != "paper":
         failed = result.train_X[result.train_Y.isnan().all(-1)]
         options |= {"epsilon": 1.3 * result.epsilon, "X_failed": failed}
         assert (certify(run.model, bounds, **options).certified_epsilon < options["epsilon"]).all()
@@ -45,7 +44,7 @@ def finish(f, bounds, path, **options):
     return result, result.X[:0]
 
 
-@pytest.mark.parametrize("method", ["posterior", "paper"])
+@pytest.mark.parametrize("method", ["paths", "posterior", "paper"])
 def test_a_pool_with_repeats_ties_and_a_constant_column(method, tmp_path):
     def f(X):
         return two_bowls(X[:, :2].sort().values)
@@ -57,7 +56,7 @@ def test_a_pool_with_repeats_ties_and_a_constant_column(method, tmp_path):
     assert_promise(f(result.X), f(choices), 0.02)
 
 
-@pytest.mark.parametrize("method", ["posterior", "paper"])
+@pytest.mark.parametrize("method", ["paths", "posterior", "paper"])
 @pytest.mark.parametrize("size", [1, 3, 25])
 def test_measured_values_win_in_a_pool_with_no_pattern(size, method):
     choices, values = (
@@ -81,9 +80,8 @@ def test_a_large_pool():
 
 @pytest.mark.skipif(not DATA.exists(), reason="the published tables are not in this repository")
 def test_a_published_table_with_a_category_and_repeats():
-    study = runpy.run_path(str(ROOT / "studies" / "tables.py"))
-    run = study["replay"](study["read"](DATA / "suzuki_case_4.csv"), 0)
-    assert run["stopped"] and run["held"]
+    run = Trial("suzuki_case_4", "paths", 0, None, DATA)()
+    assert run["stopped"] and run["error"] <= 1
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -209,7 +207,7 @@ def test_the_papers_method_decides_the_cell_on_a_failing_regions_edge(seed):
     def f(X):
         return two_bowls(X - 0.25).masked_fill(X > 0.8, math.nan)
 
-    result = find_pareto_set(f, UNIT_1D, epsilon=0.04, noise_std=0, seed=seed, **METHODS[1])
+    result = find_pareto_set(f, UNIT_1D, epsilon=0.04, noise_std=0, seed=seed, **METHODS[2])
     assert result.converged and result.cells.lower[result.cells.failed].min() > 0.7
     centres = grid(1, 2**10 + 1)[1::2]  # of the deepest cells, which the promise is about
     assert_promise(f(result.X), f(centres[centres[:, 0] <= 0.8]), 0.04)
@@ -248,17 +246,3 @@ def test_a_fallback_model_does_not_skip_categories():
 def test_a_pool_with_nothing_left_to_measure_is_done():
     run = AdaptiveEpsilonPAL(choices=points(9, 2), epsilon=1e-12, noise_std=0, seed=0)
     assert run_steps(run, two_bowls, 12).done and run.result().num_evals == 9
-
-
-def test_a_pool_with_heavy_tailed_errors_gets_a_wider_band():
-    X, widths = points(200, 1), []
-    for outlier in (0.0, 0.1):
-        Y = noisy(two_bowls, 0.01)(X)
-        Y[::50] += outlier
-        model = smooth_model(X, Y, noise_std=0.01)
-        result = certify(model, choices=X, epsilon=1e-3)
-        assert any("heavier-tailed" in caveat for caveat in result.caveats) == bool(outlier)
-        widths.append(
-            ((result.upper - result.Y) / model.posterior(result.X).variance.sqrt()).mean()
-        )
-    assert 3.5 < widths[0] < 4 < 5 < widths[1]

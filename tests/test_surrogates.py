@@ -18,7 +18,7 @@ from helpers import double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify
 from botorch_epal.models.stationary import Evidence
-from botorch_epal.surrogates.exact import ExactProcess
+from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.kernels import PROFILES
 from botorch_epal.surrogates.surrogate import Surrogate
 
@@ -85,7 +85,7 @@ KINDS = ["list", "batched", "multitask", "list of multitask", "kronecker"]
 
 def assert_equals_posterior(model, fast=True, queries=QUERIES):
     surrogate = Surrogate.read(model, queries)
-    assert all(isinstance(p, ExactProcess) == fast for p in surrogate.processes)
+    assert all(isinstance(p, ConditionedProcess) == fast for p in surrogate.processes)
     mean, std = surrogate.predict(queries)
     posterior = copy.deepcopy(model).posterior(queries)
     torch.testing.assert_close(mean, posterior.mean, rtol=1e-6, atol=1e-6)
@@ -104,12 +104,13 @@ def test_fast_path_equals_the_models_posterior(kind, nu, fixed, transforms):
 
 @pytest.mark.parametrize("kind", ["independent", "multitask"])
 @pytest.mark.parametrize("pool", [False, True])
-def test_default_models_with_categories_and_missing_values(kind, pool):
+@pytest.mark.parametrize("method", ["paths", "posterior"])
+def test_default_models_with_categories_and_missing_values(kind, pool, method):
     designs = torch.cat([points(20, 1), (3 * points(20, 1, seed=1)).floor()], dim=-1)
     values = two_bowls(designs / 2) + 0.05 * points(20, 2, seed=3)
     values[::3, 1] = math.nan
     space = {"choices": designs} if pool else {"bounds": [[0, 0], [1, 2]]}
-    optimizer = AdaptiveEpsilonPAL(**space, cat_dims=[1], model=kind, noise_std=0.02, seed=0)
+    optimizer = AdaptiveEpsilonPAL(**space, cat_dims=[1], model=kind, noise_std=0.02, method=method)
     optimizer.tell(designs[:15], values[:15])
     assert isinstance(optimizer.model, ModelListGP if kind == "independent" else MultiTaskGP)
     assert_equals_posterior(optimizer.model, queries=designs[10:])
@@ -217,7 +218,7 @@ def test_dense_samples_stay_inside_cell_bounds(kind, nu, size):
 
 @pytest.mark.parametrize("d", [6, 10])
 def test_cell_bounds_with_many_inputs_and_no_noise(d):
-    optimizer = AdaptiveEpsilonPAL([[0] * d, [1] * d], noise_std=0, epsilon=0.1, seed=0)
+    optimizer = AdaptiveEpsilonPAL([[0] * d, [1] * d], noise_std=0, epsilon=0.1, method="posterior")
     optimizer.tell(points(120, d), two_bowls(points(120, d)))
     surrogate, centre = Surrogate.read(optimizer.model, points(1, d)), points(16, d, seed=1)
     radius = 0.2 * points(16, 1, seed=2).square().expand(-1, d)

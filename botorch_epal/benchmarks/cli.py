@@ -54,7 +54,7 @@ def _seeds(args: argparse.Namespace) -> range:
 
 
 def _trust(args: argparse.Namespace) -> None:
-    methods, output = args.methods or ["posterior"], Path(args.output)
+    methods, output = args.methods or ["paths"], Path(args.output)
     with _workers(args) as pool:
         print(
             run_suite(args.problems, methods, _seeds(args), args.tables, args.quick, pool, output)
@@ -96,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         "--methods",
         nargs="+",
         help=f"{', '.join(METHOD_NAMES)}; by default epal, qlognehvi and sobol. "
-        "The trust suite takes values of method=",
+        "The trust suite takes values of method=, and with loop- before one runs a BoTorch loop",
     )
     add("--seeds", type=int, default=3, help="runs of each method")
     add("--first-seed", type=int, default=0, help="the seed of the first run")

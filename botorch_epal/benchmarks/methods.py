@@ -1,4 +1,4 @@
-"""One run of one method. All methods get the same model, start and noise."""
+"""One run of one method. All methods get the same start and noise."""
 
 from __future__ import annotations
 
@@ -25,8 +25,16 @@ from botorch_epal.run.settings import Settings
 from botorch_epal.spaces.box import Box
 
 BASELINES = (*PROPOSERS, "sobol")
-METHOD_NAMES = ("epal", "epal-paper", "epal-paper-<depth>", "epal-grid", *BASELINES)
+METHOD_NAMES = (
+    "epal",
+    "epal-posterior",
+    "epal-paper",
+    "epal-paper-<depth>",
+    "epal-grid",
+    *BASELINES,
+)
 GRID_SIZE = 1024
+METHODS = {"epal": "paths", "epal-posterior": "posterior"}
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Run:
 
 
 def check_method(name: str) -> None:
-    if name not in BASELINES and not re.fullmatch(r"epal(-grid|-paper(-\d+)?)?", name):
+    if name not in BASELINES and not re.fullmatch(r"epal(-grid|-posterior|-paper(-\d+)?)?", name):
         raise InputError(f"methods must be among {', '.join(METHOD_NAMES)}; got {name!r}.")
 
 
@@ -82,7 +90,7 @@ class _Tireless(AdaptiveEpsilonPAL):
 
 
 def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) -> Run:
-    options: dict[str, Any] = {"method": "posterior" if name == "epal" else "paper"}
+    options: dict[str, Any] = {"method": METHODS.get(name, "paper")}
     bounds = problem.bounds
     if name == "epal-grid":
         options["choices"] = Box(bounds).sample(GRID_SIZE, seed)
@@ -139,7 +147,9 @@ def _run_baseline(name: str, problem: Instance, seed: int, budget: int) -> Run:
 
 
 def _modeler(problem: Instance, seed: int) -> _TimedModeler:
-    settings = Settings.read(problem.bounds, {"epsilon": problem.epsilon, "seed": seed})
+    settings = Settings.read(
+        problem.bounds, {"epsilon": problem.epsilon, "seed": seed, "method": "posterior"}
+    )
     return _TimedModeler(settings, problem.model or "independent")
 
 

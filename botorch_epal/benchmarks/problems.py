@@ -150,16 +150,18 @@ def named_problem(name: str) -> Problem:
     return Problem(name, function, function.bounds, front=front, ref_point=function.ref_point)
 
 
-def find_front(f: Callable[[Tensor], Tensor], bounds: Tensor, rounds: int = 40) -> Tensor:
+def find_front(
+    f: Callable[[Tensor], Tensor], bounds: Tensor, rounds: int = 40, size: int = 4096
+) -> Tensor:
     """Quasi-random points, then ever smaller random steps from the best."""
     rng, d = np.random.default_rng(0), bounds.shape[-1]
-    X = Box(bounds).sample(2**15, seed=0)
+    X = Box(bounds).sample(8 * size, seed=0)
     Y = as_tensor("f(X)", f(X))
     for step in np.geomspace(0.3, 0.001, rounds):
         best = pareto_mask(Y).nonzero()[:, 0]
         best = best[thin(Y[best] / Y[best].std(0, correction=0).clamp_min(1e-12), 4000)]
-        moves = rng.normal(size=(4096, d)) * (rng.random((4096, d)) < 0.6) * step
-        parents = X[best[rng.integers(len(best), size=4096)]]
+        moves = rng.normal(size=(size, d)) * (rng.random((size, d)) < 0.6) * step
+        parents = X[best[rng.integers(len(best), size=size)]]
         children = (parents + like(moves, X) * (bounds[1] - bounds[0])).clamp(*bounds)
         X, Y = torch.cat([X[best], children]), torch.cat([Y[best], as_tensor("f(X)", f(children))])
     return pareto_front(Y)

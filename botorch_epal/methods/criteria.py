@@ -38,6 +38,16 @@ class Criteria:
         missing = Y.isnan().to(Y) @ self.weight.abs() > 0
         return (Y.nan_to_num(0.0) @ self.weight + self.offset).masked_fill(missing, math.nan)
 
+    def of_paths(self, Y: Tensor) -> Tensor:
+        """For `... x k` with nothing missing. Where the function is undefined, it is very low."""
+        if self.function is None:
+            return Y @ self.weight + self.offset
+        return (
+            self.function(Y.flatten(0, -2))
+            .nan_to_num(-1e100, 1e100, -1e100)
+            .unflatten(0, Y.shape[:-1])
+        )
+
     def box(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The range of each criterion over boxes of outputs, `... x k` to `... x c`."""
         if self.function is None:

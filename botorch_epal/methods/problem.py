@@ -53,6 +53,7 @@ class Problem:
     max_depth: int | None
     max_cells: int
     seed: int
+    num_results: int
 
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
@@ -133,6 +134,7 @@ class Outcome:
     cell_status: Tensor
     certifier: Certifier
     caveats: list[Caveat]
+    estimate: Tensor | None = None  # of the rows' criteria, if not those of the posterior mean
 
 
 class Certifier(Protocol):

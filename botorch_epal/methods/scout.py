@@ -29,13 +29,12 @@ class Points(Table):
     X: Tensor
     mean: Tensor
     std: Tensor
-    stretch: Tensor  # of each interval, beyond the Gaussian band
     measured: Tensor
 
     @staticmethod
     def at(problem: Problem, X: Tensor) -> Points:
         mean, std = problem.surrogate.predict(X)
-        return Points(X, mean, std, torch.ones_like(std), rows_in(X, problem.X_measured))
+        return Points(X, mean, std, rows_in(X, problem.X_measured))
 
     def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
         """As they will be once the results for `X_pending` are in. For choosing, never proving."""
@@ -43,7 +42,7 @@ class Points(Table):
         return replace(self, std=std, measured=self.measured | pending)
 
     def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
-        lower, upper = problem.box(self.mean, b * self.stretch * self.std)
+        lower, upper = problem.box(self.mean, b * self.std)
         return lower / goal.unit, upper / goal.unit
 
     def witnesses(self, problem: Problem, goal: Goal, lower: Tensor) -> Tensor:
@@ -56,7 +55,9 @@ class Points(Table):
         return remaining_gaps(goal, upper, problem.region.leaves_out(self.X), witness_lower)
 
 
-def scout(problem: Problem, b: float, rng: np.random.Generator) -> tuple[Points, Goal]:
+def scout(
+    problem: Problem, levels: list[float], b: float, rng: np.random.Generator
+) -> tuple[Points, Goal]:
     """Points that span the space, then an evolution strategy on each front."""
     space = problem.space
     starts = torch.cat([problem.X_measured, space.candidates(NUM_STARTS, problem.seed)])
@@ -65,10 +66,10 @@ def scout(problem: Problem, b: float, rng: np.random.Generator) -> tuple[Points,
     if len(space.axes):
         rounds = min(3 + len(space.axes), 12)
         steps = np.geomspace(0.25, 0.02, rounds)
-        points = evolve(problem, goal, points, [-b, 0.0, 1.0, b], steps, NUM_DIRECTIONS, rng)
+        points = evolve(problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng)
         if problem.region.has_holes:
-            levels = [0.0, 1.0, b]
-            points = evolve(problem, goal, points, levels, steps, NUM_DIRECTIONS, rng, wary=True)
+            levels = [level for level in levels if level > -b]
+            points = evolve(problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng, wary=True)
         if problem.epsilon is None:
             goal = Goal.of(problem, points.mean, points.std)
     return points, goal
@@ -79,6 +80,7 @@ def evolve(
     goal: Goal,
     points: Points,
     levels: list[float],
+    b: float,
     steps: np.ndarray,
     num_directions: int,
     rng: np.random.Generator,
@@ -86,6 +88,7 @@ def evolve(
 ) -> Points:
     """Add points that push out the fronts of μ + level · σ, if `wary` only with undoubted ones.
 
+    Below level 0 they are to be feasible, within the tolerance, by `b` deviations.
     Each anchor u defines the score minⱼ (yⱼ − uⱼ). The best point for each anchor and level has
     children, and every child competes for all of them, so no round needs a dominance sort.
     """
@@ -95,8 +98,11 @@ def evolve(
     def best(candidates: Points) -> tuple[Tensor, Tensor]:
         lower, upper = problem.box(candidates.mean, level.abs() * candidates.std)
         values = torch.where(level < 0, lower, upper) / goal.unit
-        allowance = torch.where(level < 0, 1.0, 0.0).to(values)
-        violation = (-values[..., goal.m :] - allowance).clamp_min(0).sum(-1)
+        slack = values[..., goal.m :]
+        if slack.shape[-1]:
+            assured = problem.box(candidates.mean, b * candidates.std)[0] / goal.unit
+            slack = torch.where(level < 0, assured[:, goal.m :] + 1, slack)
+        violation = (-slack).clamp_min(0).sum(-1)
         avoided = (problem.region.wary() if wary else problem.region).leaves_out(candidates.X)
         cost = (PENALTY * violation).masked_fill(avoided, math.inf)
         return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)

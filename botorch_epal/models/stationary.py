@@ -1,8 +1,9 @@
-"""Maximum a posteriori hyperparameters for the default models, in standardised units."""
+"""Maximum a posteriori hyperparameters of a stationary kernel, in standardised units."""
 
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Protocol
@@ -161,6 +162,13 @@ class Evidence:
         return (same_design(self.X, self.X) & (self.task[:, None] == self.task)).to(self.y)
 
 
+def standardise(Y: Tensor, fallback_scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's mean and deviation, over the values that it has."""
+    shift = Y.nanmean(0)
+    scale = (Y - shift).square().nanmean(0).sqrt()
+    return shift, torch.where(scale > 1e-13 * shift.abs(), scale, fallback_scale)
+
+
 def gaussian_loss(K: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The negative log density, K⁻¹ residual, and W such that it changes by the sum of W ⊙ dK."""
     root, info = torch.linalg.cholesky_ex(K)
@@ -209,8 +217,7 @@ def fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
 def best_fit(evidence: Objective, starts: list[tuple[float, np.ndarray]]) -> Fit:
     limits = evidence.prior[2:].T
     best = None
-    # BLAS threads that SciPy wakes for tiny matrices would spin against torch's.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         for nu, start in starts:
             found = minimize(
                 evidence.loss,
@@ -226,6 +233,11 @@ def best_fit(evidence: Objective, starts: list[tuple[float, np.ndarray]]) -> Fit
                 best = Fit(float(found.fun), nu, found.x)
     assert best is not None
     return best
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """BLAS threads that SciPy wakes for tiny matrices would spin against torch's."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @cache

@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.paper.step import PaperState, PaperStep
+from botorch_epal.methods.paths.step import PathsStep
 from botorch_epal.methods.problem import Outcome, Problem, Status, Step
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
@@ -29,6 +30,7 @@ def pose(
     data: Observations,
     X_failed: Tensor,
     has_failed: Tensor,
+    seed: int,
 ) -> Problem:
     """`has_failed` marks the rows of `data` that count as failures, whatever they hold."""
     space, X_measured = settings.space, data.X[~has_failed]
@@ -47,7 +49,8 @@ def pose(
         delta=settings.delta,
         max_depth=settings.max_depth,
         max_cells=settings.max_cells,
-        seed=int(np.random.default_rng([settings.seed, len(data)]).integers(2**31)),
+        seed=int(np.random.default_rng([seed, len(data)]).integers(2**31)),
+        num_results=len(data),
     )
 
 
@@ -74,6 +77,7 @@ class Analysis:
             self.step,
             usable.X,
             usable.Y,
+            usable.Yvar.nanmean(0).nan_to_num(0.0),
             self.num_initial,
             self._run_method,
             self.rebuild,
@@ -92,4 +96,4 @@ class Analysis:
     def _run_method(self, problem: Problem, paper: PaperState | None = None) -> Step:
         if self.settings.method == "paper":
             return PaperStep(problem, int((~self.data.failed).sum()), paper)
-        return PosteriorStep(problem)
+        return (PathsStep if self.settings.method == "paths" else PosteriorStep)(problem)

@@ -23,13 +23,14 @@ from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.paper.step import PaperState
 from botorch_epal.methods.problem import Goal
-from botorch_epal.models.defaults import Hyperparameters
+from botorch_epal.models.single import Hyperparameters
 from botorch_epal.run.modeling import Modeler, ModelFactory
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
 from botorch_epal.run.state import RunState
 
 FORMAT, VERSION = "botorch_epal", 3
+FIT_KEYS = ("nu", "values", "shift", "scale")
 SPACE_KEYS = ("bounds", "choices", "levels", "categorical", "inequalities")
 
 
@@ -113,7 +114,7 @@ def _restore(
             if not all(torch.allclose(getattr(criteria, k), v) for k, v in saved["affine"].items()):
                 raise CheckpointError("The saved run has a different objective or constraints.")
             criteria = Criteria(criteria.num_objectives, **saved["affine"])
-    # Version 1 lacks the table kernel's fit, whose defaults say that there is none.
+    # Version 2 may also hold the fit of a second kernel for pools, beside the one that is read.
     fitted, paper = saved["hyperparameters"], saved["paper"]
     if paper is not None:
         schedule = Schedule(**paper["schedule"] | {"goal": Goal(**paper["schedule"]["goal"])})
@@ -122,7 +123,7 @@ def _restore(
     modeler = Modeler(
         settings,
         model or kind,
-        None if fitted is None else Hyperparameters(**fitted),
+        None if fitted is None else Hyperparameters(*(fitted[key] for key in FIT_KEYS)),
         saved["fitted_at"],
         saved["restarted_at"],
     )

@@ -10,30 +10,34 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
-from botorch_epal.models.defaults import DefaultModel, Hyperparameters
+from botorch_epal.exceptions import FitWarning, InputError, warn
+from botorch_epal.models.averaged import AveragedModel
+from botorch_epal.models.single import FIT_FAILED, Hyperparameters, SingleFitModel
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
 from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import seeded
 from botorch_epal.verdict import checks
 
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
-# Hyperparameters are refined when the data have grown by the first factor, and sought afresh at
-# the second. A stop always seeks them afresh.
+# A single fit is refined when the data have grown by the first factor, and sought afresh at the
+# second. A stop always seeks it afresh.
 REFIT_GROWTH = 1.1
 RESTART_GROWTH = 1.6
 
 
 @dataclass(frozen=True)
 class Modeler:
-    """Makes a BoTorch model of some observations. Refitting returns a new modeler."""
+    """Makes a model of some observations. Refitting returns a new modeler."""
 
     settings: Settings
     model: str | ModelFactory
     hyperparameters: Hyperparameters | None = None
     fitted_at: int = 0  # numbers of observations
     restarted_at: int = 0
+    # Fits of the first so many observations. Each depends on those alone, so none is saved.
+    averaged: tuple[tuple[int, AveragedModel], ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.model, Model):
@@ -50,6 +54,10 @@ class Modeler:
     def is_default(self) -> bool:
         return isinstance(self.model, str)
 
+    @property
+    def is_averaged(self) -> bool:
+        return self.is_default and self.settings.method == "paths"
+
     def is_current(self, data: Observations) -> bool:
         return not self.is_default or self.restarted_at == len(data)
 
@@ -62,36 +70,67 @@ class Modeler:
 
     def refit(self, data: Observations, surprised: bool = False, restart: bool = False) -> Modeler:
         """Refit if that is due."""
+        if self.is_averaged:
+            return self._refit_averaged(data, surprised or restart)
         n = len(data)
         restart = restart or n >= RESTART_GROWTH * self.restarted_at
         is_due = surprised and n > self.fitted_at or n >= REFIT_GROWTH * self.fitted_at
         if self.is_current(data) or not (restart or is_due):
             return self
-        # A constant output has no scale of its own.
-        epsilon, scale = self.settings.epsilon, data.Y.new_ones(data.Y.shape[-1])
-        if epsilon is not None and epsilon.numel() in (1, len(scale)):
-            scale = scale * epsilon
-        fitted = self._default.fit(data.X, data.Y, data.Yvar, self.hyperparameters, restart, scale)
+        scale = self._fallback_scale(data)
+        fitted = self._single.fit(data.X, data.Y, data.Yvar, self.hyperparameters, restart, scale)
         restarted_at = n if restart else self.restarted_at
         return replace(self, hyperparameters=fitted, fitted_at=n, restarted_at=restarted_at)
 
     def build(self, data: Observations) -> Model:
+        if self.is_averaged:
+            return dict(self.averaged)[self.fitted_at].build(data.X, data.Y, data.Yvar)
         if isinstance(self.model, str):
             assert self.hyperparameters is not None
-            return self._default.build(data.X, data.Y, data.Yvar, self.hyperparameters)
-        usable, device = data[~data.failed], data.X.device
-        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-            torch.random.default_generator.manual_seed(self.settings.seed)
+            return self._single.build(data.X, data.Y, data.Yvar, self.hyperparameters)
+        usable = data[~data.failed]
+        with seeded(self.settings.seed, data.X.device), torch.enable_grad():  # it may fit its model
             return self.model(usable.X, usable.Y)
 
+    def surrogate(self, data: Observations) -> Surrogate:
+        if self.is_averaged:
+            return dict(self.averaged)[self.fitted_at].surrogate(data.X, data.Y, data.Yvar)
+        surrogate = Surrogate.read(self.build(data), self.settings.space.sample(1, seed=0))
+        if len(data) and surrogate.num_outputs != data.Y.shape[-1]:
+            raise InputError(
+                f"model must have the {data.Y.shape[-1]} outputs of Y, got {surrogate.num_outputs}."
+            )
+        return surrogate
+
+    def _refit_averaged(self, data: Observations, on_all: bool) -> Modeler:
+        """Fit the rows up to a fixed ladder's last rung, so that the order of telling is lost."""
+        n, rung, fits = len(data), 0, dict(self.averaged)
+        while (higher := rung + max(2, rung // 8)) <= n:
+            rung = higher
+        is_enough = rung > 4 and ((~data.Y[:rung].isnan()).sum(0) > 2).all()
+        size = rung if is_enough and not on_all else n
+        if size not in fits:
+            known, multitask = data[:size], self.model == "multitask"
+            columns = (known.X, known.Y, known.Yvar, self._fallback_scale(data))
+            try:
+                fits[size] = AveragedModel.fit(self.settings.space, multitask, *columns)
+            except (ArithmeticError, ValueError) as error:
+                if not fits or not fits[self.fitted_at].explains(data.Y):
+                    raise
+                warn(FIT_FAILED.format(error), FitWarning)
+                fits[size] = fits[self.fitted_at]
+        kept = tuple((count, fit) for count, fit in fits.items() if count in (rung, n))
+        modeler = replace(self, averaged=kept, fitted_at=size, restarted_at=size)
+        return modeler if fits[size].explains(data.Y) else modeler._refit_averaged(data, True)
+
+    def _fallback_scale(self, data: Observations) -> Tensor:
+        """A constant output has no scale of its own."""
+        epsilon, scale = self.settings.epsilon, data.Y.new_ones(data.Y.shape[-1])
+        fits = epsilon is not None and epsilon.numel() in (1, len(scale))
+        return scale * epsilon if epsilon is not None and fits else scale
+
     @property
-    def _default(self) -> DefaultModel:
+    def _single(self) -> SingleFitModel:
         space = self.settings.space
-        return DefaultModel(
-            multitask=self.model == "multitask",
-            low=space.low,
-            width=space.scale,
-            is_categorical=space.is_categorical,
-            categories=space.categories,
-            pool_size=space.size,
-        )
+        multitask, is_pool = self.model == "multitask", space.size is not None
+        return SingleFitModel(multitask, space.low, space.scale, space.is_categorical, is_pool)

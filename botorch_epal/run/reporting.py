@@ -28,8 +28,11 @@ def report(
     train_X, train_Y = analysis.data.X, analysis.data.Y
     goal, m, dtype = outcome.goal, outcome.goal.m, settings.dtype
     epsilon, signs = goal.unit[:m], settings.signs(m)
-    mean = problem.surrogate.predict(outcome.rows.X)[0]
-    Y = problem.criteria(problem.surrogate.observed(mean))[:, :m]
+    if outcome.estimate is None:
+        mean = problem.surrogate.predict(outcome.rows.X)[0]
+        Y = problem.criteria(problem.surrogate.observed(mean))[:, :m]
+    else:
+        Y = outcome.estimate[:, :m] * epsilon
     order = (signs[0] * Y[:, 0]).argsort(stable=True)
     outcome = replace(outcome, rows=outcome.rows[order])
     X, lower, upper = outcome.rows.X, outcome.rows.lower[:, :m], outcome.rows.upper[:, :m]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
+from botorch_epal.methods.paths.budget import MIN_DELTA
 from botorch_epal.run import inputs
 from botorch_epal.run.inputs import Inequalities, Levels, Numbers, one_each
 from botorch_epal.spaces.box import Box
@@ -26,7 +27,7 @@ class Options(TypedDict, total=False):
 
     epsilon: Numbers | None
     delta: float
-    method: str
+    method: str | None
     max_depth: int | None
     max_cells: int | None
     maximize: bool | Sequence[bool]
@@ -74,11 +75,17 @@ class Settings:
         categories = inputs.as_levels("cat_dims", options.get("cat_dims"), limits, dtype, choices)
         if both := sorted(discrete.keys() & categories.keys()):
             raise InputError(f"discrete_dims and cat_dims must not share inputs, got {both}.")
-        delta, method = options.get("delta", 0.05), options.get("method", "posterior")
+        delta = options.get("delta", 0.05)
         if not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1:
             raise InputError(f"delta must be between 0 and 1, got {delta!r}.")
-        if method not in ("posterior", "paper"):
-            raise InputError(f"method must be 'posterior' or 'paper', got {method!r}.")
+        method = options.get("method") or ("paths" if float(delta) >= MIN_DELTA else "posterior")
+        if method == "paths" and float(delta) < MIN_DELTA:
+            raise InputError(
+                f"method='paths' needs a delta of at least {MIN_DELTA}, got {delta}: it draws "
+                "50 / delta paths. method='posterior' takes any delta."
+            )
+        if method not in ("paths", "posterior", "paper"):
+            raise InputError(f"method must be 'paths', 'posterior' or 'paper', got {method!r}.")
         objective = options.get("objective")
         if objective is not None and not callable(objective):
             raise InputError(f"objective must be callable, got {objective!r}.")

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.tensors import arange, like, sobol
+from botorch_epal.warp import InputWarp
 
 # Designs this close to a limit, as a fraction of the input's range, are inside it.
 TOLERANCE = 1e-6
+# A positive input whose limits are in the first ratio may act through its logarithm. From the
+# second on, half of a search's designs are spread evenly over its decades.
+MAYBE_LOG, SPANS_DECADES = 10.0, 300.0
 
 
 class Box:
@@ -25,7 +31,6 @@ class Box:
         self.scale = torch.where(width > 0, width, 1.0)
         self.axes = (width > 0).nonzero()[:, 0]  # the inputs along which a cell has extent
         self.is_categorical = torch.zeros_like(width, dtype=torch.bool)
-        self.categories = bounds.new_empty(0, 2)  # each one's input and level
 
     def root(self) -> tuple[Tensor, Tensor]:
         """The first cells, which hold every design."""
@@ -62,7 +67,33 @@ class Box:
 
     def candidates(self, n: int, seed: int) -> Tensor:
         """Where a search for good designs starts."""
-        return self.sample(n, seed)
+        return self.spread(n, seed)
+
+    def spread(self, n: int, seed: int) -> Tensor:
+        """As `sample`, but also over the decades of a wide input."""
+        return self._over_decades(self.sample(n, seed))
+
+    def random(self, n: int, rng: np.random.Generator) -> Tensor:
+        """Up to `n` designs, some on the faces and corners, where a posterior is widest."""
+        unit = 0.5 + (rng.random((n, self.d)) - 0.5) * np.maximum(1, rng.uniform(0, 2.2, (n, 1)))
+        X = self.low + (self.high - self.low) * like(unit.clip(0, 1), self.low)
+        X, found = self.project(self._place_levels(X, rng), self.low, self.high)
+        return self._over_decades(X[found])
+
+    @cached_property
+    def warp(self) -> InputWarp:
+        is_log = (self.low > 0) & (self.high >= MAYBE_LOG * self.low) & ~self.is_categorical
+        ends = like([0.0, 1.0], self.low).repeat(self.d, 1)
+        return InputWarp(self.low, self.scale, self.is_categorical, is_log, ends, ends)
+
+    @cached_property
+    def log_share(self) -> Tensor:
+        """`d`: how far a search goes by each input's logarithm."""
+        return 0.5 * (self.warp.is_log & (self.high >= SPANS_DECADES * self.low)).to(self.low)
+
+    def rows_of(self, X: Tensor) -> Tensor:
+        """Each design's cell among the roots."""
+        return torch.zeros_like(X[:, 0], dtype=torch.long)
 
     def neighbours(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
         """Up to one design near each row of `X`, about `step` of the range away."""
@@ -81,6 +112,25 @@ class Box:
         """Each design's row in the user's `choices`, if there are any."""
         return None
 
+    def _place_levels(self, X: Tensor, rng: np.random.Generator) -> Tensor:
+        return X
+
+    @cached_property
+    def _has_wide_inputs(self) -> bool:
+        return bool(self.log_share.any())
+
+    def _over_decades(self, X: Tensor) -> Tensor:
+        """Move designs from even plain positions to even blended ones, where that is legal."""
+        if not self._has_wide_inputs:
+            return X
+        target, low, high = self.warp.plain(X), self.low.expand_as(X), self.high.expand_as(X)
+        for _ in range(30):
+            middle = (low * high).abs().sqrt()
+            is_below = self.warp.place(middle, self.log_share) < target
+            low, high = middle.where(is_below, low), high.where(is_below, middle)
+        moved, found = self.project(low.where(self.log_share > 0, X), self.low, self.high)
+        return torch.where(found.unsqueeze(-1), moved, X)
+
     def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """Where the lower child ends and the upper child begins, on every axis."""
         middle = (low + high) / 2
@@ -92,4 +142,9 @@ class Box:
         chosen = rng.random((n, d)) < rng.uniform(size=(n, 1)) ** 2
         chosen[np.arange(n), rng.integers(d, size=n)] = True
         sizes = step * np.exp(rng.normal(size=(n, 1)))
-        return X + like(rng.normal(size=(n, d)) * chosen * sizes, X) * self.scale
+        steps = like(rng.normal(size=(n, d)) * chosen * sizes, X)
+        if not self._has_wide_inputs:
+            return X + steps * self.scale
+        by_factor = like(rng.random((n, d)), X) < self.log_share
+        factor = (self.high / self.low) ** steps.clamp(-1, 1)
+        return torch.where(by_factor, X * factor, X + steps * self.scale)

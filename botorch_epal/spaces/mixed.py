@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.spaces.box import TOLERANCE, Box
 from botorch_epal.tensors import like, random_indices, sobol
+from botorch_epal.warp import InputWarp
+
+MAX_KNOTS = 33
 
 
 class Mixed(Box):
@@ -26,8 +32,6 @@ class Mixed(Box):
         for i, values in levels.items():
             self._num_levels[i] = len(values)
             self.is_categorical[i] = i in categorical
-        named = ([i, level] for i in sorted(categorical) for level in levels[i].tolist())
-        self.categories = like(list(named), bounds).view(-1, 2)
 
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         extent = super().extent(low, high)
@@ -56,6 +60,30 @@ class Mixed(Box):
     def embed(self, X: Tensor) -> Tensor:
         one_hot = [(X[:, i, None] == self.levels[i]).to(X) / 2**0.5 for i in self.categorical]
         return torch.cat([super().embed(X) * ~self.is_categorical, *one_hot], dim=-1)
+
+    @cached_property
+    def warp(self) -> InputWarp:
+        """Unevenly spaced levels may act through their ranks."""
+        plain = super().warp
+        knots, ranks = (like(np.ones((self.d, MAX_KNOTS)), self.low) for _ in range(2))
+        knots[:, 0], ranks[:, 0], is_log = 0, 0, plain.is_log.clone()
+        for i, values in self._ordered_levels().items():
+            if len(values) > MAX_KNOTS and is_log[i]:
+                continue
+            kept = np.linspace(0, len(values) - 1, min(len(values), MAX_KNOTS)).round()
+            at = (values[like(kept, values).long()] - self.low[i]) / self.scale[i]
+            rank, is_log[i] = like(kept / max(len(values) - 1, 1), values), False
+            if (at - rank).abs().max() > 0.05:
+                knots[i, : len(at)], ranks[i, : len(at)] = at, rank
+        return replace(plain, is_log=is_log, knots=knots, ranks=ranks)
+
+    def _ordered_levels(self) -> dict[int, Tensor]:
+        return {i: values for i, values in self.levels.items() if i not in self.categorical}
+
+    def _place_levels(self, X: Tensor, rng: np.random.Generator) -> Tensor:
+        for i, values in self.levels.items():
+            X[:, i] = values[random_indices(rng, len(values), len(X), X)]
+        return X
 
     def _snap(self, X: Tensor) -> Tensor:
         X = X.clone()

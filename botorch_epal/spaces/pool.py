@@ -41,11 +41,20 @@ class Pool(Mixed):
     def candidates(self, n: int, seed: int) -> Tensor:
         return self.rows
 
+    def spread(self, n: int, seed: int) -> Tensor:
+        return self.sample(n, seed)
+
+    def rows_of(self, X: Tensor) -> Tensor:
+        return self._index.find(X)
+
     def neighbours(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
         return X[:0]
 
     def effective_size(self, chances: Tensor) -> Tensor:
         return chances.new_full(chances.shape[:-1], self.size)
+
+    def _ordered_levels(self) -> dict[int, Tensor]:
+        return {i: self.rows[:, i].unique() for i in range(self.d) if i not in self.categorical}
 
     def indices(self, X: Tensor) -> Tensor | None:
         if self._positions is None:

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, Protocol, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.kernels import same_design
-from botorch_epal.tensors import chunk_rows, like
+from botorch_epal.surrogates.matheron import MatheronPaths
+from botorch_epal.tensors import cholesky, chunk_rows, like
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
 ROUNDING = 1e-14
@@ -23,6 +24,12 @@ class Covariance(Protocol):
 
     def variance(self, X: Tensor) -> Tensor | float:
         """k(x, x) for `n x d`: `n x 1`, or one number for all."""
+
+    def position(self, X: Tensor) -> Tensor:
+        """The coordinates in which the kernel is stationary."""
+
+    def spectrum(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """About `count` frequencies ω and weights w, with E Σ w cos(ω · offset) equal to k."""
 
 
 KernelType = TypeVar("KernelType", bound=Covariance)
@@ -42,24 +49,26 @@ class ConditionedProcess(Generic[KernelType]):
     y_variance: Tensor  # N
     outputs: list[int]  # the task behind each output
     noise: Tensor  # one for each output
-    is_log: bool = False
+    log_sign: Tensor | None = None  # one for each output
     caveat: str | None = None
+
+    has_paths = True
 
     def __post_init__(self) -> None:
         self.num_outputs = len(self.outputs)
-        self._unit_gram = self.kernel(self.X, self.X)
-        K = self._unit_gram * self.task_covariance[self.task][:, self.task]
+        K = self.kernel(self.X, self.X) * self.task_covariance[self.task][:, self.task]
         if self.nugget is not None:
             same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
             K = K + same * self.nugget[self.task]
-        self._root = _cholesky(K + self.y_variance.diag())
+        K.diagonal().add_(self.y_variance)
+        self._root = cholesky(K)
         centred = (self.y - self.prior_mean[self.task]).unsqueeze(-1)
         self._alpha = torch.cholesky_solve(centred, self._root).squeeze(-1)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, stds = [], []
         for chunk in X.split(chunk_rows(4 * len(self.X))):
-            cross = self._cross_covariance(chunk)
+            cross = self.cross_covariance(chunk)
             means.append((cross @ self._alpha).T + self.prior_mean[self.outputs])
             prior = self._scaled_variance(self.kernel.variance(chunk))
             variance = prior - self._whiten(cross).square().sum(-1).T
@@ -67,7 +76,7 @@ class ConditionedProcess(Generic[KernelType]):
         return torch.cat(means), torch.cat(stds)
 
     def covariance(self, X: Tensor) -> Tensor:
-        whitened = self._whiten(self._cross_covariance(X.flatten(0, 1))).unflatten(1, X.shape[:2])
+        whitened = self._whiten(self.cross_covariance(X.flatten(0, 1))).unflatten(1, X.shape[:2])
         prior = self.task_covariance.diag()[self.outputs, None, None, None] * self.kernel(X, X)
         if self.nugget is not None:
             prior = prior + self.nugget[self.outputs, None, None, None] * same_design(X, X)
@@ -96,6 +105,15 @@ class ConditionedProcess(Generic[KernelType]):
         z = self._root.T @ self._alpha
         return torch.cat([z[self.task == t][-count:] for t in self.outputs])
 
+    def paths(
+        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
+    ) -> MatheronPaths:
+        return MatheronPaths(self, count, num_frequencies, probes, rng)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """K⁻¹ times `N x r`, where K is the covariance of the observations."""
+        return torch.cholesky_solve(columns, self._root)
+
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         return [(self.X[self.task == t], self.y[self.task == t]) for t in self.outputs]
 
@@ -112,7 +130,7 @@ class ConditionedProcess(Generic[KernelType]):
         variance = self.task_covariance.diag() * kernel_variance
         return (variance if self.nugget is None else variance + self.nugget)[..., self.outputs]
 
-    def _cross_covariance(self, X: Tensor) -> Tensor:
+    def cross_covariance(self, X: Tensor) -> Tensor:
         """Prior covariance of each output at `n x d` with the observations: `k x n x N`."""
         cross = self.kernel(X, self.X) * self._loadings
         if self.nugget is not None:
@@ -123,15 +141,3 @@ class ConditionedProcess(Generic[KernelType]):
     def _whiten(self, cross: Tensor) -> Tensor:
         rows = cross.flatten(0, -2).T
         return torch.linalg.solve_triangular(self._root, rows, upper=False).T.reshape(cross.shape)
-
-
-def _cholesky(K: Tensor) -> Tensor:
-    """Jitter acts as a little more noise, so it can only widen the intervals."""
-    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
-        root, info = torch.linalg.cholesky_ex(K + (jitter * K.diag()).diag())
-        if not info:
-            return root
-    raise InputError(
-        "model has a training covariance that is not positive definite. "
-        "Check its hyperparameters and noise for NaN or negative values."
-    )

@@ -93,7 +93,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
     def _mean_norm(self) -> Tensor:
         """Each posterior mean's norm in the unit kernel's RKHS."""
         weights = self._loadings.squeeze(1) * self._alpha
-        return ((weights @ self._unit_gram) * weights).sum(-1).clamp_min(0).sqrt()
+        return ((weights @ self.kernel(self.X, self.X)) * weights).sum(-1).clamp_min(0).sqrt()
 
     def _basis(self, order: int, a: int) -> Basis:
         if (order, a) not in self._bases:

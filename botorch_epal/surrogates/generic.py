@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import copy
+import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from botorch.models.deterministic import AffineDeterministicModel, DeterministicModel
 from botorch.models.model import Model
@@ -12,17 +15,19 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from botorch_epal.surrogates.differences import CHUNK, FiniteDifferences, estimate_caveat
+from botorch_epal.tensors import seeded
 
 
 class GenericProcess(FiniteDifferences):
-    """Reads a float64 copy of the model, and treats its posterior as Gaussian."""
+    """Reads a float64 copy of the model, as it is in `paths`, and as Gaussian elsewhere."""
 
-    is_log = False
+    log_sign: Tensor | None = None
 
     def __init__(self, model: Model, reference: Tensor, data: list[tuple[Tensor, Tensor]]) -> None:
         self._model = copy.deepcopy(model).to(reference).eval().requires_grad_(False)
         self._data = data
         self._is_formula = isinstance(model, DeterministicModel)
+        self.has_paths = self._is_formula
         self._pending = reference.new_empty(0, reference.shape[-1])
         self.num_outputs = model.num_outputs
         self.noise = reference.new_zeros(self.num_outputs)
@@ -59,6 +64,23 @@ class GenericProcess(FiniteDifferences):
         process = copy.copy(self)
         process._pending = torch.cat([self._pending, X_pending])
         return process
+
+    def paths(
+        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
+    ) -> Callable[[Tensor], Tensor]:
+        def draw(X: Tensor) -> Tensor:
+            if self._is_formula:
+                return self.predict(X)[0].T.unsqueeze(-1).expand(-1, -1, count)
+            with torch.device(X.device), seeded(int(rng.integers(2**31)), X.device):
+                posterior = self._model.posterior(X)
+                # A fully Bayesian model gives a sample from each of its members.
+                members = math.prod(posterior._extended_shape()[:-2])
+                samples = posterior.rsample(torch.Size([-(-count // members)]))
+            samples = samples.reshape(-1, len(X), self.num_outputs)
+            chosen = torch.as_tensor(rng.permutation(len(samples))[:count], device=X.device)
+            return samples[chosen].permute(2, 1, 0)
+
+        return draw
 
     def without(self, X: Tensor, measured: Tensor) -> GenericProcess:
         return self

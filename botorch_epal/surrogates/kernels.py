@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel as GPyTorchKernel
 from torch import Tensor
 
+from botorch_epal.surrogates.spectrum import category_positions, draw_frequencies
 from botorch_epal.tensors import row_keys
 
 
@@ -33,11 +35,11 @@ class Profile:
 
     def value(self, squared_distance: Tensor) -> Tensor:
         if self.nu == math.inf:
-            return (-0.5 * squared_distance).exp_()
+            return _decay(squared_distance, 0.5)
         a = self._matern_argument(squared_distance)
         if self.nu == 0.5:
-            return (-a).exp()
-        return (1 + a if self.nu == 1.5 else 1 + a + a * a / 3) * (-a).exp()
+            return _decay(a)
+        return (1 + a if self.nu == 1.5 else (a * (a / 3).add_(1)).add_(1)) * _decay(a)
 
     def derivatives(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """κ, p₁ and p₂. Those beyond `order` are zero."""
@@ -45,14 +47,20 @@ class Profile:
             value = self.value(squared_distance)
             return value, value, value
         a = self._matern_argument(squared_distance)
-        decay = (-a).exp()
+        decay = _decay(a)
         if self.nu == 2.5:
             return (1 + a + a * a / 3) * decay, 5 / 3 * (1 + a) * decay, 25 / 3 * decay
         zero = torch.zeros_like(a)
         return ((1 + a) * decay, 3 * decay, zero) if self.nu == 1.5 else (decay, zero, zero)
 
     def _matern_argument(self, squared_distance: Tensor) -> Tensor:
-        return (2 * self.nu * squared_distance).clamp_min(1e-30).sqrt()
+        squared = (2 * self.nu * squared_distance).clamp_min(1e-30)
+        return squared * squared.rsqrt()
+
+
+def _decay(x: Tensor, rate: float = 1.0) -> Tensor:
+    """exp(−rate · x). On some processors `exp2` and `rsqrt` take a third of `exp` and `sqrt`."""
+    return (x * (-rate / math.log(2))).exp2_()
 
 
 PROFILES = {
@@ -96,6 +104,21 @@ class Kernel:
 
     def variance(self, X: Tensor) -> float:
         return 1.0
+
+    def position(self, X: Tensor) -> Tensor:
+        if not self.categories:
+            return X * self.inverse_lengthscale
+        return torch.cat([X * self.inverse_lengthscale, category_positions(X)], dim=-1)
+
+    def spectrum(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        rate = (self.inverse_lengthscale != 0).double().cpu().numpy()
+        frequencies, weights = draw_frequencies(rng, count, self.profile.nu, rate, rate < 0)
+        if not self.categories:
+            return frequencies, weights
+        rate = 2 * self.category_rate.cpu().numpy()
+        of_levels, more = draw_frequencies(rng, count, math.inf, rate, rate >= 0)
+        order = rng.permutation(count)
+        return np.hstack([frequencies, of_levels[order]]), count * weights * more[order]
 
 
 def same_design(X: Tensor, Z: Tensor) -> Tensor:

@@ -18,8 +18,9 @@ from botorch.models.transforms.outcome import (
 from gpytorch import kernels, means
 from torch import Tensor
 
+from botorch_epal.surrogates.family import FamilyKernel, FamilyModule
 from botorch_epal.surrogates.kernels import PROFILES, Profile, RowKernel
-from botorch_epal.surrogates.table import TableKernel, TableModule
+from botorch_epal.surrogates.transforms import SignedLog
 from botorch_epal.tensors import arange
 
 
@@ -43,7 +44,7 @@ class KernelParts:
     covariance: Tensor  # T x T, or 1 x 1
     profile: Profile | None = None
     nugget: Tensor | None = None
-    table: TableKernel | None = None  # in place of the stationary kernel and the categories
+    family: FamilyKernel | None = None  # in place of the stationary kernel and the categories
 
 
 def read_kernel(kernel: kernels.Kernel, member: int, row: Tensor) -> KernelParts:
@@ -57,11 +58,7 @@ def read_kernel(kernel: kernels.Kernel, member: int, row: Tensor) -> KernelParts
             parts.nugget = _member(rows.kernels[1].covar_matrix.to_dense(), 0, 2, row).diag()
         else:
             raise Unsupported
-    if type(kernel) is kernels.ScaleKernel and type(kernel.base_kernel) is TableModule:
-        parts.covariance = parts.covariance * _member(kernel.outputscale, member, 0, row)
-        parts.table = kernel.base_kernel.read(row)
-    else:
-        _multiply(parts, kernel, member, _select(arange(len(row), row), kernel))
+    _multiply(parts, kernel, member, _select(arange(len(row), row), kernel))
     return parts
 
 
@@ -83,6 +80,8 @@ def _multiply(parts: KernelParts, kernel: kernels.Kernel, member: int, active: T
         _multiply(parts, kernel.task_covar_module, member, active)
     elif isinstance(kernel, kernels.IndexKernel):
         parts.covariance = parts.covariance * _member(kernel.covar_matrix.to_dense(), 0, 2, row)
+    elif type(kernel) is FamilyModule and parts.family is None:
+        parts.family = kernel.read(row)
     elif type(kernel) is CategoricalKernel:
         lengthscale = _member(kernel.lengthscale, member, 2, row)[0]
         parts.category_rate[active] += 1 / (lengthscale * len(active))
@@ -117,18 +116,22 @@ def read_input_scale(model: Model, row: Tensor) -> Tensor:
     return scale
 
 
-def read_outcome_transform(model: Model, reference: Tensor) -> tuple[Tensor, Tensor, bool]:
-    """(shift, scale, is_log): y or log y is shift + scale · target, for each output or task."""
+def read_outcome_transform(model: Model, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(shift, scale, sign): y's `signed_log` is shift + scale · target, by output or task."""
     shift, scale = reference.new_zeros(1), reference.new_ones(1)
     chain = _chain(getattr(model, "outcome_transform", None), ChainedOutcomeTransform)
-    is_log = bool(chain) and type(chain[0]) is Log and chain[0]._outputs is None
-    for transform in chain[is_log:]:
+    sign = reference.new_zeros(1)
+    if chain and type(chain[0]) is SignedLog:
+        sign = chain.pop(0).sign.to(reference, copy=True)
+    elif chain and type(chain[0]) is Log and chain[0]._outputs is None:
+        sign, chain = sign + 1, chain[1:]
+    for transform in chain:
         known = type(transform) in (Standardize, StratifiedStandardize)
         if not known or transform._outputs is not None:
             raise Unsupported
         shift = shift + scale * transform.means.detach().to(reference).flatten()
         scale = scale * transform.stdvs.detach().to(reference).flatten()
-    return shift, scale, is_log
+    return shift, scale, sign
 
 
 def _chain(transform: torch.nn.Module | None, chain_type: type) -> list:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 from torch import Tensor
 
 from botorch_epal.tensors import Table
@@ -34,7 +36,8 @@ class Process(Protocol):
     """The posterior of k outputs that are independent of the model's other outputs."""
 
     num_outputs: int
-    is_log: bool  # the posterior is of the outputs' logarithms
+    log_sign: Tensor | None  # k: the posterior is of the outputs' `signed_log`
+    has_paths: bool  # otherwise each call of what `paths` returns is a new joint draw
     caveat: str | None  # why its cell bounds are estimates, if they are
     noise: Tensor  # k: variance of a new measurement
 
@@ -49,6 +52,14 @@ class Process(Protocol):
 
     def without(self, X: Tensor, measured: Tensor) -> Process:
         """Before the latest results at `X` were in, or unchanged where that can't be known."""
+
+    def paths(
+        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
+    ) -> Callable[[Tensor], Tensor]:
+        """`count` joint samples, as a map of `n x d` to `k x n x count`.
+
+        `probes` are designs like those at which they will be evaluated.
+        """
 
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """Bounds over `centre ± radius`, where only `axes` have a radius."""

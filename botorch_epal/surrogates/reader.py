@@ -17,11 +17,11 @@ from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates import modules
 from botorch_epal.surrogates.differences import estimate_caveat
 from botorch_epal.surrogates.exact import ExactProcess
+from botorch_epal.surrogates.family import FamilyProcess
 from botorch_epal.surrogates.generic import GenericProcess
 from botorch_epal.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.surrogates.modules import Unsupported
 from botorch_epal.surrogates.process import Process
-from botorch_epal.surrogates.table import TableProcess
 from botorch_epal.tensors import arange
 
 
@@ -131,7 +131,7 @@ def _process(
     profile = parts.profile or PROFILES[math.inf]
 
     T = len(parts.covariance)
-    shift, scale, is_log = modules.read_outcome_transform(model, X)
+    shift, scale, sign = modules.read_outcome_transform(model, X)
     if isinstance(model, SingleTaskGP):
         if T > 1:
             raise Unsupported
@@ -151,11 +151,11 @@ def _process(
         by_task = noise.expand(T) * scale.square()
         y_variance, typical = by_task[task], by_task[outputs]
     build: Callable[..., Process]
-    if parts.table is None:
+    if parts.family is None:
         kernel = Kernel(profile, inverse_lengthscale[columns], rate, categories)
         build = partial(ExactProcess, kernel)
-    elif isinstance(model, SingleTaskGP) and not hasattr(model, "input_transform"):
-        build = partial(TableProcess, parts.table, caveat=estimate_caveat("model of a pool"))
+    elif not (hasattr(model, "input_transform") or parts.profile or categories):
+        build = partial(FamilyProcess, parts.family, caveat=estimate_caveat("default model"))
     else:
         raise Unsupported
     return build(
@@ -168,7 +168,7 @@ def _process(
         y_variance=y_variance,
         outputs=outputs,
         noise=typical,
-        is_log=is_log,
+        log_sign=sign.expand(T)[outputs] if sign.any() else None,
     )
 
 

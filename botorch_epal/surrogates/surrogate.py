@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -16,6 +18,7 @@ from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.process import CellBounds, Process, Smoothness
 from botorch_epal.surrogates.reader import read_processes
 from botorch_epal.tensors import row_keys
+from botorch_epal.warp import signed_exp, signed_log
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,9 @@ class Surrogate:
     """
 
     processes: list[Process]
+    # Where the model is a mixture over hyperparameters, its i-th member. `processes` are then its
+    # best single fit, which steers the search.
+    members: Callable[[int], Surrogate] | None = None
 
     @staticmethod
     def read(model: Model, reference: Tensor) -> Surrogate:
@@ -51,13 +57,30 @@ class Surrogate:
     def noise(self) -> Tensor:
         return torch.cat([p.noise for p in self.processes])
 
+    @property
+    def has_paths(self) -> bool:
+        return all(p.has_paths for p in self.processes)
+
+    def member(self, i: int) -> Surrogate:
+        return self if self.members is None else self.members(i)
+
     def observed(self, latent: Tensor) -> Tensor:
-        if self._is_log is None:
-            return latent
-        return torch.where(self._is_log, latent.clamp_max(300).exp(), latent)
+        return latent if self._log_sign is None else signed_exp(latent, self._log_sign)
 
     def latent(self, Y: Tensor) -> Tensor:
-        return Y if self._is_log is None else torch.where(self._is_log, Y.log(), Y)
+        return Y if self._log_sign is None else signed_log(Y, self._log_sign)
+
+    def slope(self, latent: Tensor) -> Tensor:
+        """Of `observed`."""
+        if self._log_sign is None:
+            return torch.ones_like(latent)
+        return torch.where(self._log_sign == 0, 1.0, self.observed(latent).abs())
+
+    def paths(
+        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
+    ) -> Callable[[Tensor], Tensor]:
+        parts = [p.paths(count, num_frequencies, probes, rng) for p in self.processes]
+        return lambda X: torch.cat([part(X) for part in parts])
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, stds = zip(*(p.predict(X) for p in self.processes), strict=True)
@@ -72,16 +95,21 @@ class Surrogate:
     def without(self, X: Tensor, measured: Tensor) -> Surrogate:
         """Before the latest results at `X` were in. `measured` (`n x k`) marks their outputs."""
         parts = measured.split([p.num_outputs for p in self.processes], dim=-1)
-        return Surrogate([p.without(X, own) for p, own in zip(self.processes, parts, strict=True)])
+        processes = [p.without(X, own) for p, own in zip(self.processes, parts, strict=True)]
+        if self.members is None:
+            return Surrogate(processes)
+        return Surrogate(processes, cache(lambda i: self.member(i).without(X, measured)))
 
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """As for a process, but with `lower` and `upper` as observed."""
         parts = [p.bound_cells(centre, radius, axes, b).columns() for p in self.processes]
         bounds = CellBounds(**{name: torch.cat([p[name] for p in parts], 1) for name in parts[0]})
-        if self._is_log is None:
+        if self._log_sign is None:
             return bounds
-        upper = self.observed(bounds.upper)
-        slack = bounds.slack * torch.where(self._is_log, upper, 1.0).unsqueeze(-1)
+        upper, slack = (
+            self.observed(bounds.upper),
+            bounds.slack * self.slope(bounds.upper)[..., None],
+        )
         return replace(bounds, lower=self.observed(bounds.lower), upper=upper, slack=slack)
 
     def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
@@ -127,6 +155,9 @@ class Surrogate:
         return train_X[index], self.observed(train_Y[index])
 
     @cached_property
-    def _is_log(self) -> Tensor | None:
-        flags = [p.is_log for p in self.processes for _ in range(p.num_outputs)]
-        return self.noise.new_tensor(flags, dtype=torch.bool) if any(flags) else None
+    def _log_sign(self) -> Tensor | None:
+        if all(p.log_sign is None for p in self.processes):
+            return None
+        return torch.cat(
+            [0 * p.noise if p.log_sign is None else p.log_sign for p in self.processes]
+        )

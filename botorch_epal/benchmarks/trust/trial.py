@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from botorch_epal.benchmarks.meters import Clock
+from botorch_epal.benchmarks.trust.botorch_loop import BoTorchLoop
 from botorch_epal.benchmarks.trust.cases import load_case
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.tensors import like
 
 # A result costs more than a step, so one is checked only when the data have grown by this factor.
-LOOK_GROWTH = 1.3
+LOOK_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,9 @@ class Trial:
     def _run(self) -> dict[str, Any]:
         case, rng = load_case(self.problem, self.tables), np.random.default_rng([self.seed, 1])
         infers_noise = self.seed % 3 == 2 and bool(case.noise_std.any())
-        options: dict[str, Any] = case.options | {"method": self.method, "seed": self.seed}
-        optimizer = AdaptiveEpsilonPAL(
+        method = self.method.removeprefix("loop-")
+        options: dict[str, Any] = case.options | {"method": method, "seed": self.seed}
+        optimizer = (AdaptiveEpsilonPAL if method == self.method else BoTorchLoop)(
             epsilon=case.epsilon, noise_std=None if infers_noise else case.noise_std, **options
         )
         looks, steps, next_look = [], [], 0.0

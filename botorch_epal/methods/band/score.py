@@ -11,7 +11,6 @@ from botorch_epal.methods.band.selection import doubt, find_focus
 from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.methods.dominance import gaps
 from botorch_epal.methods.scout import PENALTY
-from botorch_epal.tensors import RowIndex
 
 # Within this fraction of the range, a design counts as a repeat of a pending one.
 REPEAT_DISTANCE = 0.003
@@ -26,8 +25,6 @@ class BatchScore:
             points = points.given(self._surrogate, X_pending)
         pending = replace(step.problem, region=step.problem.region.given(X_pending))
         self._focus = find_focus(pending, step.goal, points, step.b)
-        self._stretch = points.stretch
-        self._index = RowIndex(points.X) if (points.stretch != 1).any() else None
 
     def __call__(self, X: Tensor) -> Tensor:
         """`b x q x d` to `b`."""
@@ -35,9 +32,6 @@ class BatchScore:
         mean, std = self._surrogate.predict(designs)
         if X.shape[1] > 1:
             std = self._std_in_turn(X).flatten(0, 1)
-        if self._index is not None:
-            row = self._index.find(designs)
-            std = std * torch.where(row.unsqueeze(-1) >= 0, self._stretch[row], 1.0)
         lower, upper = (end / goal.unit for end in problem.box(mean, self._focus.b * std))
         gap = gaps(upper[:, : goal.m], self._focus.witness_lower[:, : goal.m])[0]
         # A design is its own witness, so its gap is no more than its width.

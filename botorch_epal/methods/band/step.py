@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.methods.band.selection import select
-from botorch_epal.methods.band.tails import has_heavy_tails, logistic_widths
 from botorch_epal.methods.band.tree import Tree, judge_points
 from botorch_epal.methods.band.width import band_width
 from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
@@ -39,10 +36,7 @@ class PosteriorStep:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.b = band_width(problem.surrogate, problem.space, problem.delta)
-        self.points, self.goal = scout(problem, self.b, self._rng(0))
-        if has_heavy_tails(problem.surrogate, problem.space):
-            widths = logistic_widths(problem, self.goal, self.points, self.b)
-            self.points = replace(self.points, stretch=widths / self.b)
+        self.points, self.goal = scout(problem, [-self.b, 0.0, 1.0, self.b], self.b, self._rng(0))
 
     @cached_property
     def tree(self) -> Tree:
@@ -95,7 +89,9 @@ class PosteriorStep:
             return tree
         steps = np.geomspace(0.15, 0.003, min(6 + 4 * len(problem.space.axes), 40))
         known = tree.distinct_points()
-        dense = evolve(problem, self.goal, known, [-self.b, 0.0, 0.0], steps, 200, self._rng(1))
+        dense = evolve(
+            problem, self.goal, known, [-self.b, 0.0, 0.0], self.b, steps, 200, self._rng(1)
+        )
         cost = problem.surrogate.cell_cost(len(problem.space.axes)) + 200_000 * self.goal.m
         # Tightening matters little once ε is proved, or while it is far out of reach.
         share = 1.0 if tree.gap > 1 and tree.point_gap < 4 else 0.1
@@ -107,11 +103,6 @@ class PosteriorStep:
     def outcome(self) -> Outcome:
         tree, goal, m = self.final_tree, self.goal, self.goal.m
         leaves, caveats = tree.leaves, box_caveats(self.problem)
-        if has_heavy_tails(self.problem.surrogate, self.problem.space):
-            text = "The model's errors on this pool are heavier-tailed than Gaussian, so an "
-            caveats.append(
-                Caveat(Kind.heavy_tails, text + "unmeasured row may lie outside its interval.")
-            )
         counted = ~goal.is_excluded(leaves.upper) & ~leaves.left_out
         targets = pareto_front(leaves.upper[counted, :m]) if m <= 3 else leaves.upper[counted, :m]
         certifier = BoxCertifier(targets, tree.witnesses.X[:0])

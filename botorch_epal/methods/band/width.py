@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 import torch
+from scipy import stats
 
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import like
+from botorch_epal.tensors import distinct_rows, like
 
 NUM_POINTS = 128
 # Rates peak sharply at measured designs, so the average must not reuse a run's initial sequence.
@@ -24,15 +25,31 @@ def band_width(surrogate: Surrogate, space: Box, delta: float) -> float:
         power = like([[p] for rate, p in rates for _ in range(rate.shape[1])], X)
     else:
         rate, power = X.new_zeros(1, surrogate.num_outputs, 0), X.new_ones(1)
+    peaks = _unseen_peaks(surrogate, space)
     # The tail falls with b beyond the solution, so iterating from above stays on the safe side.
     b = 40.0
     for _ in range(6):
         chances = float(space.effective_size((b * rate) ** power).mean(0).sum())
+        # Across a peak the field is a unit vector times d + 1 normals, so at most their norm.
+        log_tail = stats.chi.logsf(min(b, 30), len(space.axes) + 1) - stats.norm.logpdf(min(b, 30))
+        chances += peaks * b * math.exp(log_tail) / 2
         # With b ≥ 2, φ(b) / b bounds the normal tail, and a large δ can't leave no solution.
         previous, b = b, max(2.0, _solve(2 * chances / (delta * math.sqrt(2 * math.pi))))
         if previous - b < 1e-3:
             break
     return b
+
+
+def _unseen_peaks(surrogate: Surrogate, space: Box) -> int:
+    """How often the rate peaks at a measured design, too narrowly for the average to see it."""
+    count = 0
+    for process in surrogate.processes if len(space.axes) else ():
+        X = distinct_rows(torch.cat([X for X, _ in process.observations()]))
+        for chunk in X.split(NUM_POINTS) if len(X) else ():
+            rate, power = process.peak_rate(chunk, space.axes, space.scale)
+            narrow = (rate.amax(-1) * math.sqrt(2 * math.pi) > NUM_POINTS / 2).sum()
+            count += int(narrow) * (power == 1)
+    return count
 
 
 def _solve(ratio: float) -> float:

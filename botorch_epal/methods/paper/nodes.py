@@ -67,7 +67,9 @@ class Schedule:
         space, surrogate = problem.space, problem.surrogate
         X = space.sample(128, seed=0)
         if problem.epsilon is None:
-            goal = scout(problem, 1.0, np.random.default_rng(problem.seed))[1]
+            goal = scout(problem, [-1.0, 0.0, 1.0, 1.0], 1.0, np.random.default_rng(problem.seed))[
+                1
+            ]
         else:
             goal = Goal.of(problem, *surrogate.predict(torch.cat([problem.X_measured, X])))
         smoothness = surrogate.smoothness(X, space.axes, space.scale)

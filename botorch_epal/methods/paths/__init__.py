@@ -1,0 +1,1 @@
+"""`method="paths"`: the chance of the promise itself, from sample paths of the posterior."""

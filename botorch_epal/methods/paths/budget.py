@@ -1,0 +1,33 @@
+"""How δ pays for Monte Carlo error and for looking at every step. See docs/derivation.md."""
+
+from __future__ import annotations
+
+import math
+
+from scipy import stats
+
+# The part of δ that pays for all the looks together. It enters the bound only by its logarithm.
+LOOKS_SHARE = 0.1
+# Paths are drawn until about this many would break a certificate that only just holds.
+EXPECTED_BREAKS = 50
+# Below this δ a certificate takes too many paths, and the band is the better tool.
+MIN_DELTA = 0.005
+
+
+def num_paths(delta: float) -> int:
+    return math.ceil(EXPECTED_BREAKS / delta)
+
+
+def certifying_rank(count: int, delta: float, n: int) -> int:
+    """The k for which the k-th largest of `count` errors may decide a stop after `n` results."""
+    # These shares sum to 1 over n = 0, 1, 2, …
+    share = (n + 1) ** -0.5 - (n + 2) ** -0.5
+    risk = (1 - LOOKS_SHARE) * delta
+    # `ppf` is the least k with P(breaks ≤ k) at or above the level, so P(breaks < k) is below it.
+    return int(stats.binom.ppf(LOOKS_SHARE * delta * share, count, risk))
+
+
+def single_look_rank(count: int, delta: float) -> int:
+    """One more error, exchangeable with `count` others, tops their k-th largest k / (count + 1)
+    of the time."""
+    return math.floor(delta * (count + 1))

@@ -1,0 +1,108 @@
+"""Rows in, a certificate out: an order statistic of their errors on fresh sample paths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.methods.paths import budget
+from botorch_epal.methods.paths.challenge import Block, Challenges, Effort, challenge
+from botorch_epal.methods.paths.rows import cover
+from botorch_epal.methods.problem import Goal, Problem, Rows
+
+GLANCE_BLOCKS, FULL_BLOCKS = 4, 16
+# A trial is given up once its breaks are this many deviations above those of one that just holds.
+PATIENCE = 2.0
+
+
+@dataclass(frozen=True)
+class PathCertifier:
+    problem: Problem
+    goal: Goal
+    starts: Tensor  # n x d: where the search of each path begins
+    effort: float = 1.0  # scales that search
+
+    def glance(self, X_rows: Tensor) -> Trial:
+        """Few paths and a light search. It steers a run, and never ends one."""
+        a, delta = len(self.problem.space.axes), self.problem.delta
+        count = math.ceil(max(128, 2 / delta) / GLANCE_BLOCKS)
+        effort = Effort(96, 64 + 16 * a, min(2 + a // 2, 6), 48)
+        rank = budget.single_look_rank(count * GLANCE_BLOCKS, delta)
+        return Trial(
+            self._blocks(X_rows, GLANCE_BLOCKS, count, effort, stream=2), GLANCE_BLOCKS, rank
+        )
+
+    def certify(self, X_rows: Tensor) -> Trial:
+        """Enough paths to pay for a stop, from random numbers that chose none of the rows."""
+        problem, a = self.problem, len(self.problem.space.axes)
+        # Where paths are joint draws, their cost is in the designs and hardly in their number.
+        blocks = FULL_BLOCKS if problem.surrogate.has_paths else 2
+        count = math.ceil(budget.num_paths(problem.delta) / blocks)
+        rounds, root = min(3 + a, 14), math.sqrt(self.effort)
+        effort = Effort(
+            256,
+            round(self.effort * 128 * min(a, 4)),
+            round(root * rounds),
+            round(root * min(64 + 24 * a, 256) * max(1, count / 256)),
+        )
+        rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
+        return Trial(self._blocks(X_rows, blocks, count, effort, stream=3), blocks, rank)
+
+    def shortlist(self, rows: Rows, gap: float, preferred: Tensor) -> tuple[Tensor, float]:
+        """Ever longer lists, chosen from the rows' estimates, until one is certified."""
+        target = max(gap, 1.0)
+        for share in (1.0, 0.7, 0.45, 0.25, 0.1):
+            keep = cover(rows, self.goal, share * (target - 0.5 * gap), preferred)
+            if keep.all():
+                break
+            if (trial := self.certify(rows.X[keep])).holds(target):
+                return keep, max(trial.gap, gap)
+        return torch.ones_like(preferred), gap
+
+    def _blocks(
+        self, X_rows: Tensor, blocks: int, count: int, effort: Effort, stream: int
+    ) -> Iterator[Block]:
+        problem = self.problem
+        for i in range(blocks):
+            rng = np.random.default_rng([problem.seed, stream, i])
+            member = problem.surrogate.member(i)
+            yield challenge(problem, self.goal, member, X_rows, self.starts, count, effort, rng)
+
+
+class Trial:
+    """One set of rows against blocks of paths, which are drawn only as far as a question needs."""
+
+    def __init__(self, blocks: Iterator[Block], count: int, rank: int) -> None:
+        self._waiting, self._count, self._rank = blocks, count, rank
+        self._drawn: list[Block] = []
+
+    @property
+    def blocks(self) -> list[Block]:
+        self._drawn.extend(self._waiting)
+        return self._drawn
+
+    @property
+    def challenges(self) -> Challenges:
+        return Challenges.cat([block.challenges for block in self.blocks])
+
+    @property
+    def gap(self) -> float:
+        if self._rank < 1:
+            return math.inf
+        return float(self.challenges.error.topk(self._rank).values[-1])
+
+    def holds(self, limit: float) -> bool:
+        """True only if `gap <= limit`. It gives up early where that is unlikely."""
+        for i in range(self._count):
+            breaks = sum(int((block.challenges.error > limit).sum()) for block in self._drawn[:i])
+            expected = self._rank * i / self._count
+            if breaks >= min(self._rank, expected + PATIENCE * math.sqrt(expected) + 1):
+                return False
+            if i == len(self._drawn):
+                self._drawn.append(next(self._waiting))
+        return self.gap <= limit

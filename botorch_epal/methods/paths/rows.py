@@ -1,0 +1,90 @@
+"""Which rows to offer. The choice bears on how small a certificate is, never on its truth."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
+from botorch_epal.methods.problem import Goal, Problem, Rows
+from botorch_epal.methods.scout import Points
+from botorch_epal.methods.shortlist import greedy_cover
+from botorch_epal.tensors import like
+
+# Rows lie on the front of μ − CAUTION · σ, and are feasible by SAFETY deviations.
+CAUTION, SAFETY = 0.5, 3.5
+# In units of ε, a hole in the front that is not worth another row.
+RESOLUTION = 0.01
+
+
+def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, members: int) -> Tensor:
+    """At most `limit` designs, each where the earlier ones leave the largest hole in the front."""
+    m, values = goal.m, points.box(problem, goal, CAUTION)[0]
+    eligible = goal.is_feasible(points.box(problem, goal, SAFETY)[0])
+    eligible &= problem.region.admits(points.X)
+    if problem.region.has_holes:
+        eligible &= ~problem.region.leaves_out(points.X)
+    X, values = points.X[eligible], values[eligible]
+    if len(goal.unit) > m and len(X):
+        # One in fifty paths is enough to sink a row, so every member must find it feasible.
+        near = (gaps(values[:, :m], pareto_front(values[:, :m]))[0] > -2) | points.measured[
+            eligible
+        ]
+        X, values = X[near], values[near]
+        for member in {id(s): s for s in map(problem.surrogate.member, range(members))}.values():
+            mean, std = member.predict(X)
+            is_safe = goal.is_feasible(problem.box(mean, 3 * std)[0] / goal.unit)
+            X, values = X[is_safe], values[is_safe]
+    if not len(X):
+        return X
+    values = values[:, :m]
+    relevant = (values + 1 >= goal.floor[:m]).all(-1)
+    if relevant.any():
+        X, values = X[relevant], values[relevant]
+    front = pareto_mask(values).nonzero()[:, 0]
+    front = front[thin(values[front], 4 * limit)]
+    return X[front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]]
+
+
+def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
+    """It is short and sequential, so it runs on the host.
+
+    Starting from the best compromise leaves out a row that buys next to nothing in one objective
+    with a large loss in another.
+    """
+    columns = np.ascontiguousarray(front.T)
+    chosen = [int((front - front.max(0)).sum(-1).argmax())]
+    hole = (columns - front[chosen[0], :, None]).max(0)
+    while len(chosen) < limit and hole.max() > RESOLUTION:
+        worst = front[hole.argmax()]
+        serves = (worst[:, None] - columns).max(0) <= min(RESOLUTION, hole.max() / 2)
+        chosen.append(int(np.where(serves, columns.sum(0), -np.inf).argmax()))
+        hole = np.minimum(hole, (columns - front[chosen[-1], :, None]).max(0))
+    return chosen
+
+
+def cover(rows: Rows, goal: Goal, radius: float, preferred: Tensor) -> Tensor:
+    """A mask of few rows whose estimates come within `radius` of all the others'."""
+    centre = ((rows.lower + rows.upper) / 2)[:, : goal.m].nan_to_num(0.0)
+    return greedy_cover(centre, centre + radius, torch.zeros_like(preferred), preferred)
+
+
+def describe_rows(X: Tensor, values: Tensor, delta: float) -> tuple[Rows, Tensor]:
+    """Intervals that hold at all rows together on 1 − δ of the paths, and the medians.
+
+    `values` is `c x R x S`. Each side stretches its own quantile, so skewed outputs stay skewed.
+    """
+    if not len(X):
+        empty = values.new_empty(0, len(values))
+        return Rows(X, empty, empty), empty
+    ordered, S = values.sort(-1).values, values.shape[-1]
+    least, low, median, high, most = (
+        ordered[..., round(level * (S - 1)), None] for level in (0, 0.02, 0.5, 0.98, 1)
+    )
+    above, below = (high - median).clamp_min(1e-300), (median - low).clamp_min(1e-300)
+    reach = ((values - median) / above).maximum((median - values) / below).amax((0, 1))
+    stretch = reach.topk(max(1, int(delta * S))).values[-1]
+    lower = (median - stretch * below).maximum(least)
+    upper = (median + stretch * above).minimum(most)
+    return Rows(X, lower[..., 0].T, upper[..., 0].T), median[..., 0].T

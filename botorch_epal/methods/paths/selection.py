@@ -1,0 +1,139 @@
+"""Evaluate where a result would say most about the paths' worst designs and their witnesses."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_epal.methods.dominance import excess
+from botorch_epal.methods.paths.challenge import Challenges
+from botorch_epal.methods.problem import Goal, Problem
+from botorch_epal.tensors import RowIndex, arange, distinct_rows, first_argmax
+
+# The share of the paths, those with the largest errors, that has a say.
+VOTING_SHARE = 0.5
+# What a design counts for if it is likelier to fail than to work.
+RISKY_WEIGHT = 0.05
+
+
+def select(
+    problem: Problem,
+    goal: Goal,
+    blocks: list[Challenges],
+    spare: Tensor,
+    q: int,
+    X_pending: Tensor,
+) -> Tensor:
+    """One design at a time, each under the covariance that the earlier ones will leave.
+
+    Block i comes from the model's member i. `spare` designs fill a batch that outgrows the paths.
+    """
+    challenges, weight = Challenges.cat(blocks), _weights(blocks)
+    member = torch.cat([torch.full_like(b.objective, i) for i, b in enumerate(blocks)])
+    votes = (weight > 0).nonzero()[:, 0]
+    challenges, weight, member = challenges[votes], weight[votes], member[votes]
+    spare = spare[problem.may_evaluate(spare, X_pending)][: 32 + 2 * q]
+    X = distinct_rows(torch.cat([X_pending, challenges.X, challenges.witness, spare]))
+    available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
+    appeal = torch.where(problem.region.wary().leaves_out(X), RISKY_WEIGHT, 1.0).to(X)
+
+    knowledge = _Knowledge(problem, goal, challenges, member, len(blocks), X)
+    for index in RowIndex(X).find(X_pending):
+        knowledge.measure(index)
+    chosen = []
+    for _ in range(min(q, int(available.sum()))):
+        gain = weight @ knowledge.explained() + 1e-6 * knowledge.doubt()
+        chosen.append(first_argmax((appeal * gain).masked_fill(~available, -math.inf)))
+        available[chosen[-1]] = False
+        if len(chosen) < q:
+            knowledge.measure(chosen[-1])
+    return X[torch.stack(chosen)] if chosen else X[:0]
+
+
+def _weights(blocks: list[Challenges]) -> Tensor:
+    error = torch.cat([block.error for block in blocks])
+    error = error.minimum(2 * error.nan_to_num(posinf=0.0).max().clamp_min(1))
+    base = error.quantile(1 - VOTING_SHARE)
+    weight = (error - 0.9 * base) * (error >= base)
+    return weight / weight.sum().clamp_min(1e-300)
+
+
+class _Knowledge:
+    """Each member's covariance among candidates, and what that says about S challenges."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        challenges: Challenges,
+        member: Tensor,
+        num_members: int,
+        X: Tensor,
+    ) -> None:
+        members = [problem.surrogate.member(i) for i in range(num_members)]
+        known = {id(m): m for m in members}
+        covariances = {key: m.covariance(X[None])[0] for key, m in known.items()}
+        self._covariance = torch.stack([covariances[id(m)] for m in members])  # M x k x n x n
+        self._noise = torch.stack([m.noise for m in members]).unsqueeze(-1) + 1e-9 * self._variance
+        self._member, index = member, RowIndex(X)
+        self._at, self._against = index.find(challenges.X), index.find(challenges.witness)
+        self._slopes = goal.slopes.square()
+        self._by_objective = self._slopes.T[challenges.objective]  # S x k
+        paths = arange(len(member), X)
+        ahead = self._contrast()
+        self._first = (ahead[paths, :, self._at] - ahead[paths, :, self._against]).clamp_min(0)
+        self._first_at = self._variance[member, :, self._at]
+
+        # A challenger may also fall to a constraint, as far as that one is in doubt.
+        mean, std = problem.surrogate.predict(X)
+        lower, upper = (end / goal.unit for end in problem.box(mean, std))
+        centre, m = (lower + upper) / 2, goal.m
+        z = centre[:, m:] / ((upper - lower)[:, m:] / 2).clamp_min(1e-12)
+        self._infeasible = torch.special.ndtr(-z)[self._at]  # S x constraints
+        self._m, self._has_witness = m, self._at != self._against
+
+        # Where only measured designs are returned, measuring one also makes it a row.
+        self._covered = X.new_zeros(len(member), len(X))
+        if problem.region.admits_only_measured:
+            left = excess(challenges.values[:, :m], centre[:, :m]).clamp_min(0)
+            gain = 1 - left / challenges.error.clamp(1e-12, 1e6).unsqueeze(-1)
+            is_new = ~problem.region.admits(X) & goal.is_feasible(lower)
+            self._covered = gain.clamp_min(0) * is_new
+
+    def explained(self) -> Tensor:
+        """`S x n`: the share of each challenge that measuring each candidate would settle."""
+        total = (self._variance + self._noise)[self._member].clamp_min(1e-300)
+        by_output = self._contrast().square() / total
+        share = (self._by_objective.unsqueeze(-1) * by_output).sum(1)
+        share = share / (self._by_objective * self._first).sum(-1, keepdim=True).clamp_min(1e-300)
+        share = share.clamp_max(1) * self._has_witness.unsqueeze(-1)
+        if self._infeasible.shape[-1]:
+            slopes = self._slopes[:, self._m :].T
+            by_output = self._covariance[self._member, :, self._at].square() / total
+            first = (self._first_at @ slopes.T).clamp_min(1e-300).unsqueeze(-1)
+            doubt = self._infeasible.maximum(0.1 * ~self._has_witness.unsqueeze(-1)).unsqueeze(-1)
+            share = share.maximum((doubt * (slopes @ by_output) / first).amax(1))
+        return share.maximum(self._covered)
+
+    def doubt(self) -> Tensor:
+        """`n`: each candidate's variance, as a share of the largest."""
+        variance = self._slopes.sum(-1) @ self._variance.mean(0)
+        return variance / variance.max().clamp_min(1e-300)
+
+    def measure(self, index: Tensor) -> None:
+        column = self._covariance[..., index]
+        total = (self._variance + self._noise)[..., index, None].clamp_min(1e-300)
+        column = column / total.sqrt()
+        self._covariance.addcmul_(column.unsqueeze(-1), column.unsqueeze(-2), value=-1)
+        self._covered = (self._covered - self._covered[:, index, None]).clamp_min(0)
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+
+    def _contrast(self) -> Tensor:
+        """`S x k x n`: the covariance of a challenger's lead over its witness with a candidate."""
+        covariance, member = self._covariance, self._member
+        return covariance[member, :, self._at] - covariance[member, :, self._against]

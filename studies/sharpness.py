@@ -1,0 +1,124 @@
+"""How sharp a certificate from paths is: `python studies/sharpness.py [NAME...]`."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, certify
+from botorch_epal.benchmarks.meters import Clock, peak_memory
+from botorch_epal.benchmarks.methods import fit_model
+from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, instantiate
+from botorch_epal.spaces.box import Box
+
+
+def exact_errors(model: Model, result: ParetoResult, dense: Tensor, count: int) -> Tensor:
+    """The rows' error, by brute force, under joint draws from BoTorch's own posterior."""
+    X, R = torch.cat([result.X, dense]), len(result.X)
+    with torch.no_grad(), torch.random.fork_rng():
+        torch.manual_seed(0)
+        draws = model.posterior(X).rsample(torch.Size([count])) / result.epsilon
+    errors = []
+    for Y in draws.float():
+        first, second = (y[:, None] - y[:R] for y in Y.T)
+        errors.append(first.maximum(second).amin(1).max().maximum(first.minimum(second).max() / 2))
+    return torch.stack(errors).double()
+
+
+def against_exact_draws(d: int, n: int, nu: float, seed: int, count: int = 4000) -> float:
+    """The certificate over the 95% quantile of the error."""
+    scales = (0.15 * d**1.5, 0.2 * d**1.5)
+    f = PriorDraw.sample(np.random.default_rng(seed), d, scales, nu, torch.eye(2).double())
+    bounds = torch.tensor([[0.0] * d, [1.0] * d]).double()
+    X = Box(bounds).sample(n, seed)
+    model = KnownPrior((1.0, 1.0), scales, 0.02, nu)(X, f(X))
+    result = certify(model, bounds, epsilon=0.1, method="paths", seed=seed)
+    axis = torch.linspace(0, 1, 500 if d == 1 else 36).double()
+    errors = exact_errors(model, result, torch.cartesian_prod(*[axis] * d).reshape(-1, d), count)
+    return float(result.certified_epsilon[0] / 0.1 / errors.quantile(0.95))
+
+
+def told(name: str, n: int, seed: int) -> AdaptiveEpsilonPAL:
+    """Half quasi-random designs, and half the method's own, in batches."""
+    problem = instantiate(name, seed)
+    run = AdaptiveEpsilonPAL(
+        problem.bounds,
+        epsilon=problem.epsilon / 100,
+        noise_std=problem.noise_std,
+        num_initial=n // 2,
+        seed=seed,
+    )
+    f = problem.noisy(seed)
+    for q in [n // 2] + [n // 10] * 5:
+        X = run.ask(q)
+        run.tell(X, f(X))
+    return run
+
+
+def effort_ratio(run: AdaptiveEpsilonPAL, effort: float) -> float:
+    """The certificate of the same rows on the same paths, after more search, over the usual one."""
+    step = run._analyse().step
+    more = replace(step.certifier, effort=effort).certify(step.outcome().rows.X)
+    return more.gap / step.trial.gap
+
+
+def band_over_paths(name: str, seed: int) -> list[float]:
+    """Both certificates, in ε, from the band's own model of the same 100 results."""
+    problem, data = instantiate(name, seed), told(name, 100, seed).state_dict()["data"]
+    model = fit_model(problem, data["X"], data["Y"])
+    results = [
+        certify(model, problem.bounds, epsilon=problem.epsilon, method=method)
+        for method in ("posterior", "paths")
+    ]
+    return [round(float((r.certified_epsilon / r.epsilon).max()), 2) for r in results]
+
+
+def first_certified(seed: int) -> int:
+    """The evaluations after which a full certificate first reaches ε on the paper's problem."""
+    problem = instantiate("paper", seed)
+    run = AdaptiveEpsilonPAL(problem.bounds, epsilon=0.05, model=problem.model, num_initial=0)
+    f, n = problem.noisy(seed), 0
+    while (step := run._analyse().step).gap > 1.3 or step.trial.gap > 1:
+        X, n = run.ask(), n + 1
+        run.tell(X, f(X))
+    return n
+
+
+def confirming_cost() -> str:
+    run = told("DTLZ2/10", 200, 0)
+    with peak_memory(torch.device("cpu")) as peak, Clock() as clock:
+        run.result()
+    return f"{clock.seconds:.1f} s, {peak.megabytes:.0f} MB"
+
+
+STUDIES = {
+    "exact": lambda: [
+        round(against_exact_draws(d, n * d**2, nu, seed), 2)
+        for seed, (d, n, nu) in enumerate(
+            (d, n, nu) for d in (1, 2) for n in (6, 15) for nu in (math.inf, 2.5)
+        )
+    ],
+    "effort": lambda: {
+        name: [round(effort_ratio(told(name, 100, seed), 10), 3) for seed in range(2)]
+        for name in ("DTLZ2/6", "DTLZ2/10")
+    },
+    "band": lambda: {
+        name: [band_over_paths(name, seed) for seed in range(2)]
+        for name in ("VehicleSafety", "DTLZ2/6", "DTLZ2/10")
+    },
+    "paper": lambda: np.mean([first_certified(seed) for seed in range(30)]),
+    "cost": confirming_cost,
+}
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    for study in sys.argv[1:] or STUDIES:
+        print(study, STUDIES[study](), flush=True)

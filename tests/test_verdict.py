@@ -1,0 +1,213 @@
+"""The default model, the audit, and a verdict that depends on the ordered data alone."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.models import ModelListGP, MultiTaskGP
+from botorch.optim import optimize_acqf
+from helpers import (
+    UNIT_1D,
+    UNIT_2D,
+    assert_promise,
+    double,
+    grid,
+    noisy,
+    points,
+    run_steps,
+    smooth_model,
+    two_bowls,
+)
+
+from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.models.averaged import AveragedModel
+from botorch_epal.models.particles import Particles, find_mode, smooth_start
+from botorch_epal.spaces.pool import Pool
+
+
+def has_caveat(result, words):
+    return any(words in caveat for caveat in result.caveats)
+
+
+@pytest.fixture(params=[False, True])
+def awkward_fit(request):
+    """Uneven levels, a log scale, a category, repeats, missing values and partly known noise."""
+    unit = points(18, 4)
+    X = torch.stack([2 ** (5 * unit[:, 0]).floor(), unit[:, 1], (3 * unit[:, 2]).floor()], -1)
+    X, Y = X.repeat(2, 1)[:24], points(24, 2, seed=1) - 0.5
+    Y[::5, 1] = math.nan
+    Yvar = torch.where(torch.arange(24)[:, None] % 3 == 0, 0.01, math.nan).expand(24, 2).double()
+    model = AveragedModel.fit(Pool(X, [2], None), request.param, X, Y, Yvar, double([1, 1]))
+    evidence = model.particles[0].evidence
+    theta = evidence.prior[0] + 0.5 * np.random.default_rng(0).normal(size=evidence.prior.shape[1])
+    return model, (X, Y, Yvar), evidence, theta
+
+
+def test_the_fit_uses_the_density_of_the_kernel_that_predicts(awkward_fit):
+    model, data, evidence, theta = awkward_fit
+    process = model._processes(*data, [theta] * len(model.groups))[0]
+    mean, root = process.prior_mean[process.task], process._root
+    density = torch.distributions.MultivariateNormal(mean, scale_tril=root).log_prob(process.y)
+    density += model.scale[process.task].log().sum() + len(mean) * math.log(2 * math.pi) / 2
+    shift = theta - evidence.prior[0]
+    expected = shift @ evidence.prior_precision @ shift / 2 - float(density)
+    assert evidence.is_warped.any() and evidence.energy(theta) == pytest.approx(expected)
+
+
+def test_the_fits_gradient_equals_finite_differences(awkward_fit):
+    *_, evidence, theta = awkward_fit
+    steps = 1e-5 * np.eye(len(theta))
+    numeric = [(evidence.energy(theta + h) - evidence.energy(theta - h)) / 2e-5 for h in steps]
+    np.testing.assert_allclose(evidence.loss(theta, 0)[1], numeric, rtol=1e-3, atol=1e-4)
+
+
+def test_particles_spread_as_a_long_random_walk_does():
+    X = points(12, 1)
+    run = AdaptiveEpsilonPAL(UNIT_1D, noise_std=0.02)
+    run.tell(X, (7 * X).sin().repeat(1, 2))
+    run.ask()
+    evidence = run._state.modeler.averaged[0][1].particles[0].evidence
+    particles = Particles(evidence, find_mode(evidence, smooth_start(evidence)))
+    ours = np.array([particles[i] for i in range(150)])[:, :4]
+    rng, theta, chain = np.random.default_rng(0), particles.best, []
+    energy = evidence.energy(theta)
+    for _ in range(20_000):
+        moved = theta + 0.3 * evidence.prior[1] * rng.normal(size=len(theta))
+        if rng.exponential() > (proposed := evidence.energy(moved)) - energy:
+            theta, energy = moved, proposed
+        chain.append(theta[:4])
+    assert (abs(ours.mean(0) - np.mean(chain, 0)) < 0.5 * np.std(chain, 0)).all()
+    np.testing.assert_allclose(ours.std(0), np.std(chain, 0), rtol=0.35)
+
+
+def run_time(X):
+    """From 1 to 3,000, beside a quality."""
+    return torch.stack([3000 ** X.mean(-1), X[:, 0] - (X[:, 1] - 0.4).square()], dim=-1)
+
+
+@pytest.mark.parametrize("kind", ["independent", "multitask"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_skewed_output_is_modelled_through_its_logarithm(sign, kind):
+    rng, signs = np.random.default_rng(0), double([sign, 1])
+
+    def f(X):
+        return signs * run_time(X) * double([np.exp(0.05 * rng.normal()), 1])
+
+    options = {"epsilon": [20, 0.05], "maximize": [sign < 0, True], "seed": 0}
+    run = run_steps(AdaptiveEpsilonPAL(UNIT_2D, model=kind, **options), f, 30)
+    result, model = run.result(), run.model
+    assert result.converged and (sign * torch.cat([result.lower, result.upper])[:, 0] > 0).all()
+    flip = double([-1, 1])
+    assert_promise(flip * run_time(result.X), flip * run_time(grid(2)), double([20, 0.05]))
+
+    assert isinstance(model, ModelListGP if kind == "independent" else MultiTaskGP)
+    X = points(9, 2)
+    torch.testing.assert_close(model.posterior(X).mean, signs * run_time(X), rtol=0.15, atol=0.03)
+    torch.testing.assert_close(certify(model, UNIT_2D, **options).train_Y, result.train_Y)
+    acqf = qLogNoisyExpectedHypervolumeImprovement(model, [-4000, -1], result.train_X[:8])
+    assert optimize_acqf(acqf, UNIT_2D, 1, 2, 16, {"maxiter": 5})[1].isfinite()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_learning_rate_given_raw(seed):
+    def f(X):
+        quality = 0.5 + 0.3 * (-((X[:, 0] / 3e-4).log10() / 0.8).square()).exp() + 0.1 * X[:, 1]
+        return torch.stack([quality, -X[:, 1]], dim=-1)
+
+    bounds = [[1e-6, 0], [0.1, 1]]
+    result = find_pareto_set(f, bounds, epsilon=[0.02, 0.05], noise_std=0, seed=seed)
+    assert result.converged and (result.train_X[:6, 0] < 1e-3).any()
+    best = torch.cat([torch.full_like(grid(1), 3e-4), grid(1)], dim=-1)
+    assert_promise(f(result.X), f(best), double([0.02, 0.05]))
+
+
+def mostly_zero(X):
+    distance = (X - double([0.8, 0.25])).square().sum(-1) / 0.225**2
+    return torch.stack([88 * (1 - distance).clamp_min(0), -X.sum(-1)], dim=-1)
+
+
+@pytest.mark.parametrize("method", ["paths", "posterior"])
+def test_a_yield_that_starts_at_zero_is_explored(method):
+    choices = grid(2, 12)
+    zeros = choices[mostly_zero(choices)[:, 0] == 0][::11]
+    run = AdaptiveEpsilonPAL(choices=choices, epsilon=[4, 0.1], noise_std=0, method=method, seed=0)
+    run.tell(zeros, mostly_zero(zeros))
+    assert len(zeros) >= 11 and not run.done and has_caveat(run.result(), "have not varied")
+    result = run_steps(run, mostly_zero, 120).result()
+    assert result.converged and not has_caveat(result, "have not varied")
+    assert_promise(mostly_zero(result.X), mostly_zero(choices), double([4, 0.1]))
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_an_output_that_stays_constant_ends_with_a_caveat(noise):
+    f = noisy(lambda X: torch.cat([0 * X, X], dim=-1), double([noise, 0]))
+    result = find_pareto_set(f, UNIT_1D, epsilon=[1, 0.05], noise_std=[noise, 0], seed=0)
+    assert result.converged and result.num_evals >= 20 and has_caveat(result, "Outputs [0] have")
+
+
+@pytest.mark.parametrize("q", [1, 3])
+def test_the_same_rows_give_the_same_verdict_told_singly_or_at_once(q):
+    options, f = {"epsilon": 0.03, "noise_std": 0.005}, noisy(two_bowls, 0.005)
+    run, X, Y, is_done = AdaptiveEpsilonPAL(UNIT_2D, seed=0, **options), [], [], False
+    while not is_done:
+        X.append(run.ask(q))
+        Y.append(f(X[-1]))
+        run.tell(X[-1], Y[-1])
+        today = AdaptiveEpsilonPAL(UNIT_2D, **options)
+        today.tell(torch.cat(X), torch.cat(Y))
+        assert today.done == (is_done := run.done) and len(X) * q < 40
+    assert torch.equal(today.result().certified_epsilon, run.result().certified_epsilon)
+
+
+@pytest.mark.parametrize("method", ["paths", "posterior"])
+def test_a_lab_that_starts_a_new_optimiser_each_day_stops(method):
+    X = torch.empty(0, 2, dtype=torch.float64)
+    for day in range(12):
+        lab = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.03, noise_std=0, method=method, seed=day)
+        lab.tell(X, two_bowls(X))
+        X = torch.cat([X, lab.ask(4)])
+    assert lab.done and len(X) < 30
+
+
+def hidden_peak(X):
+    return (
+        two_bowls(X) + 2 * (-(X - double([0.9, 0.1])).square().sum(-1, keepdim=True) / 0.06).exp()
+    )
+
+
+def test_the_audit_finds_a_peak_in_a_hole():
+    X = points(60, 2)
+    X = X[(X - double([0.9, 0.1])).norm(dim=-1) > 0.75]
+    X = X[(X[:, 0] - X[:, 1]).abs().argsort(descending=True)]
+    X = torch.cat([X, (0.2 + 0.5 * grid(1, 20)).repeat(1, 2) + double([-0.1, 0.1])])
+    run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.1, noise_std=0.003, seed=0)
+    run.tell(X, hidden_peak(X))
+    early = run.result()
+    assert (early.certified_epsilon < 0.1).all() and hidden_peak(early.X).max() < 1
+    assert not run.done and has_caveat(early, "unaudited")
+    result = run_steps(run, hidden_peak, 60).result()
+    assert result.converged and not has_caveat(result, "unaudited")
+    assert_promise(hidden_peak(result.X), hidden_peak(grid(2)), 0.1)
+
+
+@pytest.mark.parametrize("q", [1, 3])
+def test_a_botorch_loop_passes_the_audit_under_optimize_acqf(q):
+    torch.manual_seed(0)
+    X = points(6, 2)
+    while len(X) < 45:
+        model = smooth_model(X, two_bowls(X), lengthscale=1.0)
+        acqf = qEpsilonPAL(model, UNIT_2D, epsilon=0.05, method="paths")
+        if acqf._analysis.verdict.status != "running":
+            break
+        X = torch.cat([X, optimize_acqf(acqf, UNIT_2D, q, 4, 256)[0]])
+    assert acqf.result.converged and acqf.result.caveats == ()
+
+
+def test_the_order_of_a_models_rows_survives_missing_values():
+    X, Y = points(12, 2), two_bowls(points(12, 2))
+    Y[[0, 5, 6], 0], Y[3, 1] = math.nan, math.nan
+    run = AdaptiveEpsilonPAL(UNIT_2D, method="posterior")
+    run.tell(X, Y)
+    assert torch.equal(certify(run.model, UNIT_2D, max_cells=100).train_X, X)
