@@ -13,10 +13,11 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_epal.certification import analyse_model, conclude
+from botorch_epal.exceptions import InputError
 from botorch_epal.methods.band.score import BatchScore
 from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.result import ParetoResult
-from botorch_epal.run.inputs import Numbers, as_count
+from botorch_epal.run.inputs import Numbers, as_batch_size
 from botorch_epal.run.settings import Options
 
 
@@ -67,7 +68,9 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
 
     def propose(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs from the method's own search, with no need of an optimiser."""
-        X = self._analysis.verdict.propose(as_count("q", q, 1), self._pending)
+        X = self._analysis.verdict.propose(
+            as_batch_size(q, self._analysis.settings.space.size), self._pending
+        )
         return X.to(self._analysis.settings.dtype)
 
     @cached_property
@@ -81,6 +84,8 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """`batch x q x d` to `batch`: the sum of the designs' gaps, each given those before it."""
+        if X.shape[-1] != (d := self._pending.shape[-1]):
+            raise InputError(f"X must have shape batch x q x {d}, got {tuple(X.shape)}.")
         if self._score is None:
             with torch.no_grad():
                 audit = self._analysis.verdict.audit_due

@@ -14,6 +14,8 @@ class Kind(Enum):
     failed_check = auto()
     constant_output = auto()
     estimated_bound = auto()
+    suspect_result = auto()
+    not_gaussian = auto()
     not_affine = auto()
     reset_boxes = auto()
     centres_only = auto()

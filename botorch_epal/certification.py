@@ -9,6 +9,7 @@ from typing import Unpack
 import torch
 from botorch.models.model import Model
 
+from botorch_epal.exceptions import warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.analysis import Analysis, pose
 from botorch_epal.run.inputs import Numbers
@@ -43,12 +44,20 @@ def analyse_model(
 ) -> Analysis:
     # The same model gives the same answer, so there is no reason to draw a seed.
     settings = Settings.read(bounds, options | {"seed": options.get("seed") or 0})
-    surrogate = Surrogate.read(model, settings.space.sample(1, seed=0))
-    # One setting of the hyperparameters needs the band's slack. Our own kernel has no cell bound.
+    surrogate = Surrogate.read(model, settings.probes)
+    # One setting of the hyperparameters needs the band's slack. It has no bound for our own
+    # kernel, or for a posterior that is not Gaussian.
     is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
-    if not options.get("method") and not is_ours:
+    if not options.get("method") and not is_ours and surrogate.is_gaussian:
         settings = replace(settings, method="posterior")
     X, Y = surrogate.training_data()
+    low, high = settings.bounds
+    margin = 0.01 * (high - low)
+    if len(X) and not ((X - X.clamp(low, high)).abs() <= margin).all(-1).any():
+        warn(
+            f"None of the model's {len(X)} training designs lies within the bounds. If it was "
+            "trained on normalised inputs, pass the unit cube as bounds."
+        )
     data, failed = (
         Observations(X, Y, torch.full_like(Y, math.nan)),
         settings.designs("X_failed", X_failed),
@@ -61,4 +70,4 @@ def analyse_model(
 
 @torch.no_grad()
 def conclude(analysis: Analysis) -> ParetoResult:
-    return report(analysis, analysis.final_status, {})
+    return report(analysis, analysis.final_status, {}, analysis.data.Y)

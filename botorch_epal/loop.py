@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 import os
-import uuid
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from botorch_epal.driver import Driver
 from botorch_epal.exceptions import CheckpointError, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
+from botorch_epal.run import archive
 from botorch_epal.run import checkpoint as checkpoints
 from botorch_epal.run.inputs import Numbers, as_count
 from botorch_epal.run.modeling import ModelFactory
@@ -30,6 +33,7 @@ def find_pareto_set(
     q: int = 1,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
     progress: bool | None = None,
     model: str | ModelFactory = "independent",
     num_initial: int | None = None,
@@ -48,6 +52,7 @@ def find_pareto_set(
         q: Designs in each call of `f`, or with an executor, evaluations in flight.
         executor: Runs each evaluation as its own task.
         checkpoint: A file that is written after every result, and resumed from if it exists.
+        timeout: Seconds after which an evaluation on an executor counts as failed.
         progress: Whether to show a bar. By default, only in terminals and notebooks.
         model, num_initial, noise_std: As for `AdaptiveEpsilonPAL`.
         **options: `epsilon`, `delta` and the other options in docs/interface.md.
@@ -56,117 +61,44 @@ def find_pareto_set(
         raise InputError(f"f must be callable, got {f!r}.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+    if timeout is not None and not (isinstance(timeout, numbers.Real) and float(timeout) > 0):
+        raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}.")
+    if timeout is not None and executor is None:
+        raise InputError("timeout needs an executor: a call in this thread can't be left behind.")
     max_evals, q = as_count("max_evals", max_evals, 0), as_count("q", q, 1)
     optimizer = AdaptiveEpsilonPAL(
         bounds, model=model, num_initial=num_initial, noise_std=noise_std, **options
     )
-    if checkpoint is not None:
-        if Path(checkpoint).exists():
-            optimizer = _resume(optimizer, checkpoint, options)
-        optimizer.save(checkpoint)  # a path that can't be written fails before any evaluation
-
-    hidden = None if progress is None else not progress
-    initial = len(optimizer._state.data)
-    with tqdm(total=max_evals, initial=initial, disable=hidden, unit="eval") as bar:
-        run = _Run(optimizer, max_evals, checkpoint, bar)
-        try:
-            if executor is None:
-                run.in_turn(f, q)
-            else:
-                run.in_parallel(f, q, executor)
-            run.show_progress()
-            result = optimizer._result(out_of_budget=True)
-        except BaseException as error:
-            vars(error).update(optimizer=optimizer, unrecorded=run.unrecorded)
-            error.add_note(
-                f"The {len(optimizer._state.data)} recorded evaluations are in this error's "
-                f".optimizer, and {len(run.unrecorded)} rejected (X, Y) pairs in its .unrecorded."
-            )
-            raise
-    return result
-
-
-class _Run:
-    def __init__(
-        self,
-        optimizer: AdaptiveEpsilonPAL,
-        max_evals: int,
-        checkpoint: str | os.PathLike[str] | None,
-        bar: tqdm,
-    ) -> None:
-        self.optimizer, self.max_evals, self.checkpoint, self.bar = (
-            optimizer,
-            max_evals,
-            checkpoint,
-            bar,
-        )
-        self.unrecorded: list[tuple[Tensor, Any]] = []
-        self._interrupted = optimizer.pending  # were in flight when the checkpoint was written
-
-    def in_turn(self, f: Callable[[Tensor], Numbers], q: int) -> None:
-        while len(X := self._next(q, in_flight=0)):
-            self._record(X, f(X.clone()))
-
-    def in_parallel(self, f: Callable[[Tensor], Numbers], q: int, executor: Executor) -> None:
-        flying: dict[Future, Tensor] = {}
-        try:
-            while True:
-                for x in self._next(q - len(flying), len(flying)):
-                    X = x.unsqueeze(0).clone()
-                    flying[executor.submit(_evaluate, f, X.clone(), uuid.uuid4().hex)] = X
-                if not flying:
-                    return
-                finished = wait(flying, return_when=FIRST_COMPLETED).done
-                for future in [future for future in flying if future in finished]:
-                    self._record(flying.pop(future), future.result())
-        except Exception:
-            # Evaluations under way are paid for. Only Ctrl-C doesn't wait for them.
-            wait(flying)
-            raise
-        finally:
-            self._salvage(flying)
-
-    def show_progress(self) -> None:
-        state, analysis = self.optimizer._state, self.optimizer._analysis
-        if analysis is not None:
-            self.bar.set_postfix_str(f"certified {analysis.step.gap:.3g} ε", refresh=False)
-        self.bar.update(len(state.data) - self.bar.n)
-
-    def _next(self, q: int, in_flight: int) -> Tensor:
-        q = max(0, min(q, self.max_evals - len(self.optimizer._state.data) - in_flight))
-        X, self._interrupted = self._interrupted[:q], self._interrupted[q:]
-        if len(X) < q:
-            X = torch.cat([X, self.optimizer.ask(q - len(X))])
-        self.show_progress()
-        return X
-
-    def _record(self, X: Tensor, Y: Any) -> None:
-        self.unrecorded.append((X, Y))
-        self.optimizer.tell(X, Y)
-        self.unrecorded.pop()
-        if self.checkpoint is not None:
-            self.optimizer.save(self.checkpoint)
-
-    def _salvage(self, flying: dict[Future, Tensor]) -> None:
-        for future, X in flying.items():
-            if not future.done():
-                future.cancel()
-            elif not future.cancelled() and future.exception() is None:
-                try:
-                    self._record(X, future.result())
-                except (CheckpointError, InputError, OSError):
-                    continue  # kept in the optimiser or in `unrecorded`; the first error is raised
-
-
-def _evaluate(f: Callable[[Tensor], Numbers], X: Tensor, token: str) -> Numbers:
-    """`token` makes each task unique. Dask would otherwise answer a repeat from its cache."""
-    return f(X)
+    with nullcontext() if checkpoint is None else archive.claimed(checkpoint):
+        if checkpoint is not None:
+            if Path(checkpoint).exists():
+                optimizer = _resume(optimizer, checkpoint, options)
+            optimizer.save(checkpoint)  # a path that can't be written fails before any evaluation
+        hidden = None if progress is None else not progress
+        initial = len(optimizer._state.data)
+        with tqdm(total=max_evals, initial=initial, disable=hidden, unit="eval") as bar:
+            driver = Driver(optimizer, f, max_evals, checkpoint, bar)
+            try:
+                if executor is None:
+                    driver.in_turn(q)
+                else:
+                    driver.in_parallel(q, executor, timeout or math.inf)
+                driver.show_progress()
+                return optimizer._result(out_of_budget=True)
+            except BaseException as error:
+                vars(error).update(optimizer=optimizer, unrecorded=driver.unrecorded)
+                error.add_note(
+                    f"The {len(optimizer._state.data)} recorded evaluations are in this error's "
+                    f".optimizer, and {len(driver.unrecorded)} rejected (X, Y) pairs in its "
+                    ".unrecorded."
+                )
+                raise
 
 
 def _resume(
     fresh: AdaptiveEpsilonPAL, path: str | os.PathLike[str], options: Options
 ) -> AdaptiveEpsilonPAL:
-    saved, wanted = checkpoints.read(path), fresh.state_dict()
+    saved, wanted = archive.read(path), fresh.state_dict()
     # A run that ended at the cell cap may go on with a higher one.
     saved["options"]["max_cells"] = wanted["options"]["max_cells"]
     ignored = {name for name in ("method", "seed") if options.get(name) is None}

@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.paper.step import PaperStep
 from botorch_epal.methods.problem import Status
 from botorch_epal.result import ParetoResult
-from botorch_epal.run import checkpoint
+from botorch_epal.run import archive, checkpoint
 from botorch_epal.run.analysis import Analysis, pose
-from botorch_epal.run.inputs import Numbers, as_count, as_vector
+from botorch_epal.run.inputs import Numbers, as_batch_size, as_count, as_tensor, as_vector
 from botorch_epal.run.missing import failing_outputs
 from botorch_epal.run.modeling import Modeler, ModelFactory
-from botorch_epal.run.observations import Observations, match_pending
+from botorch_epal.run.observations import Observations
+from botorch_epal.run.pending import match_pending, near_miss
 from botorch_epal.run.reporting import report, report_without_model
 from botorch_epal.run.settings import Options, Settings
 from botorch_epal.run.state import RunState
-from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import first_occurrences, rows_in
+from botorch_epal.verdict.outliers import is_unusable
 
 
 class AdaptiveEpsilonPAL:
@@ -60,10 +62,14 @@ class AdaptiveEpsilonPAL:
         self._state, self._settings = state, state.modeler.settings
         self._analysis: Analysis | None = None  # of the first `state.analysed_at` observations
 
-    @torch.no_grad()
     def ask(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs, pending until told or withdrawn. None once `done`."""
-        q, settings = as_count("q", q, 1), self._settings
+        return self._ask(q)
+
+    @torch.no_grad()
+    def _ask(self, q: int) -> Tensor:
+        settings = self._settings
+        q = as_batch_size(q, settings.space.size)
         analysis, drawn = self._analyse(), self._state.num_drawn
         if self.done:
             X = settings.bounds[:0]
@@ -84,14 +90,44 @@ class AdaptiveEpsilonPAL:
         if not len(new):
             return
         criteria = state.criteria if k else settings.criteria(new.Y.shape[-1])
-        pending, matched = match_pending(state.pending, new.X, settings.space.scale)
+        assert criteria is not None
+        pending, matched, settles = match_pending(state.pending, new.X, settings.space)
         data = Observations.cat([state.data] * bool(k) + [replace(new, X=matched)])
+        criteria = criteria.checked(data.Y, data.Y)
         self._state = replace(state, data=data, pending=pending, criteria=criteria)
+        if message := near_miss(pending, matched[~settles], settings.space):
+            warn(message)
+
+    def remove(self, rows: Numbers) -> None:
+        """Take back results, by their rows in `train_X`. Later rows move up."""
+        state, n = self._state, len(self._state.data)
+        index = as_tensor("rows", rows, state.pending.device).flatten()
+        is_mask = torch.as_tensor(rows, device="cpu").dtype == torch.bool
+        if is_mask or not ((index == index.round()) & (index >= -n) & (index < n)).all():
+            raise InputError(f"rows must be numbers of rows below {n}, got {rows!r:.200}.")
+        if not len(index):
+            return
+        leaves = torch.zeros_like(state.data.failed).index_fill(0, index.long() % n, True)
+        earlier = [state.removed] if state.removed is not None else []
+        earlier = [rows for rows in earlier if rows.Y.shape[-1] == state.data.Y.shape[-1]]
+        # Whatever was learnt from those rows goes with them.
+        first = int(leaves.byte().argmax())
+        self._begin(
+            replace(
+                state,
+                modeler=Modeler(self._settings, state.modeler.model),
+                data=state.data[~leaves],
+                removed=Observations.cat([*earlier, state.data[leaves]]),
+                analysed_at=None,
+                history={count: gap for count, gap in state.history.items() if count <= first},
+                paper=None,
+            )
+        )
 
     def withdraw(self, X: Numbers) -> None:
         """Give up on pending designs. They may be proposed again; tell NaN for one that failed."""
         X, state = self._settings.designs("X", X), self._state
-        pending, _ = match_pending(state.pending, X, self._settings.space.scale)
+        pending = match_pending(state.pending, X, self._settings.space)[0]
         if len(state.pending) - len(pending) != len(X):
             raise InputError(f"X must hold only pending designs, got {X.tolist()}.")
         self._state = replace(state, pending=pending)
@@ -99,6 +135,9 @@ class AdaptiveEpsilonPAL:
     @property
     def pending(self) -> Tensor:
         """Designs that were asked for, and neither told nor withdrawn."""
+        return self._pending()
+
+    def _pending(self) -> Tensor:
         return self._state.pending.to(self._settings.dtype, copy=True)
 
     def indices(self, X: Numbers) -> Tensor:
@@ -115,7 +154,7 @@ class AdaptiveEpsilonPAL:
     @property
     def model(self) -> Model | None:
         """The BoTorch model of the results so far, or None while there are too few."""
-        return None if self._analyse() is None else self._state.modeler.build(self._state.data)
+        return None if self._analyse() is None else self._state.modeler.build(self._usable())
 
     def result(self) -> ParetoResult:
         """The Pareto set so far. Pending designs play no part in it."""
@@ -127,7 +166,7 @@ class AdaptiveEpsilonPAL:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run atomically. A file of another problem is never overwritten."""
-        checkpoint.write(self.state_dict(), path)
+        archive.write(self.state_dict(), path)
 
     @classmethod
     def load(
@@ -144,7 +183,7 @@ class AdaptiveEpsilonPAL:
         Code is never saved, so pass again your own `model` function, and any `objective` and
         `constraints` that are not affine. `device` defaults to the one that the run was on.
         """
-        saved = source if isinstance(source, dict) else checkpoint.read(source)
+        saved = source if isinstance(source, dict) else archive.read(source)
         optimizer = cls.__new__(cls)
         optimizer._begin(checkpoint.from_state_dict(saved, model, objective, constraints, device))
         return optimizer
@@ -159,7 +198,7 @@ class AdaptiveEpsilonPAL:
         if analysis is None:
             data = state.data
             return report_without_model(self._settings, state.criteria, status, data.X, data.Y)
-        return report(analysis, status, state.history, out_of_budget)
+        return report(analysis, status, state.history, state.data.Y, out_of_budget)
 
     @torch.no_grad()
     def _status(self) -> Status:
@@ -174,38 +213,39 @@ class AdaptiveEpsilonPAL:
 
     def _analyse(self, refit: bool = False) -> Analysis | None:
         """Update the model, and run the method."""
-        state, data = self._state, self._state.data
-        if not self._model_leads():
-            return None
-        is_new = state.analysed_at != len(data)
-        if self._analysis and not is_new and (state.modeler.is_current(data) or not refit):
+        state = self._state
+        is_new = state.analysed_at != len(state.data)
+        if self._analysis and not is_new and (state.modeler.is_current(state.data) or not refit):
             return self._analysis
+        if not self._model_leads(data := self._usable()):
+            return None
         modeler = state.modeler.refit(data, restart=refit)
-        analysis = self._pose(modeler)
+        analysis = self._pose(modeler, data)
         if (is_new or modeler.is_averaged) and modeler.is_surprised(
             analysis.problem.surrogate, data
         ):
-            modeler = modeler.refit(data, surprised=True)
-            analysis = self._pose(modeler)
+            stale, modeler = modeler, modeler.refit(data, surprised=True)
+            analysis = analysis if modeler is stale else self._pose(modeler, data)
         # A stop uses hyperparameters that were fitted to all the data.
         is_near_stop = analysis.step.is_near_stop
         if is_near_stop and not modeler.is_current(data) and analysis.verdict.allows_stop:
             modeler = modeler.refit(data, restart=True)
-            analysis = self._pose(modeler)
+            analysis = self._pose(modeler, data)
 
         self._analysis, step = analysis, analysis.step
         certified = (step.gap * step.goal.unit[: step.goal.m]).tolist()
         self._state = replace(
             state,
             modeler=modeler,
+            criteria=analysis.problem.criteria if len(data) else None,
             analysed_at=len(data),
             history=state.history | {len(data): certified},
             paper=step.state if isinstance(step, PaperStep) else None,
         )
         return analysis
 
-    def _pose(self, modeler: Modeler) -> Analysis:
-        settings, state, data = self._settings, self._state, self._state.data
+    def _pose(self, modeler: Modeler, data: Observations) -> Analysis:
+        settings, state = self._settings, self._state
         surrogate = modeler.surrogate(data)
         criteria = state.criteria or settings.criteria(surrogate.num_outputs)
         # A verdict by paths must not depend on the seed, which a lab may draw anew each day.
@@ -214,19 +254,22 @@ class AdaptiveEpsilonPAL:
         if outputs := failing_outputs(problem, data, sorted(state.history)):
             failed = data.failed | data.Y[:, outputs].isnan().any(-1)
             problem = pose(settings, surrogate, criteria, data, data.X[failed], failed, seed)
-
-        def rebuild(count: int) -> Surrogate:
-            return modeler.surrogate(data[~data.failed][:count])
-
+        rebuild = partial(modeler.surrogate_of_first, data[~data.failed])
         return Analysis(settings, problem, data, state.num_initial, state.paper, rebuild)
 
-    def _model_leads(self) -> bool:
+    def _usable(self) -> Observations:
+        """The data, less values that no model could be fitted to."""
+        data = self._state.data
+        unusable = is_unusable(data.Y, self._state.modeler.fallback_scale(data))
+        return replace(data, Y=data.Y.masked_fill(unusable, torch.nan))
+
+    def _model_leads(self, data: Observations) -> bool:
         state = self._state
         wanted = 1 if self._settings.space.is_exhausted_by(state.data.X) else state.num_initial
         per_output = max(min(wanted, 2), state.modeler.is_default)
         if not len(state.data):
             return per_output == 0
-        measured = ~state.data.Y.isnan()
+        measured = ~data.Y.isnan()
         return bool(measured.any(-1).sum() >= wanted and (measured.sum(0) >= per_output).all())
 
     def _initial_designs(self, q: int) -> tuple[Tensor, int]:

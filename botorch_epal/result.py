@@ -57,6 +57,7 @@ class ParetoResult:
     lower: Tensor  # k x m
     upper: Tensor  # k x m
     evaluated: Tensor  # k: whether the row was measured
+    feasible: Tensor  # k: whether it is confidently feasible with no need of the tolerance
     indices: Tensor | None  # k: the rows' places in `choices`
     epsilon: Tensor  # m
     certified_epsilon: Tensor  # m
@@ -92,6 +93,7 @@ class ParetoResult:
             lower=self.lower[keep],
             upper=self.upper[keep],
             evaluated=self.evaluated[keep],
+            feasible=self.feasible[keep],
             indices=None if self.indices is None else self.indices[keep],
             certified_epsilon=gap * self.epsilon,
             _outcome=replace(outcome, rows=outcome.rows[keep], gap=gap),

@@ -70,7 +70,7 @@ def test_the_command(tmp_path, capsys):
 
 def test_the_trust_suite_scores_stops_and_resumes(tmp_path, capsys):
     (tmp_path / "sort_256.csv").write_text(
-        "".join(f"{a};{b};1;{a + (b - 2) ** 2};{a**0.5}\n" for a in range(6) for b in range(5))
+        "".join(f"{a};{b};{a + (b - 2) ** 2};{a**0.5}\n" for a in range(6) for b in range(5))
     )
     arguments = "--suite trust --problems sort_256 --methods paths loop-posterior --seeds 1"
     arguments = ["bench", *arguments.split(), "--tables", str(tmp_path), "--output", str(tmp_path)]

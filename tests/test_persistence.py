@@ -24,7 +24,7 @@ from helpers import (
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
 from botorch_epal.exceptions import CheckpointError
-from botorch_epal.run import checkpoint
+from botorch_epal.run import archive
 
 TESTS = Path(__file__).parent
 OPTIONS = {"epsilon": 0.001, "noise_std": 0.01, "seed": 0}
@@ -83,7 +83,7 @@ def test_a_saved_pool_opens_with_its_fit_and_finishes(version):
         look_up(choices, Y),
     )
     assert (run.result().num_evals, len(run.pending)) == (110, 2)
-    saved = checkpoint.read(TESTS / "fixtures" / f"version_{version}_pool.npz")
+    saved = archive.read(TESTS / "fixtures" / f"version_{version}_pool.npz")
     now = run.state_dict()
     assert now["options"]["method"] == "posterior" and torch.equal(
         now["data"]["Y"], saved["data"]["Y"]
@@ -100,10 +100,10 @@ def test_a_saved_pool_opens_with_its_fit_and_finishes(version):
 
 def test_a_released_checkpoint_resumes_under_its_own_method(tmp_path):
     path = shutil.copy(TESTS / "fixtures" / "version_2_box.npz", tmp_path)
-    before = checkpoint.read(path)["data"]["X"]
+    before = archive.read(path)["data"]["X"]
     result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path)
     assert result.converged and torch.equal(result.train_X[:8], before)
-    assert checkpoint.read(path)["options"]["method"] == "posterior"
+    assert archive.read(path)["options"]["method"] == "posterior"
     with pytest.raises(CheckpointError, match="method"):
         find_pareto_set(
             two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path, method="paths"
@@ -150,7 +150,7 @@ def test_an_unusable_file_is_refused_and_left_alone(kind, tmp_path):
             "array": lambda: np.save(file, np.ones(3)),
             "torch": lambda: torch.save({"x": 1}, file),
             "pickle": lambda: pickle.dump(Touches(tmp_path / "ran"), file),
-            "newer": lambda: checkpoint.write(run.state_dict() | {"version": 99}, path),
+            "newer": lambda: archive.write(run.state_dict() | {"version": 99}, path),
         }[kind]()
     before, message = path.read_bytes(), "version 99" if kind == "newer" else "not a botorch_epal"
     for attempt in (
@@ -215,7 +215,7 @@ def test_a_run_killed_at_random_moments_loses_and_repeats_nothing(tmp_path):
             time.sleep(rng.uniform(0, 0.1))
             process.kill()
             evaluated = [json.loads(line) for line in lines + process.stdout.readlines() if line]
-        now = checkpoint.read(path)["data"]["X"].tolist()
+        now = archive.read(path)["data"]["X"].tolist()
         # Only an evaluation that was under way may be missing.
         assert now in (recorded + evaluated, recorded + evaluated[:-1])
         recorded = now

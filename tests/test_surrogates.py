@@ -195,7 +195,7 @@ def test_residuals_equal_refitting_without_each_point():
     def model(rows):
         return SingleTaskGP(X[rows], Y[rows, :1], outcome_transform=None)
 
-    residuals = Surrogate.read(model(slice(None)), X).residuals()
+    residuals = Surrogate.read(model(slice(None)), X).residuals()[0]
     posterior = model(slice(1, None)).posterior(X[:1], observation_noise=True)
     torch.testing.assert_close(residuals[0], ((Y[0, 0] - posterior.mean) / posterior.stddev)[0, 0])
 

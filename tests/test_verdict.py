@@ -202,7 +202,7 @@ def test_a_botorch_loop_passes_the_audit_under_optimize_acqf(q):
         if acqf._analysis.verdict.status != "running":
             break
         X = torch.cat([X, optimize_acqf(acqf, UNIT_2D, q, 4, 256)[0]])
-    assert acqf.result.converged and acqf.result.caveats == ()
+    assert acqf.result.converged and not has_caveat(acqf.result, "unaudited")
 
 
 def test_the_order_of_a_models_rows_survives_missing_values():

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.tensors import chunk_rows, like
+from botorch_epal.tensors import arange, chunk_rows, like
 
 CONSTRAINT_FORM = (
     "constraints must be a list of callables that map `... x outputs` to numbers, feasible at "
@@ -30,6 +30,24 @@ class Criteria:
     weight: Tensor  # k x c
     offset: Tensor  # c
     function: Callable[[Tensor], Tensor] | None = None
+    # The user's code behind a map that has looked affine so far.
+    source: Callable[[Tensor], Tensor] | None = None
+
+    def checked(self, lower: Tensor, upper: Tensor) -> Criteria:
+        """No longer affine, if the user's code is not so throughout these `n x k` boxes."""
+        if self.source is None or not len(lower):
+            return self
+        least = lower.nan_to_num(math.inf).amin(0).nan_to_num(0.0, 0.0, 0.0)
+        most = upper.nan_to_num(-math.inf).amax(0).nan_to_num(0.0, 0.0, 0.0)
+        lower, upper = lower.where(lower.isfinite(), least), upper.where(upper.isfinite(), most)
+        unit = like(np.random.default_rng(0).random((2048, len(least))), least)
+        rows = arange(len(unit), unit) * len(lower) // len(unit)
+        probes = torch.cat(
+            [lower, upper, lower[rows].lerp(upper[rows], unit), least.lerp(most, unit)]
+        )
+        if _is_affine(self.source, self.weight, self.offset, probes):
+            return self
+        return _general(self.num_objectives, self.weight, self.source)
 
     def __call__(self, Y: Tensor) -> Tensor:
         """NaN where a criterion needs an output that is NaN."""
@@ -57,6 +75,11 @@ class Criteria:
                 upper @ rising + lower @ falling + self.offset,
             )
         k, shape = lower.shape[-1], (*lower.shape[:-1], len(self.offset))
+        if k > MAX_CORNER_OUTPUTS:
+            raise InputError(
+                f"objective and constraints must be affine for a model of more than "
+                f"{MAX_CORNER_OUTPUTS} outputs, got {k} outputs."
+            )
         corners = like([*itertools.product((0, 1), repeat=k), (0.5,) * k], lower).unsqueeze(1)
         size, lows, highs = chunk_rows(len(corners) * k), [], []
         for low, high in zip(*(x.reshape(-1, k).split(size) for x in (lower, upper)), strict=True):
@@ -94,25 +117,40 @@ def make_criteria(
         raise InputError(f"maximize must be one flag or {m}, one per objective, got {maximize}.")
     signs = like([1.0 if flag else -1.0 for flag in maximize], reference)
 
-    def function(Y: Tensor) -> Tensor:
-        values = signs * (Y if objective is None else objective(Y))
-        return torch.cat([values, *(-c(Y).unsqueeze(-1) for c in constraints)], dim=-1)
-
+    function = _Composed(signs, objective, tuple(constraints))
     step = 2.0**40
     offset = function(probes.new_zeros(1, k))[0].detach()
     weight = (function(probes.new_full((k,), step).diag()).detach() - offset) / step
     weight = torch.where(
         (weight - weight.round()).abs() < 1e-14 * weight.abs(), weight.round(), weight
     )
+    if not _is_affine(function, weight, offset, probes):
+        return _general(m, weight, function)
+    return Criteria(
+        m, weight, offset, source=function if objective is not None or constraints else None
+    )
+
+
+@dataclass(frozen=True)
+class _Composed:
+    signs: Tensor
+    objective: Callable[[Tensor], Tensor] | None
+    constraints: tuple[Callable[[Tensor], Tensor], ...]
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        values = self.signs * (Y if self.objective is None else self.objective(Y))
+        return torch.cat([values, *(-c(Y).unsqueeze(-1) for c in self.constraints)], dim=-1)
+
+
+def _is_affine(
+    function: Callable[[Tensor], Tensor], weight: Tensor, offset: Tensor, probes: Tensor
+) -> bool:
     error = (function(probes) - (probes @ weight + offset)).abs()
-    if (error <= 1e-9 * (probes.abs() @ weight.abs() + offset.abs())).all():
-        return Criteria(m, weight, offset)
-    if k > MAX_CORNER_OUTPUTS:
-        raise InputError(
-            f"objective and constraints must be affine for a model of more than "
-            f"{MAX_CORNER_OUTPUTS} outputs, got {k} outputs."
-        )
-    return Criteria(m, torch.zeros_like(weight), torch.zeros_like(offset), function)
+    return bool((error <= 1e-9 * (probes.abs() @ weight.abs() + offset.abs())).all())
+
+
+def _general(m: int, weight: Tensor, function: Callable[[Tensor], Tensor]) -> Criteria:
+    return Criteria(m, torch.zeros_like(weight), torch.zeros_like(weight[0]), function)
 
 
 def _check_callables(

@@ -48,6 +48,12 @@ def remaining_gaps(
 def box_caveats(problem: Problem) -> list[Caveat]:
     """Where bounds on boxes and cells are estimates."""
     caveats = problem.surrogate.caveats if len(problem.space.axes) else []
+    if not problem.surrogate.is_gaussian:
+        text = (
+            "The model's posterior is not Gaussian, but these bounds take it for one. "
+            "method='paths' uses it as it is."
+        )
+        caveats = [*caveats, Caveat(Kind.not_gaussian, text)]
     if problem.criteria.function is None:
         return caveats
     text = (

@@ -19,7 +19,7 @@ from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import Table, rows_in
 
 DEFAULT_EPSILON = 0.05  # of each objective's range over the front
-DEFAULT_TOLERANCE = 0.02  # of each constraint's range over the space
+DEFAULT_TOLERANCE = 0.02  # of each constraint's range, had it everywhere its slope at the boundary
 
 
 class Status(StrEnum):
@@ -54,6 +54,7 @@ class Problem:
     max_cells: int
     seed: int
     num_results: int
+    dtype: torch.dtype  # in which designs leave
 
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
@@ -93,7 +94,9 @@ class Goal:
             # A front that is nearly one point would give an ε of nearly 0.
             epsilon = DEFAULT_EPSILON * (front.amax(0) - front.amin(0)).maximum(spread[:m] / 50)
         if tolerance is None:
-            tolerance = DEFAULT_TOLERANCE * spread[m:]
+            # For a linear constraint the two ranges agree. A steep one is flatter at its boundary.
+            near = 8 * values[:, m:].abs().quantile(0.25, dim=0) if len(spread) > m else spread[m:]
+            tolerance = DEFAULT_TOLERANCE * near.clamp(1e-4 * spread[m:], spread[m:])
         unit = torch.cat([epsilon, tolerance])
         return Goal(m, unit, floor / unit, problem.criteria.slopes(Y) / unit)
 

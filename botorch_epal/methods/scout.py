@@ -33,6 +33,7 @@ class Points(Table):
 
     @staticmethod
     def at(problem: Problem, X: Tensor) -> Points:
+        X = X.to(problem.dtype).double()
         mean, std = problem.surrogate.predict(X)
         return Points(X, mean, std, rows_in(X, problem.X_measured))
 
@@ -61,7 +62,8 @@ def scout(
     """Points that span the space, then an evolution strategy on each front."""
     space = problem.space
     starts = torch.cat([problem.X_measured, space.candidates(NUM_STARTS, problem.seed)])
-    points = Points.at(problem, starts[first_occurrences(starts)])
+    points = Points.at(problem, starts)
+    points = points[first_occurrences(points.X)]
     goal = Goal.of(problem, points.mean, points.std)
     if len(space.axes):
         rounds = min(3 + len(space.axes), 12)
@@ -71,7 +73,9 @@ def scout(
             levels = [level for level in levels if level > -b]
             points = evolve(problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng, wary=True)
         if problem.epsilon is None:
-            goal = Goal.of(problem, points.mean, points.std)
+            # These points crowd a constraint's boundary, so they say nothing of its range.
+            tolerance = goal.unit[goal.m :]
+            goal = Goal.of(replace(problem, tolerance=tolerance), points.mean, points.std)
     return points, goal
 
 
@@ -88,12 +92,16 @@ def evolve(
 ) -> Points:
     """Add points that push out the fronts of μ + level · σ, if `wary` only with undoubted ones.
 
-    Below level 0 they are to be feasible, within the tolerance, by `b` deviations.
+    Below level 0 they are to be feasible by `b` deviations, and only the first level may use the
+    tolerance.
+
     Each anchor u defines the score minⱼ (yⱼ − uⱼ). The best point for each anchor and level has
     children, and every child competes for all of them, so no round needs a dominance sort.
     """
     anchors = _anchors(problem, goal, points, num_directions, rng)
     level = like(levels, points.X)[:, None, None]
+
+    allowance = (level == levels[0]).to(level)
 
     def best(candidates: Points) -> tuple[Tensor, Tensor]:
         lower, upper = problem.box(candidates.mean, level.abs() * candidates.std)
@@ -101,7 +109,7 @@ def evolve(
         slack = values[..., goal.m :]
         if slack.shape[-1]:
             assured = problem.box(candidates.mean, b * candidates.std)[0] / goal.unit
-            slack = torch.where(level < 0, assured[:, goal.m :] + 1, slack)
+            slack = torch.where(level < 0, assured[:, goal.m :] + allowance, slack)
         violation = (-slack).clamp_min(0).sum(-1)
         avoided = (problem.region.wary() if wary else problem.region).leaves_out(candidates.X)
         cost = (PENALTY * violation).masked_fill(avoided, math.inf)

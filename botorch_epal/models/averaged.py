@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from botorch_epal.models.stationary import JITTER, Fit, standardise
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.differences import estimate_caveat
 from botorch_epal.surrogates.family import FamilyKernel, FamilyModule, FamilyProcess
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.surrogates.surrogate import Members, Surrogate
 from botorch_epal.tensors import like
 from botorch_epal.warp import signed_log
 
@@ -65,13 +65,13 @@ class AveragedModel:
     def surrogate(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> Surrogate:
         size = len(X) * (Y.shape[-1] if len(self.groups) == 1 else 1)
         count = min(MAX_MEMBERS, MAX_ENTRIES // size**2)
-
-        @cache
-        def member(i: int) -> Surrogate:
-            return Surrogate([*self._processes(X, Y, Yvar, [p[i] for p in self.particles])])
-
         best = self._processes(X, Y, Yvar, [p.best for p in self.particles])
-        return Surrogate([*best], (lambda i: member(i % count)) if count > 1 else None)
+        return Surrogate(
+            [*best], Members(partial(self._member, X, Y, Yvar), count) if count > 1 else None
+        )
+
+    def _member(self, X: Tensor, Y: Tensor, Yvar: Tensor, i: int) -> Surrogate:
+        return Surrogate([*self._processes(X, Y, Yvar, [p[i] for p in self.particles])])
 
     def build(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> Model:
         """The best single fit, as a `ModelListGP` or a `MultiTaskGP`."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_epal.methods.band.step import PosteriorStep
@@ -34,6 +35,9 @@ def pose(
 ) -> Problem:
     """`has_failed` marks the rows of `data` that count as failures, whatever they hold."""
     space, X_measured = settings.space, data.X[~has_failed]
+    if criteria.source is not None:
+        mean, std = surrogate.predict(torch.cat([data.X[-256:], space.spread(128, seed=0)]))
+        criteria = criteria.checked(*(surrogate.observed(mean + z * std) for z in (-6, 6)))
     epsilon, tolerance, ref_point = settings.targets(criteria)
     # The paper's method drops a cell for good, and an edge moves with every result.
     failures = Failures(space, X_measured, X_failed, seeks_edge=settings.method != "paper")
@@ -51,6 +55,7 @@ def pose(
         max_cells=settings.max_cells,
         seed=int(np.random.default_rng([seed, len(data)]).integers(2**31)),
         num_results=len(data),
+        dtype=settings.dtype,
     )
 
 

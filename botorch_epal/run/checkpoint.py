@@ -1,29 +1,20 @@
-"""The saved form of a run: a NumPy `.npz` archive of arrays, with one JSON header.
-
-Nothing in it is pickled, so loading runs no code. docs/checkpoints.md describes the format.
-"""
+"""A run as nested dictionaries of tensors and plain values, in this version and earlier ones."""
 
 from __future__ import annotations
 
 import dataclasses
-import json
-import os
-import uuid
-import zipfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import CheckpointError
-from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.paper.step import PaperState
 from botorch_epal.methods.problem import Goal
 from botorch_epal.models.single import Hyperparameters
+from botorch_epal.run.inputs import MAX_LEVELS
 from botorch_epal.run.modeling import Modeler, ModelFactory
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
@@ -54,6 +45,7 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
         if criteria is None or criteria.function
         else {"weight": criteria.weight, "offset": criteria.offset},
         "data": state.data,
+        "removed": state.removed,
         "pending": state.pending,
         "hyperparameters": modeler.hyperparameters,
         "fitted_at": modeler.fitted_at,
@@ -63,7 +55,7 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
         "history": {str(n): list(values) for n, values in state.history.items()},
         "paper": state.paper,
     }
-    return _map_tensors(saved, torch.clone)
+    return map_tensors(saved, torch.clone)
 
 
 def from_state_dict(
@@ -73,12 +65,12 @@ def from_state_dict(
     constraints: Any,
     device: torch.device | str | None,
 ) -> RunState:
-    _check_header(saved, "The state")
+    saved = upgraded(saved, "The state")
     try:
         device = torch.device(device or saved["device"])
         if device.type == "cuda" and not torch.cuda.is_available():
             raise CheckpointError(f"{device} is not available. Pass device='cpu' to load.")
-        saved = _map_tensors(saved, lambda tensor: tensor.to(device, copy=True))
+        saved = map_tensors(saved, lambda tensor: tensor.to(device, copy=True))
         return _restore(saved, model, objective, constraints)
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"The saved run is incomplete: {error!r}.") from error
@@ -113,7 +105,7 @@ def _restore(
         if saved["affine"] is not None:
             if not all(torch.allclose(getattr(criteria, k), v) for k, v in saved["affine"].items()):
                 raise CheckpointError("The saved run has a different objective or constraints.")
-            criteria = Criteria(criteria.num_objectives, **saved["affine"])
+            criteria = dataclasses.replace(criteria, **saved["affine"])
     # Version 2 may also hold the fit of a second kernel for pools, beside the one that is read.
     fitted, paper = saved["hyperparameters"], saved["paper"]
     if paper is not None:
@@ -138,6 +130,7 @@ def _restore(
         analysed_at=saved["analysed_at"],
         history={int(n): values for n, values in saved["history"].items()},
         paper=paper,
+        removed=None if saved["removed"] is None else Observations(**saved["removed"]),
     )
 
 
@@ -165,60 +158,8 @@ def differences(a: dict[str, Any], b: dict[str, Any], keys: Any) -> list[str]:
     return [key for key in keys if not same(a["options"].get(key), b["options"].get(key))]
 
 
-def write(saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    path = Path(path).resolve()
-    exists = path.exists() and path.stat().st_size > 0
-    if exists and (changed := differences(saved, read(path), SPACE_KEYS)):
-        raise CheckpointError(
-            f"{path} holds a different problem (its {', '.join(changed)} differ), so it was not "
-            "overwritten. Choose another file."
-        )
-    arrays: dict[str, Any] = {}
-
-    def store(tensor: Tensor) -> dict[str, str]:
-        name = f"array_{len(arrays)}"
-        arrays[name] = tensor.cpu().numpy()
-        return {"__array__": name}
-
-    header = json.dumps(_map_tensors(saved, store)).encode()
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            np.savez(file, header=np.frombuffer(header, dtype=np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    with open(path, "rb") as file:
-        try:
-            archive = np.load(file, allow_pickle=False)
-
-            def fetch(entry: dict[str, Any]) -> Any:
-                name = entry.get("__array__")
-                return entry if name is None else torch.as_tensor(archive[name], device="cpu")
-
-            saved = json.loads(archive["header"].tobytes(), object_hook=fetch)
-        except (
-            EOFError,
-            LookupError,
-            OSError,
-            RuntimeError,
-            ValueError,
-            zipfile.BadZipFile,
-        ) as error:
-            raise CheckpointError(
-                f"{path} is truncated, damaged or not a botorch_epal checkpoint. "
-                "It was left as it is."
-            ) from error
-    _check_header(saved, str(path))
-    return saved
-
-
-def _check_header(saved: Any, name: str) -> None:
+def upgraded(saved: Any, name: str) -> dict[str, Any]:
+    """`saved` with every key of the current version."""
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise CheckpointError(f"{name} is not a botorch_epal checkpoint.")
     if saved.get("version") not in range(1, VERSION + 1):
@@ -226,18 +167,33 @@ def _check_header(saved: Any, name: str) -> None:
             f"{name} has format version {saved.get('version')}, newer than the {VERSION} that this "
             "release reads. Upgrade botorch_epal."
         )
+    if saved["version"] == VERSION:
+        return saved
+    try:
+        options, levels = saved["options"], saved["options"]["levels"]
+        integers = [
+            int(i)
+            for i, values in levels.items()
+            if len(values) > MAX_LEVELS + 1 and (values.diff() == 1).all() and values[0] % 1 == 0
+        ]
+    except (KeyError, TypeError) as error:
+        raise CheckpointError(f"{name} is incomplete: {error!r}.") from error
+    integers = sorted(integers) * (options.get("choices") is None)
+    listed = {i: values for i, values in levels.items() if int(i) not in integers}
+    added = {"levels": listed, "integers": integers}
+    return saved | {"version": VERSION, "removed": None, "options": options | added}
 
 
 def _fields(instance: Any) -> dict[str, Any]:
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
-def _map_tensors(value: Any, function: Callable[[Tensor], Any]) -> Any:
+def map_tensors(value: Any, function: Callable[[Tensor], Any]) -> Any:
     """Also turns dataclasses into dictionaries."""
     if isinstance(value, Tensor):
         return function(value)
     if dataclasses.is_dataclass(value):
         value = _fields(value)
     if isinstance(value, dict):
-        return {key: _map_tensors(item, function) for key, item in value.items()}
+        return {key: map_tensors(item, function) for key, item in value.items()}
     return list(value) if isinstance(value, list) else value

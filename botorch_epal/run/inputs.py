@@ -7,28 +7,68 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import InputError, warn
 
 Numbers: TypeAlias = "Tensor | np.ndarray | Sequence[Any] | float"
 Levels: TypeAlias = "Mapping[int, Sequence[float]] | Sequence[int]"
 Inequalities: TypeAlias = "Sequence[tuple[Numbers, Numbers, float]]"
 
+MAX_BATCH = 10_000
+# A wider range of integers is rounded to, and not listed.
+MAX_LEVELS = 100_000
+BOUNDS_FORM = "Write [[lower limits], [upper limits]], with a column for each input."
+
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A copy, so that later changes to `value` don't reach the run."""
     try:
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            value = torch.stack([torch.as_tensor(row, device=value[0].device) for row in value])
+        if isinstance(value, list | tuple) and (tensors := list(filter(torch.is_tensor, value))):
+            value = torch.stack([as_tensor(name, row, tensors[0].device) for row in value])
         if isinstance(value, Tensor):
             return value.detach().to(device=device or value.device, dtype=torch.float64, copy=True)
         if value is None:
             raise TypeError
-        return torch.tensor(np.array(value, dtype=np.float64), device=device or "cpu")
+        return torch.tensor(np.array(_unmasked(value), dtype=np.float64), device=device or "cpu")
     except (RuntimeError, TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, got {value!r:.200}.") from None
+
+
+def _unmasked(value: Any) -> Any:
+    """With NaN for what a mask hides, and for pandas' NA."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else _unmasked(item) for item in value]
+    return np.nan if value is pd.NA else value
+
+
+def as_results(name: str, value: Any, n: int) -> Tensor:
+    """`n x m`, also from m numbers for one design, or a tuple or list of m columns."""
+    Y = as_tensor(name, value)
+    if Y.dim() == 1 and n == 1:
+        return Y.unsqueeze(0)
+    if not isinstance(value, list | tuple) or Y.dim() < 2 or Y.shape[1:] not in ((n,), (n, 1)):
+        return Y
+    if len(Y) != n or Y.dim() == 3:
+        return Y.flatten(1).T
+    if n == 1 or isinstance(value[0], list | tuple):
+        return Y
+    # `return f1, f2` makes a tuple, and a loop over designs makes a list.
+    is_columns = isinstance(value, tuple)
+    warn(
+        f"{name} is a {type(value).__name__} of {n} arrays of {n} values, which is ambiguous. Each "
+        f"was taken for {'an output' if is_columns else 'a design'}. To be sure, give one array "
+        "with a row for each design, such as torch.stack([f1, f2], dim=-1)."
+    )
+    return Y.T if is_columns else Y
 
 
 def as_matrix(
@@ -80,17 +120,43 @@ def as_count(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def as_batch_size(q: Any, available: int | None) -> int:
+    """A pool has only so many designs, whatever is asked for."""
+    q = min(as_count("q", q, 1), available or q)
+    if q > MAX_BATCH:
+        raise InputError(f"q must be at most {MAX_BATCH:,}, got {q:,}.")
+    return q
+
+
 def as_bounds(value: Any) -> Tensor:
     bounds = as_tensor("bounds", value)
     if bounds.dim() != 2 or len(bounds) != 2 or not bounds.shape[-1]:
-        raise InputError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}.")
+        raise InputError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}. {BOUNDS_FORM}")
     if not bounds.isfinite().all():
         raise InputError(f"bounds must be finite, got {bounds.tolist()}.")
     if (bounds[0] > bounds[1]).any():
         raise InputError(
-            f"bounds must have the lower limits in the first row, got {bounds.tolist()}."
+            f"bounds must have the lower limits in the first row, got {bounds.tolist()}. "
+            + BOUNDS_FORM
         )
+    if bounds.shape == (2, 2) and (bounds[:, 0] < bounds[:, 1]).all():
+        is_pairs = isinstance(value, list | tuple) and isinstance(value[0], tuple)
+        if is_pairs or torch.equal(bounds[0], bounds[1]):
+            (a, b), (c, d) = bounds.tolist()
+            warn(
+                f"bounds were read as [lower limits, upper limits], so inputs run from {a:g} to "
+                f"{c:g} and from {b:g} to {d:g}. If they are SciPy's pairs of limits, pass "
+                f"{bounds.T.tolist()}."
+            )
     return bounds
+
+
+def wide_integers(value: Levels | None, bounds: Tensor) -> list[int]:
+    """The inputs among `discrete_dims` that stand for too many integers to list."""
+    d, width = bounds.shape[-1], (bounds[1] - bounds[0]).tolist()
+    indices = value if isinstance(value, Sequence) else ()
+    valid = (int(i) % d for i in indices if isinstance(i, numbers.Integral) and -d <= i < d)
+    return sorted(i for i in valid if width[i] > MAX_LEVELS)
 
 
 def as_levels(
@@ -109,6 +175,10 @@ def as_levels(
         low, high = bounds[:, index].tolist()
         if isinstance(value, Mapping):
             listed: Any = value[index]
+        elif choices is None and high - low > MAX_LEVELS:
+            if name == "discrete_dims":
+                continue
+            raise InputError(f"{name}[{index}] stands for over {MAX_LEVELS:,} categories.")
         else:
             listed = (
                 np.arange(np.ceil(low), np.floor(high) + 1)

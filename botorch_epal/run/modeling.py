@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -15,6 +16,7 @@ from botorch_epal.models.averaged import AveragedModel
 from botorch_epal.models.single import FIT_FAILED, Hyperparameters, SingleFitModel
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
+from botorch_epal.surrogates.conditioned import check_size
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import seeded
 from botorch_epal.verdict import checks
@@ -25,6 +27,8 @@ ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 # second. A stop always seeks it afresh.
 REFIT_GROWTH = 1.1
 RESTART_GROWTH = 1.6
+# An averaged model is fitted afresh on a coarse ladder, and after a surprise on a fine one.
+COARSE, FINE = 8, 24
 
 
 @dataclass(frozen=True)
@@ -70,14 +74,20 @@ class Modeler:
 
     def refit(self, data: Observations, surprised: bool = False, restart: bool = False) -> Modeler:
         """Refit if that is due."""
+        if self.is_default:
+            tasks = data.Y.shape[-1] if self.model == "multitask" else 1
+            check_size(len(data) * tasks, tasks)
         if self.is_averaged:
-            return self._refit_averaged(data, surprised or restart)
+            steps = math.inf if restart else FINE if surprised else COARSE
+            if surprised and _last_rung(len(data), steps) <= self.fitted_at:
+                return self
+            return self._refit_averaged(data, steps)
         n = len(data)
         restart = restart or n >= RESTART_GROWTH * self.restarted_at
         is_due = surprised and n > self.fitted_at or n >= REFIT_GROWTH * self.fitted_at
         if self.is_current(data) or not (restart or is_due):
             return self
-        scale = self._fallback_scale(data)
+        scale = self.fallback_scale(data)
         fitted = self._single.fit(data.X, data.Y, data.Yvar, self.hyperparameters, restart, scale)
         restarted_at = n if restart else self.restarted_at
         return replace(self, hyperparameters=fitted, fitted_at=n, restarted_at=restarted_at)
@@ -95,23 +105,30 @@ class Modeler:
     def surrogate(self, data: Observations) -> Surrogate:
         if self.is_averaged:
             return dict(self.averaged)[self.fitted_at].surrogate(data.X, data.Y, data.Yvar)
-        surrogate = Surrogate.read(self.build(data), self.settings.space.sample(1, seed=0))
+        surrogate = Surrogate.read(
+            self.build(data), self.settings.probes, check=not self.is_default
+        )
         if len(data) and surrogate.num_outputs != data.Y.shape[-1]:
             raise InputError(
                 f"model must have the {data.Y.shape[-1]} outputs of Y, got {surrogate.num_outputs}."
             )
         return surrogate
 
-    def _refit_averaged(self, data: Observations, on_all: bool) -> Modeler:
-        """Fit the rows up to a fixed ladder's last rung, so that the order of telling is lost."""
-        n, rung, fits = len(data), 0, dict(self.averaged)
-        while (higher := rung + max(2, rung // 8)) <= n:
-            rung = higher
-        is_enough = rung > 4 and ((~data.Y[:rung].isnan()).sum(0) > 2).all()
-        size = rung if is_enough and not on_all else n
+    def surrogate_of_first(self, data: Observations, count: int) -> Surrogate:
+        return self.surrogate(data[:count])
+
+    def _refit_averaged(self, data: Observations, steps: float) -> Modeler:
+        """Fit the rows up to a fixed ladder's last rung, so that the order of telling is lost.
+
+        The data grow by about one part in `steps` from one rung to the next.
+        """
+        n, fits = len(data), dict(self.averaged)
+        size = _last_rung(n, steps)
+        if size <= 4 or ((~data.Y[:size].isnan()).sum(0) <= 2).any():
+            size = n
         if size not in fits:
             known, multitask = data[:size], self.model == "multitask"
-            columns = (known.X, known.Y, known.Yvar, self._fallback_scale(data))
+            columns = (known.X, known.Y, known.Yvar, self.fallback_scale(data))
             try:
                 fits[size] = AveragedModel.fit(self.settings.space, multitask, *columns)
             except (ArithmeticError, ValueError) as error:
@@ -119,11 +136,12 @@ class Modeler:
                     raise
                 warn(FIT_FAILED.format(error), FitWarning)
                 fits[size] = fits[self.fitted_at]
-        kept = tuple((count, fit) for count, fit in fits.items() if count in (rung, n))
+        rungs = (size, _last_rung(n, COARSE), _last_rung(n, FINE))
+        kept = tuple((count, fit) for count, fit in fits.items() if count in rungs)
         modeler = replace(self, averaged=kept, fitted_at=size, restarted_at=size)
-        return modeler if fits[size].explains(data.Y) else modeler._refit_averaged(data, True)
+        return modeler if fits[size].explains(data.Y) else modeler._refit_averaged(data, math.inf)
 
-    def _fallback_scale(self, data: Observations) -> Tensor:
+    def fallback_scale(self, data: Observations) -> Tensor:
         """A constant output has no scale of its own."""
         epsilon, scale = self.settings.epsilon, data.Y.new_ones(data.Y.shape[-1])
         fits = epsilon is not None and epsilon.numel() in (1, len(scale))
@@ -134,3 +152,10 @@ class Modeler:
         space = self.settings.space
         multitask, is_pool = self.model == "multitask", space.size is not None
         return SingleFitModel(multitask, space.low, space.scale, space.is_categorical, is_pool)
+
+
+def _last_rung(n: int, steps: float) -> int:
+    rung, least = 0, 2 if steps == COARSE else 1
+    while (higher := rung + max(least, int(rung / steps))) <= n:
+        rung = higher
+    return rung

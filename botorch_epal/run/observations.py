@@ -9,12 +9,9 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.run.inputs import Numbers, as_matrix, as_tensor, one_each
+from botorch_epal.run.inputs import Numbers, as_matrix, as_results, as_tensor, one_each
 from botorch_epal.run.settings import Settings
 from botorch_epal.tensors import Table
-
-# A told design is a pending one if every input is this close, as a fraction of its range.
-MATCH_DISTANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Observations(Table):
         k: int | None,
     ) -> Observations:
         X, device = settings.designs("X", as_tensor("X", X)), settings.bounds.device
-        Y = as_matrix("Y", Y, device, columns=k, allow_nan=True)
+        Y = as_matrix("Y", as_results("Y", Y, len(X)), device, columns=k, allow_nan=True)
         if len(X) != len(Y):
             raise InputError(f"X and Y must have as many rows, got {len(X)} and {len(Y)}.")
         for i in settings.categorical if settings.choices is None else ():
@@ -51,7 +48,13 @@ class Observations(Table):
         if noise_std is not None:
             variance = one_each("noise_std", noise_std, Y.shape[-1], "output").square().expand_as(Y)
         if Yvar is not None:
-            given = as_matrix("Yvar", Yvar, device, columns=Y.shape[-1], allow_nan=True)
+            given = as_matrix(
+                "Yvar",
+                as_results("Yvar", Yvar, len(X)),
+                device,
+                columns=Y.shape[-1],
+                allow_nan=True,
+            )
             if len(given) != len(Y):
                 raise InputError(f"Yvar must have Y's shape, got {tuple(given.shape)}.")
             if (given < 0).any():
@@ -67,20 +70,3 @@ class Observations(Table):
     def exact(self) -> Tensor:
         """Rows that leave nothing to learn about their design."""
         return (~self.Y.isnan() & (self.Yvar == 0)).all(-1)
-
-
-def match_pending(pending: Tensor, X: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Pair each row of `X` with a pending design of its own. Returns those left, and `X`.
-
-    A design that comes back within rounding of a pending one gets that one's exact value.
-    """
-    X = X.clone()
-    for i, x in enumerate(X):
-        if not len(pending):
-            break
-        distance, nearest = ((pending - x).abs() / scale).amax(-1).min(0)
-        if distance <= MATCH_DISTANCE:
-            if torch.equal(pending[nearest].float(), x.float()):
-                X[i] = pending[nearest]
-            pending = torch.cat([pending[:nearest], pending[nearest + 1 :]])
-    return pending, X

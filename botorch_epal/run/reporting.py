@@ -18,14 +18,19 @@ from botorch_epal.run.analysis import Analysis
 from botorch_epal.run.settings import Settings
 from botorch_epal.tensors import first_occurrences, like, rows_in
 from botorch_epal.verdict.caveats import outcome_caveats
+from botorch_epal.verdict.outliers import unusable_caveats
 
 
 def report(
-    analysis: Analysis, status: Status, history: dict[int, list[float]], out_of_budget: bool = False
+    analysis: Analysis,
+    status: Status,
+    history: dict[int, list[float]],
+    train_Y: Tensor,
+    out_of_budget: bool = False,
 ) -> ParetoResult:
     """`history` maps a number of evaluations to the ε that was certified then."""
     settings, problem, outcome = analysis.settings, analysis.problem, analysis.outcome
-    train_X, train_Y = analysis.data.X, analysis.data.Y
+    train_X = analysis.data.X
     goal, m, dtype = outcome.goal, outcome.goal.m, settings.dtype
     epsilon, signs = goal.unit[:m], settings.signs(m)
     if outcome.estimate is None:
@@ -34,13 +39,15 @@ def report(
     else:
         Y = outcome.estimate[:, :m] * epsilon
     order = (signs[0] * Y[:, 0]).argsort(stable=True)
+    order = order[first_occurrences(outcome.rows.X[order].to(dtype).double())]
     outcome = replace(outcome, rows=outcome.rows[order])
     X, lower, upper = outcome.rows.X, outcome.rows.lower[:, :m], outcome.rows.upper[:, :m]
     Y = signs * Y[order].clamp(lower * epsilon, upper * epsilon)
     ends = torch.stack([lower, upper]) * epsilon * signs
 
     caveats = analysis.verdict.caveats()
-    caveats += outcome_caveats(problem, outcome, status, train_X, train_Y)
+    caveats += outcome_caveats(problem, outcome, status, train_X, analysis.data.Y)
+    caveats += unusable_caveats(train_Y, analysis.data.Y)
     for caveat in caveats:
         if caveat.kind == Kind.failed_check and status != Status.running:
             warn(caveat.text, ModelCheckWarning)
@@ -54,6 +61,7 @@ def report(
         lower=ends.amin(0).to(dtype),
         upper=ends.amax(0).to(dtype),
         evaluated=rows_in(X, problem.X_measured),
+        feasible=(outcome.rows.lower[:, m:] >= 0).all(-1),
         indices=problem.space.indices(X),
         epsilon=epsilon.to(dtype, copy=True),
         certified_epsilon=certified.to(dtype),
@@ -100,6 +108,7 @@ def report_without_model(
         lower=torch.full_like(Y, -math.inf, dtype=dtype),
         upper=torch.full_like(Y, math.inf, dtype=dtype),
         evaluated=X.new_ones(len(X), dtype=torch.bool),
+        feasible=X.new_full((len(X),), not settings.constraints, dtype=torch.bool),
         indices=space.indices(X),
         epsilon=epsilon.to(dtype, copy=True),
         certified_epsilon=X.new_full((m,), math.inf, dtype=dtype),

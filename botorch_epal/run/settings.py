@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
 from botorch_epal.methods.paths.budget import MIN_DELTA
 from botorch_epal.run import inputs
@@ -63,6 +63,7 @@ class Settings:
     constraints: list[Callable[[Tensor], Tensor]]
     constraint_tolerance: Tensor | None
     seed: int
+    integers: list[int]  # inputs with too many levels to list
 
     @staticmethod
     def read(bounds: Numbers | None, options: Options) -> Settings:
@@ -73,6 +74,7 @@ class Settings:
             "discrete_dims", options.get("discrete_dims"), limits, dtype, choices
         )
         categories = inputs.as_levels("cat_dims", options.get("cat_dims"), limits, dtype, choices)
+        integers = inputs.wide_integers(options.get("discrete_dims"), limits) * (choices is None)
         if both := sorted(discrete.keys() & categories.keys()):
             raise InputError(f"discrete_dims and cat_dims must not share inputs, got {both}.")
         delta = options.get("delta", 0.05)
@@ -118,15 +120,32 @@ class Settings:
             constraints=_read_constraints(options.get("constraints")),
             constraint_tolerance=vector("constraint_tolerance", positive=True),
             seed=int(np.random.default_rng().integers(2**31)) if seed is None else seed,
+            integers=integers,
         )
         _ = settings.space  # an empty space is an error now, not at the first step
+        steps = (limits[1] - limits[0]) / (limits.abs().amax(0) * torch.finfo(dtype).eps)
+        if choices is None and len(coarse := ((steps > 0) & (steps < 1000)).nonzero()):
+            warn(
+                f"In {dtype}, input {int(coarse[0])} has only about {float(steps[coarse[0]]):.0f} "
+                "values between its bounds. Use float64 for more precision, or shift the input."
+            )
         return settings
 
     @cached_property
     def space(self) -> Box:
         return make_space(
-            self.bounds, self.choices, self.levels, self.categorical, self.inequalities
+            self.bounds,
+            self.choices,
+            self.levels,
+            self.categorical,
+            self.inequalities,
+            self.integers,
         )
+
+    @cached_property
+    def probes(self) -> Tensor:
+        """A few designs at which to try a model."""
+        return self.space.sample(8, seed=0)
 
     @property
     def default_num_initial(self) -> int:

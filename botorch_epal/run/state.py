@@ -24,6 +24,7 @@ class RunState:
     analysed_at: int | None = None  # the number of observations that the last model saw
     history: dict[int, list[float]] = field(default_factory=dict)
     paper: PaperState | None = None
+    removed: Observations | None = None  # results that were taken back
 
     @staticmethod
     def first(modeler: Modeler, num_initial: int, noise_std: Tensor | None) -> RunState:

@@ -23,6 +23,7 @@ def make_space(
     levels: dict[int, Tensor],
     categorical: list[int],
     inequalities: Tensor | None,
+    integers: list[int],
 ) -> Box:
     """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
     rows = _all_designs(bounds, levels) if choices is None else choices
@@ -36,8 +37,10 @@ def make_space(
         positions = None if choices is None else feasible.nonzero()[:, 0]
         return Pool(rows[feasible], categorical, positions)
     if inequalities is not None:
-        return Polytope(bounds, levels, categorical, inequalities[:, :-1], inequalities[:, -1])
-    return Mixed(bounds, levels, categorical) if levels else Box(bounds)
+        return Polytope(
+            bounds, levels, categorical, inequalities[:, :-1], inequalities[:, -1], integers
+        )
+    return Mixed(bounds, levels, categorical, integers) if levels or integers else Box(bounds)
 
 
 def _all_designs(bounds: Tensor, levels: dict[int, Tensor]) -> Tensor | None:

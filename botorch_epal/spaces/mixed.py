@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,16 +23,27 @@ class Mixed(Box):
     Categories are sorted only to name subsets of them. No distance or bound uses the order.
     """
 
-    def __init__(self, bounds: Tensor, levels: dict[int, Tensor], categorical: list[int]) -> None:
+    def __init__(
+        self,
+        bounds: Tensor,
+        levels: dict[int, Tensor],
+        categorical: list[int],
+        integers: Sequence[int] = (),
+    ) -> None:
         bounds = bounds.clone()
         for i, values in levels.items():
             bounds[0, i], bounds[1, i] = values[0], values[-1]
+        for i in integers:
+            bounds[0, i], bounds[1, i] = bounds[0, i].ceil(), bounds[1, i].floor()
         super().__init__(bounds)
+        self._integers = integers
         self.levels, self.categorical = levels, categorical
         self._num_levels = torch.full_like(self.low, torch.inf)
         for i, values in levels.items():
             self._num_levels[i] = len(values)
             self.is_categorical[i] = i in categorical
+        for i in integers:
+            self._num_levels[i] = self.scale[i] + 1
 
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         extent = super().extent(low, high)
@@ -50,7 +62,7 @@ class Mixed(Box):
         X = self.low + (self.high - self.low) * unit
         for i, values in self.levels.items():
             X[:, i] = values[(unit[:, i] * len(values)).long()]
-        return X
+        return self._snap(X) if self._integers else X
 
     def effective_size(self, chances: Tensor) -> Tensor:
         levels = self._num_levels[self.axes]
@@ -68,14 +80,22 @@ class Mixed(Box):
         knots, ranks = (like(np.ones((self.d, MAX_KNOTS)), self.low) for _ in range(2))
         knots[:, 0], ranks[:, 0], is_log = 0, 0, plain.is_log.clone()
         for i, values in self._ordered_levels().items():
+            is_log[i] &= len(values) > 2
             if len(values) > MAX_KNOTS and is_log[i]:
                 continue
             kept = np.linspace(0, len(values) - 1, min(len(values), MAX_KNOTS)).round()
             at = (values[like(kept, values).long()] - self.low[i]) / self.scale[i]
-            rank, is_log[i] = like(kept / max(len(values) - 1, 1), values), False
+            rank = like(kept / max(len(values) - 1, 1), values)
             if (at - rank).abs().max() > 0.05:
+                is_log[i] = False
                 knots[i, : len(at)], ranks[i, : len(at)] = at, rank
         return replace(plain, is_log=is_log, knots=knots, ranks=ranks)
+
+    @cached_property
+    def log_share(self) -> Tensor:
+        """Listed levels are already spread as the user wants them."""
+        is_listed = like([i in self.levels for i in range(self.d)], self.low)
+        return super().log_share * (1 - is_listed)
 
     def _ordered_levels(self) -> dict[int, Tensor]:
         return {i: values for i, values in self.levels.items() if i not in self.categorical}
@@ -87,6 +107,8 @@ class Mixed(Box):
 
     def _snap(self, X: Tensor) -> Tensor:
         X = X.clone()
+        for i in self._integers:
+            X[:, i] = X[:, i].round()
         for i, values in self.levels.items():
             X[:, i] = values[torch.bucketize(X[:, i].contiguous(), (values[1:] + values[:-1]) / 2)]
         return X
@@ -96,6 +118,9 @@ class Mixed(Box):
         for i, values in self.levels.items():
             after = torch.bucketize(below[:, i].contiguous(), values, right=True)
             below[:, i], above[:, i] = values[after - 1], values[after.clamp_max(len(values) - 1)]
+        for i in self._integers:
+            below[:, i] = below[:, i].floor()
+            above[:, i] = below[:, i] + 1
         return below, above
 
     def _perturb(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy.optimize import linprog
@@ -27,8 +29,9 @@ class Polytope(Mixed):
         categorical: list[int],
         A: Tensor,
         rhs: Tensor,
+        integers: Sequence[int] = (),
     ) -> None:
-        super().__init__(bounds, levels, categorical)
+        super().__init__(bounds, levels, categorical, integers)
         self.A, self.rhs = A, rhs
         self._is_continuous = self._num_levels.isinf()
         self._interior = self._deepest_point()
@@ -44,7 +47,7 @@ class Polytope(Mixed):
 
     def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         X = X.clamp(low, high)
-        if self.levels:
+        if self.levels or self._integers:
             X = self._push_inside(X, low, high, torch.ones_like(self._is_continuous))
         X = self._push_inside(self._snap(X), low, high, self._is_continuous)
         return X, satisfies(X, self.A, self.rhs, self.scale, 1e-12)

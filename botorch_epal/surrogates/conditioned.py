@@ -10,12 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.kernels import same_design
 from botorch_epal.surrogates.matheron import MatheronPaths
 from botorch_epal.tensors import cholesky, chunk_rows, like
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
 ROUNDING = 1e-14
+# A factor takes 8 N² bytes and N³ / 3 operations, for each output or group of tasks.
+MAX_RESULTS, MAX_JOINT_VALUES = 10_000, 16_000
+
+
+def check_size(num_values: int, num_tasks: int) -> None:
+    limit = MAX_RESULTS if num_tasks == 1 else MAX_JOINT_VALUES
+    if num_values > limit:
+        raise InputError(
+            f"An exact Gaussian process can take {MAX_RESULTS:,} results, or {MAX_JOINT_VALUES:,} "
+            f"values in a multi-task model; got {num_values:,}. Use fewer, such as those near the "
+            "front and a sample of the rest."
+        )
 
 
 class Covariance(Protocol):
@@ -52,14 +65,14 @@ class ConditionedProcess(Generic[KernelType]):
     log_sign: Tensor | None = None  # one for each output
     caveat: str | None = None
 
-    has_paths = True
+    has_paths = is_gaussian = True
 
     def __post_init__(self) -> None:
         self.num_outputs = len(self.outputs)
-        K = self.kernel(self.X, self.X) * self.task_covariance[self.task][:, self.task]
+        K = self.kernel(self.X, self.X).mul_(self.task_covariance[self.task][:, self.task])
         if self.nugget is not None:
             same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
-            K = K + same * self.nugget[self.task]
+            K.add_(same * self.nugget[self.task])
         K.diagonal().add_(self.y_variance)
         self._root = cholesky(K)
         centred = (self.y - self.prior_mean[self.task]).unsqueeze(-1)
@@ -67,7 +80,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, stds = [], []
-        for chunk in X.split(chunk_rows(4 * len(self.X))):
+        for chunk in X.split(max(chunk_rows(4 * len(self.X)), 256)):
             cross = self.cross_covariance(chunk)
             means.append((cross @ self._alpha).T + self.prior_mean[self.outputs])
             prior = self._scaled_variance(self.kernel.variance(chunk))
@@ -117,7 +130,11 @@ class ConditionedProcess(Generic[KernelType]):
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         return [(self.X[self.task == t], self.y[self.task == t]) for t in self.outputs]
 
-    def residuals(self) -> Tensor:
+    def residuals(self) -> list[Tensor]:
+        return [self._left_out[self.task == t] for t in self.outputs]
+
+    @cached_property
+    def _left_out(self) -> Tensor:
         return self._alpha / torch.cholesky_inverse(self._root).diag().sqrt()
 
     @cached_property

@@ -5,35 +5,47 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
 from botorch.models.deterministic import AffineDeterministicModel, DeterministicModel
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
+from botorch.models.transforms import ChainedOutcomeTransform, Log
+from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from botorch_epal.surrogates.differences import CHUNK, FiniteDifferences, estimate_caveat
-from botorch_epal.tensors import seeded
+from botorch_epal.surrogates.modules import copy_of
+from botorch_epal.tensors import arange, seeded
+from botorch_epal.warp import signed_log
+
+NUM_QUANTILES = 32
 
 
 class GenericProcess(FiniteDifferences):
     """Reads a float64 copy of the model, as it is in `paths`, and as Gaussian elsewhere."""
 
-    log_sign: Tensor | None = None
-
     def __init__(self, model: Model, reference: Tensor, data: list[tuple[Tensor, Tensor]]) -> None:
-        self._model = copy.deepcopy(model).to(reference).eval().requires_grad_(False)
-        self._data = data
+        self._model = copy_of(model, reference)
+        self.log_sign = _take_off_logarithm(self._model, reference)
+        sign = self.log_sign
+        self._data = data if sign is None else [(X, signed_log(y, sign[0])) for X, y in data]
         self._is_formula = isinstance(model, DeterministicModel)
         self.has_paths = self._is_formula
         self._pending = reference.new_empty(0, reference.shape[-1])
         self.num_outputs = model.num_outputs
         self.noise = reference.new_zeros(self.num_outputs)
+        posterior = self._model.posterior(reference[:2])
+        if tuple(posterior._extended_shape()[-2:]) != (len(reference[:2]), self.num_outputs):
+            raise ValueError(f"its shape is {tuple(posterior._extended_shape())}.")
+        self.is_gaussian = self._is_formula or _is_gaussian(posterior)
+        self._has_moments = _has_moments(posterior)
         if not self._is_formula:
-            noisy = self._moments(reference[:1], observation_noise=True)[1]
-            self.noise = (noisy - self._moments(reference[:1])[1])[0].clamp_min(0)
+            with suppress(NotImplementedError):  # an ensemble of formulas has no noise
+                noisy = self._moments(reference[:1], observation_noise=True)[1]
+                self.noise = (noisy - self._moments(reference[:1])[1])[0].clamp_min(0)
         self.caveat: str | None = None
         if not isinstance(model, AffineDeterministicModel):
             self.caveat = estimate_caveat(type(model).__name__)
@@ -96,8 +108,8 @@ class GenericProcess(FiniteDifferences):
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         return self._data
 
-    def residuals(self) -> Tensor:
-        return self.noise[:0]
+    def residuals(self) -> list[Tensor]:
+        return [self.noise[:0]] * self.num_outputs
 
     def fingerprint(self) -> Tensor:
         return torch.cat([self.noise[:0], *(p.flatten() for p in self._model.parameters())])
@@ -111,7 +123,11 @@ class GenericProcess(FiniteDifferences):
             mean = self._model.posterior(X.unsqueeze(-2)).mean.reshape(len(X), -1)
             return mean, torch.zeros_like(mean)
         posterior = self._model.posterior(X.unsqueeze(-2), observation_noise=observation_noise)
-        if hasattr(posterior, "mixture_mean"):
+        if not self._has_moments:
+            samples = _quantiles(posterior, X)
+            samples = samples.reshape(len(samples), len(X), -1, self.num_outputs)
+            mean, variance = samples.mean((0, 2)), samples.var((0, 2))
+        elif hasattr(posterior, "mixture_mean"):
             mean, variance = posterior.mixture_mean, posterior.mixture_variance
         else:
             mean, variance = posterior.mean, posterior.variance
@@ -120,11 +136,63 @@ class GenericProcess(FiniteDifferences):
     def _joint_covariance(self, X: Tensor) -> Tensor:
         """`b x q x d` to `b x k x q x q`. Where correlations are unknown they are left at 0."""
         posterior = self._model.posterior(X)
+        # The correlations under a transform are still the best guide to a search.
+        if not isinstance(posterior, GPyTorchPosterior) and isinstance(
+            inner := getattr(posterior, "_posterior", None), GPyTorchPosterior
+        ):
+            covariance = self._by_output(inner, X)
+            std = self._moments(X.flatten(0, 1))[1].unflatten(0, X.shape[:2]).mT
+            std = (std / covariance.diagonal(dim1=-2, dim2=-1)).clamp_min(1e-300).sqrt()
+            return covariance * std.unsqueeze(-1) * std.unsqueeze(-2)
         if not isinstance(posterior, GPyTorchPosterior):
             return self._moments(X.flatten(0, 1))[1].unflatten(0, X.shape[:2]).mT.diag_embed()
+        return self._by_output(posterior, X)
+
+    def _by_output(self, posterior: GPyTorchPosterior, X: Tensor) -> Tensor:
         distribution, q, k = posterior.distribution, X.shape[-2], self.num_outputs
         # Members of an ensemble add a dimension, which is averaged.
         covariance = distribution.covariance_matrix.reshape(len(X), -1, q * k, q * k).mean(1)
         if isinstance(distribution, MultitaskMultivariateNormal) and distribution._interleaved:
             return covariance.view(-1, q, k, q, k).diagonal(dim1=2, dim2=4).movedim(-1, 1)
         return covariance.view(-1, k, q, k, q).diagonal(dim1=1, dim2=3).movedim(-1, 1)
+
+
+def _take_off_logarithm(model: Model, reference: Tensor) -> Tensor | None:
+    """Make `model` one of its outputs' logarithms, if it takes them all, since that is Gaussian."""
+    transform = getattr(model, "outcome_transform", None)
+    chain = dict(transform) if isinstance(transform, ChainedOutcomeTransform) else {"": transform}
+    first = chain.pop(next(iter(chain)))
+    if type(first) is not Log or first._outputs is not None:
+        return None
+    del model.outcome_transform
+    if chain:
+        model.outcome_transform = ChainedOutcomeTransform(**chain).eval()
+    return reference.new_ones(model.num_outputs)
+
+
+def _is_gaussian(posterior: Posterior) -> bool:
+    if isinstance(posterior, PosteriorList):
+        return all(map(_is_gaussian, posterior.posteriors))
+    if type(posterior) is TransformedPosterior:
+        return False
+    return isinstance(posterior, GPyTorchPosterior) and not hasattr(posterior, "mixture_mean")
+
+
+def _has_moments(posterior: Posterior) -> bool:
+    try:
+        return posterior.mean is not None and posterior.variance is not None
+    except (AttributeError, NotImplementedError):
+        return False
+
+
+def _quantiles(posterior: Posterior, X: Tensor) -> Tensor:
+    """Evenly spaced marginal quantiles, where a posterior has base samples, and else draws."""
+    count = torch.Size([NUM_QUANTILES])
+    try:
+        normals = torch.special.ndtri((arange(NUM_QUANTILES, X).to(X) + 0.5) / NUM_QUANTILES)
+        shape = posterior.base_sample_shape
+        base = normals.view(-1, *[1] * len(shape)).expand(count + shape)
+        return posterior.rsample_from_base_samples(count, base)
+    except NotImplementedError:
+        with seeded(0, X.device):
+            return posterior.rsample(count)

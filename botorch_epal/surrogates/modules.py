@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -26,6 +27,13 @@ from botorch_epal.tensors import arange
 
 class Unsupported(Exception):
     """The model has a part for which there is no fast path."""
+
+
+def copy_of(model: Model, reference: Tensor) -> Model:
+    """One to call, in float64 and without the caches of earlier calls, which can't be copied."""
+    caches = (vars(module).get("_memoize_cache") for module in model.modules())
+    copied = copy.deepcopy(model, {id(cache): {} for cache in caches if cache is not None})
+    return copied.to(reference).eval().requires_grad_(False)
 
 
 def _member(value: Tensor, member: int, dims: int, reference: Tensor) -> Tensor:

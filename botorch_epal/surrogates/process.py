@@ -37,6 +37,7 @@ class Process(Protocol):
 
     num_outputs: int
     log_sign: Tensor | None  # k: the posterior is of the outputs' `signed_log`
+    is_gaussian: bool
     has_paths: bool  # otherwise each call of what `paths` returns is a new joint draw
     caveat: str | None  # why its cell bounds are estimates, if they are
     noise: Tensor  # k: variance of a new measurement
@@ -73,8 +74,8 @@ class Process(Protocol):
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         """Each output's training inputs and values."""
 
-    def residuals(self) -> Tensor:
-        """Standardised leave-one-out residuals, or none where the model can't give them."""
+    def residuals(self) -> list[Tensor]:
+        """Each output's standardised leave-one-out residuals, or none where there are none."""
 
     def forecast_errors(self, count: int) -> Tensor:
         """Standardised errors of each output's last results, each given those before it."""

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import torch
-from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP, SingleTaskGP
+from botorch.models import KroneckerMultiTaskGP, ModelList, ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.model import Model
 from gpytorch import likelihoods
 from gpytorch.likelihoods.hadamard_gaussian_likelihood import HadamardGaussianLikelihood
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import InputError, warn
 from botorch_epal.surrogates import modules
+from botorch_epal.surrogates.agreement import agrees
+from botorch_epal.surrogates.conditioned import ConditionedProcess, check_size
 from botorch_epal.surrogates.differences import estimate_caveat
 from botorch_epal.surrogates.exact import ExactProcess
 from botorch_epal.surrogates.family import FamilyProcess
@@ -22,55 +27,81 @@ from botorch_epal.surrogates.generic import GenericProcess
 from botorch_epal.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.surrogates.modules import Unsupported
 from botorch_epal.surrogates.process import Process
+from botorch_epal.surrogates.training import observations, raw_inputs
 from botorch_epal.tensors import arange
 
 
-def read_processes(model: Model, reference: Tensor) -> list[Process]:
-    """`reference` holds at least one design, in float64 on the run's device."""
+def read_processes(model: Model, reference: Tensor, check: bool = True) -> list[Process]:
+    """`reference` holds a few designs, in float64 on the run's device."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a BoTorch Model, got {type(model).__name__}.")
-    if isinstance(model, ModelList):
-        return [process for member in model.models for process in read_processes(member, reference)]
+    if _behaves_as(model, ModelList) or _behaves_as(model, ModelListGP):
+        return [p for member in model.models for p in read_processes(member, reference, check)]
+    _refuse_unreadable(model)
+    # Whatever goes wrong with a model's parts, its own posterior may still serve.
+    with suppress(Unsupported, AttributeError, IndexError, RuntimeError):
+        processes = _from_parts(model, reference)
+        if not check or agrees(model, processes, reference):
+            return [*processes]
     try:
-        if _behaves_as(model, SingleTaskGP):
-            return [_single_task(model, j, reference) for j in range(model.num_outputs)]
-        if _behaves_as(model, MultiTaskGP):
-            return [_multi_task(model, reference)]
-        if _behaves_as(model, KroneckerMultiTaskGP):
-            return [_kronecker(model, reference)]
-    except Unsupported:
-        pass
-    return [GenericProcess(model, reference, _generic_observations(model, reference))]
+        return [GenericProcess(model, reference, observations(model, reference))]
+    except InputError:
+        raise
+    except (IndexError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"model, a {type(model).__name__}, gives no posterior of its {model.num_outputs} "
+            f"outputs at designs of {reference.shape[-1]} inputs: {error}"
+        ) from error
+
+
+def _from_parts(model: Model, reference: Tensor) -> list[ConditionedProcess]:
+    if _behaves_as(model, SingleTaskGP):
+        return [_single_task(model, j, reference) for j in range(model.num_outputs)]
+    if _behaves_as(model, MultiTaskGP):
+        return [_multi_task(model, reference)]
+    if _behaves_as(model, KroneckerMultiTaskGP):
+        return [_kronecker(model, reference)]
+    raise Unsupported
+
+
+def _refuse_unreadable(model: Model) -> None:
+    if isinstance(model, LatentKroneckerGP):
+        raise InputError(
+            "A LatentKroneckerGP is not supported: its posterior is over designs and times, and "
+            "comes from iterative solves. Use a KroneckerMultiTaskGP or a MultiTaskGP."
+        )
+    transform = getattr(model, "input_transform", None)
+    if transform is None:
+        return
+    for part in transform.modules():
+        if getattr(part, "is_one_to_many", False) and not list(part.children()):
+            raise InputError(
+                f"A model with {type(part).__name__} is not supported: it gives several values for "
+                "one design. Model the robust value of a design directly."
+            )
+    if isinstance(model, MultiTaskGP):
+        X, column = model._original_train_inputs, model._task_feature
+        X = model.train_inputs[0] if X is None else X
+        mapped = copy.deepcopy(transform).preprocess_transform(X)
+        if mapped.shape == X.shape and not torch.equal(
+            *(x[..., column].long() for x in (mapped, X))
+        ):
+            raise InputError(
+                f"The MultiTaskGP's {type(transform).__name__} changes the task column, so its "
+                "tasks are mixed up. Give the transform indices= that leave that column out."
+            )
 
 
 def _behaves_as(model: Model, known: type[Model]) -> bool:
     cls = type(model)
-    return (
-        isinstance(model, known)
-        and cls.forward is known.forward
-        and cls.posterior is known.posterior
-    )
+    is_same = (getattr(cls, name) is getattr(known, name) for name in ("forward", "posterior"))
+    return isinstance(model, known) and all(is_same)
 
 
-def _raw_inputs(model: Model, reference: Tensor, extra_columns: int = 0) -> Tensor:
-    transformed = getattr(model, "_has_transformed_inputs", False)
-    X = (model._original_train_inputs if transformed else model.train_inputs[0]).detach()
-    if X.shape[-1] - extra_columns != reference.shape[-1]:
-        if hasattr(model, "input_transform") and not model.training and not transformed:
-            raise Unsupported
-        raise InputError(
-            f"model has {X.shape[-1] - extra_columns} inputs, but the design space has "
-            f"{reference.shape[-1]}."
-        )
-    if transformed and X.shape[-2] != model.train_inputs[0].shape[-2]:
-        raise Unsupported  # conditioned on more data after its inputs were transformed
-    return X.to(reference)
-
-
-def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> Process:
+def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> ConditionedProcess:
     if len(model.batch_shape):
         raise InputError(f"model must not be batched, got batch_shape {tuple(model.batch_shape)}.")
-    X, y, noise = _raw_inputs(model, reference), model.train_targets, _noise(model.likelihood)
+    X, y, noise = raw_inputs(model, reference), model.train_targets, _noise(model.likelihood)
     if model.num_outputs > 1:
         X, y = (X[j] if X.dim() == 3 else X), y[j]
         noise = noise[j] if noise.dim() == 2 else noise
@@ -78,8 +109,8 @@ def _single_task(model: SingleTaskGP, j: int, reference: Tensor) -> Process:
     return _process(model, j, X, task, y, noise, [0])
 
 
-def _multi_task(model: MultiTaskGP, reference: Tensor) -> Process:
-    X = _raw_inputs(model, reference, extra_columns=1)
+def _multi_task(model: MultiTaskGP, reference: Tensor) -> ConditionedProcess:
+    X = raw_inputs(model, reference, extra_columns=1)
     if X.dim() != 2:
         raise Unsupported
     task = model._map_tasks(X[:, model._task_feature].long()).long()
@@ -89,11 +120,16 @@ def _multi_task(model: MultiTaskGP, reference: Tensor) -> Process:
         # This likelihood looks noise up by a task's own value, and gives none beyond its table.
         values = task.new_tensor(sorted(model._expected_task_values))
         noise = (values[:, None] == arange(len(values), X)).to(X) @ noise.to(X)
+        if (noise == 0).any():
+            warn(
+                f"BoTorch gives tasks {values[noise == 0].tolist()} of this MultiTaskGP zero "
+                "noise, because it infers noise by a task's value. Number the tasks from 0."
+            )
     return _process(model, 0, X, task, model.train_targets, noise, outputs)
 
 
-def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> Process:
-    X, k = _raw_inputs(model, reference), model.num_outputs
+def _kronecker(model: KroneckerMultiTaskGP, reference: Tensor) -> ConditionedProcess:
+    X, k = raw_inputs(model, reference), model.num_outputs
     if X.dim() != 2:
         raise Unsupported
     X, task = X.repeat_interleave(k, dim=0), arange(k, X).repeat(len(X))
@@ -119,9 +155,10 @@ def _noise(likelihood: likelihoods.Likelihood) -> Tensor:
 
 def _process(
     model: Model, member: int, X: Tensor, task: Tensor, y: Tensor, noise: Tensor, outputs: list[int]
-) -> Process:
+) -> ConditionedProcess:
     """Move one member's hyperparameters and data from the model's units to the user's."""
     row = X.new_empty(X.shape[-1])
+    check_size(len(y), len(outputs))
     parts = modules.read_kernel(model.covar_module, member, row)
     inverse_lengthscale = parts.inverse_lengthscale / modules.read_input_scale(model, row).abs()
     task_feature = getattr(model, "_task_feature", None)
@@ -150,7 +187,7 @@ def _process(
     else:
         by_task = noise.expand(T) * scale.square()
         y_variance, typical = by_task[task], by_task[outputs]
-    build: Callable[..., Process]
+    build: Callable[..., ConditionedProcess]
     if parts.family is None:
         kernel = Kernel(profile, inverse_lengthscale[columns], rate, categories)
         build = partial(ExactProcess, kernel)
@@ -170,26 +207,3 @@ def _process(
         noise=typical,
         log_sign=sign.expand(T)[outputs] if sign.any() else None,
     )
-
-
-def _generic_observations(model: Model, reference: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """A model's training data, where it keeps them in the usual place."""
-    nothing = [(reference[:0], reference[:0, 0])] * model.num_outputs
-    if not hasattr(model, "train_inputs") or not hasattr(model, "train_targets"):
-        return nothing
-    is_multi_task = isinstance(model, MultiTaskGP)
-    try:
-        X = _raw_inputs(model, reference, extra_columns=int(is_multi_task))
-    except Unsupported:
-        return nothing
-    X = X[(0,) * (X.dim() - 2)]
-    Y = model.train_targets.detach()
-    Y = Y if isinstance(model, KroneckerMultiTaskGP) else Y.reshape(-1, len(X)).T
-    if hasattr(model, "outcome_transform"):
-        Y = model.outcome_transform.untransform(Y, X=X.to(Y))[0]
-    Y = Y.to(X)
-    if not is_multi_task:
-        return [(X, Y[:, j]) for j in range(model.num_outputs)]
-    task = X[:, model._task_feature]
-    X = X[:, arange(X.shape[-1], X) != model._task_feature]
-    return [(X[task == t], Y[task == t, 0]) for t in model._output_tasks]

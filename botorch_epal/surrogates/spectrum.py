@@ -16,7 +16,8 @@ from botorch_epal.tensors import row_keys
 
 # Each wider law of an RBF factor: the frequencies' scale, and how many more inputs interact.
 WIDER_RBF = ((1, 0), (1.6, 0), (2.5, 0), (4, 0), (1, 1.5), (1.6, 1.5), (2.5, 1), (1.3, 5))
-WIDER_MATERN = (1.0, 1.0, 3.0, 10.0, 30.0, 150.0, 1000.0, 30000.0)
+# The frequencies of the wider laws of a Matérn kernel grow in these steps.
+WIDER_MATERN = (0, 0, 1, 2, 3, 4, 5, 6)
 # Levels lie at random places in [0, 1), and at this frequency no two are correlated.
 CATEGORY_FREQUENCY = 1e6
 
@@ -71,9 +72,10 @@ def _widen_rbf(
 
 def _widen_matern(rng: np.random.Generator, count: int, nu: float) -> tuple[np.ndarray, np.ndarray]:
     """A Matérn kernel is an RBF kernel whose squared lengthscale has a gamma law."""
-    stretch = np.square(WIDER_MATERN)
+    # A rougher kernel's law is broader, so its steps are longer.
+    stretch = np.exp((1.4 + 2.1 / nu) * np.array(WIDER_MATERN))
     squared = rng.gamma(nu, 1 / nu, size=count) / stretch[np.arange(count) % len(stretch)]
-    squared = squared[:, None].clip(1e-30)
+    squared = squared[:, None].clip(1e-24)
     return 1 / squared, _weights(nu * (np.log(stretch) - squared * stretch))
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -21,6 +22,19 @@ from botorch_epal.tensors import row_keys
 from botorch_epal.warp import signed_exp, signed_log
 
 
+class Members:
+    """Makes each of a mixture's `count` members once. Unlike a cached closure, it pickles."""
+
+    def __init__(self, make: Callable[[int], Surrogate], count: int = sys.maxsize) -> None:
+        self._make, self._count = make, count
+        self._made: dict[int, Surrogate] = {}
+
+    def __call__(self, i: int) -> Surrogate:
+        if (i := i % self._count) not in self._made:
+            self._made[i] = self._make(i)
+        return self._made[i]
+
+
 @dataclass(frozen=True)
 class Surrogate:
     """A posterior over k outputs. Its methods are those of `Process`.
@@ -32,12 +46,12 @@ class Surrogate:
     processes: list[Process]
     # Where the model is a mixture over hyperparameters, its i-th member. `processes` are then its
     # best single fit, which steers the search.
-    members: Callable[[int], Surrogate] | None = None
+    members: Members | None = None
 
     @staticmethod
-    def read(model: Model, reference: Tensor) -> Surrogate:
+    def read(model: Model, reference: Tensor, check: bool = True) -> Surrogate:
         with torch.no_grad():
-            return Surrogate(read_processes(model, reference))
+            return Surrogate(read_processes(model, reference, check))
 
     @property
     def num_outputs(self) -> int:
@@ -60,6 +74,10 @@ class Surrogate:
     @property
     def has_paths(self) -> bool:
         return all(p.has_paths for p in self.processes)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(p.is_gaussian for p in self.processes)
 
     def member(self, i: int) -> Surrogate:
         return self if self.members is None else self.members(i)
@@ -98,7 +116,10 @@ class Surrogate:
         processes = [p.without(X, own) for p, own in zip(self.processes, parts, strict=True)]
         if self.members is None:
             return Surrogate(processes)
-        return Surrogate(processes, cache(lambda i: self.member(i).without(X, measured)))
+        return Surrogate(processes, Members(partial(self._member_without, X, measured)))
+
+    def _member_without(self, X: Tensor, measured: Tensor, i: int) -> Surrogate:
+        return self.member(i).without(X, measured)
 
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """As for a process, but with `lower` and `upper` as observed."""
@@ -115,8 +136,8 @@ class Surrogate:
     def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
         return Smoothness.cat([p.smoothness(X, axes, scale) for p in self.processes])
 
-    def residuals(self) -> Tensor:
-        return torch.cat([p.residuals() for p in self.processes])
+    def residuals(self) -> list[Tensor]:
+        return [z for p in self.processes for z in p.residuals()]
 
     def forecast_errors(self, count: int) -> Tensor:
         return torch.cat([p.forecast_errors(count) for p in self.processes])

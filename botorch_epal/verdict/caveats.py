@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_epal.caveat import Caveat, Kind, format_numbers
 from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Status
 from botorch_epal.tensors import rows_in
+from botorch_epal.verdict.outliers import suspect_caveats
 
 
 def outcome_caveats(
@@ -16,7 +17,11 @@ def outcome_caveats(
     caveats = [*outcome.caveats]
     if problem.region.has_holes:
         caveats.append(_failing_region(problem, outcome, train_X, train_Y))
-    if status in (Status.running, Status.max_evals) and len(outcome.rows):
+    is_stalled = status in (Status.running, Status.max_evals)
+    suspects = suspect_caveats(problem.surrogate, train_X, train_Y, is_stalled)
+    caveats += suspects
+    # One wrong result also looks like noise.
+    if is_stalled and len(outcome.rows) and not suspects:
         caveats += _noise(problem, outcome, len(train_X), status)
     if status == Status.max_cells:
         text = (

@@ -90,7 +90,7 @@ class Verdict:
             found.append(Caveat(Kind.constant_output, text))
         if self._is_tested and not self._is_calm:
             found.append(_failed_check("its latest predictions", self._latest_errors))
-        elif checks.has_outlier(left_out := self.problem.surrogate.residuals()):
+        elif checks.has_outlier(left_out := torch.cat(self.problem.surrogate.residuals())):
             found.append(_failed_check("leave-one-out predictions", left_out))
         return found
 

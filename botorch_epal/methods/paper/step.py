@@ -231,7 +231,9 @@ class PaperStep:
     def _certificate(self) -> float:
         if self.status == Status.converged:
             # The theorem returns whole cells. Their centres stand for them up to V.
-            spread = self._nodes.variation @ self.goal.slopes.abs()[:, : self.goal.m]
+            nodes, slope = self._nodes, self.problem.surrogate.slope
+            variation = nodes.variation * slope(nodes.lower).maximum(slope(nodes.upper))
+            spread = variation @ self.goal.slopes.abs()[:, : self.goal.m]
             return max(1.0, phases.largest(spread))
         witnesses = self._rows().lower[:, : self.goal.m]
         return max(phases.largest(gaps(self._targets(), witnesses)[0]), 0.0)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -33,9 +34,7 @@ class PathCertifier:
         count = math.ceil(max(128, 2 / delta) / GLANCE_BLOCKS)
         effort = Effort(96, 64 + 16 * a, min(2 + a // 2, 6), 48)
         rank = budget.single_look_rank(count * GLANCE_BLOCKS, delta)
-        return Trial(
-            self._blocks(X_rows, GLANCE_BLOCKS, count, effort, stream=2), GLANCE_BLOCKS, rank
-        )
+        return Trial(partial(self._block, X_rows, count, effort, 2), GLANCE_BLOCKS, rank)
 
     def certify(self, X_rows: Tensor) -> Trial:
         """Enough paths to pay for a stop, from random numbers that chose none of the rows."""
@@ -51,7 +50,7 @@ class PathCertifier:
             round(root * min(64 + 24 * a, 256) * max(1, count / 256)),
         )
         rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
-        return Trial(self._blocks(X_rows, blocks, count, effort, stream=3), blocks, rank)
+        return Trial(partial(self._block, X_rows, count, effort, 3), blocks, rank)
 
     def shortlist(self, rows: Rows, gap: float, preferred: Tensor) -> tuple[Tensor, float]:
         """Ever longer lists, chosen from the rows' estimates, until one is certified."""
@@ -64,26 +63,22 @@ class PathCertifier:
                 return keep, max(trial.gap, gap)
         return torch.ones_like(preferred), gap
 
-    def _blocks(
-        self, X_rows: Tensor, blocks: int, count: int, effort: Effort, stream: int
-    ) -> Iterator[Block]:
+    def _block(self, X_rows: Tensor, count: int, effort: Effort, stream: int, i: int) -> Block:
         problem = self.problem
-        for i in range(blocks):
-            rng = np.random.default_rng([problem.seed, stream, i])
-            member = problem.surrogate.member(i)
-            yield challenge(problem, self.goal, member, X_rows, self.starts, count, effort, rng)
+        rng, member = np.random.default_rng([problem.seed, stream, i]), problem.surrogate.member(i)
+        return challenge(problem, self.goal, member, X_rows, self.starts, count, effort, rng)
 
 
 class Trial:
     """One set of rows against blocks of paths, which are drawn only as far as a question needs."""
 
-    def __init__(self, blocks: Iterator[Block], count: int, rank: int) -> None:
-        self._waiting, self._count, self._rank = blocks, count, rank
+    def __init__(self, draw: Callable[[int], Block], count: int, rank: int) -> None:
+        self._draw, self._count, self._rank = draw, count, rank
         self._drawn: list[Block] = []
 
     @property
     def blocks(self) -> list[Block]:
-        self._drawn.extend(self._waiting)
+        self._drawn += map(self._draw, range(len(self._drawn), self._count))
         return self._drawn
 
     @property
@@ -104,5 +99,5 @@ class Trial:
             if breaks >= min(self._rank, expected + PATIENCE * math.sqrt(expected) + 1):
                 return False
             if i == len(self._drawn):
-                self._drawn.append(next(self._waiting))
+                self._drawn.append(self._draw(i))
         return self.gap <= limit

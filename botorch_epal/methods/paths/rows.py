@@ -16,12 +16,16 @@ from botorch_epal.tensors import like
 CAUTION, SAFETY = 0.5, 3.5
 # In units of ε, a hole in the front that is not worth another row.
 RESOLUTION = 0.01
+# In units of ε, what a row must gain to be worth being feasible only within the tolerance.
+DOUBT_COST = 0.15
 
 
 def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, members: int) -> Tensor:
     """At most `limit` designs, each where the earlier ones leave the largest hole in the front."""
     m, values = goal.m, points.box(problem, goal, CAUTION)[0]
-    eligible = goal.is_feasible(points.box(problem, goal, SAFETY)[0])
+    assured = points.box(problem, goal, SAFETY)[0]
+    values = values - DOUBT_COST * (assured[:, m:] < 0).any(-1, keepdim=True)
+    eligible = goal.is_feasible(assured)
     eligible &= problem.region.admits(points.X)
     if problem.region.has_holes:
         eligible &= ~problem.region.leaves_out(points.X)

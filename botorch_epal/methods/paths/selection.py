@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,12 +11,14 @@ from torch import Tensor
 from botorch_epal.methods.dominance import excess
 from botorch_epal.methods.paths.challenge import Challenges
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.tensors import RowIndex, arange, distinct_rows, first_argmax
+from botorch_epal.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
 
 # The share of the paths, those with the largest errors, that has a say.
 VOTING_SHARE = 0.5
 # What a design counts for if it is likelier to fail than to work.
 RISKY_WEIGHT = 0.05
+# Past this many designs, a batch is filled with the most promising of the rest.
+MAX_IN_TURN = 128
 
 
 def select(
@@ -34,22 +37,25 @@ def select(
     member = torch.cat([torch.full_like(b.objective, i) for i, b in enumerate(blocks)])
     votes = (weight > 0).nonzero()[:, 0]
     challenges, weight, member = challenges[votes], weight[votes], member[votes]
-    spare = spare[problem.may_evaluate(spare, X_pending)][: 32 + 2 * q]
-    X = distinct_rows(torch.cat([X_pending, challenges.X, challenges.witness, spare]))
+    spare, recent = spare[problem.may_evaluate(spare, X_pending)], X_pending[-MAX_IN_TURN:]
+    at, against = (X.to(problem.dtype).double() for X in (challenges.X, challenges.witness))
+    challenges, count = replace(challenges, X=at, witness=against), min(q, MAX_IN_TURN)
+    X = distinct_rows(torch.cat([recent, at, against, spare[: 32 + 2 * count]]))
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
     appeal = torch.where(problem.region.wary().leaves_out(X), RISKY_WEIGHT, 1.0).to(X)
 
     knowledge = _Knowledge(problem, goal, challenges, member, len(blocks), X)
-    for index in RowIndex(X).find(X_pending):
+    for index in RowIndex(X).find(recent):
         knowledge.measure(index)
     chosen = []
-    for _ in range(min(q, int(available.sum()))):
+    for _ in range(min(count, int(available.sum()))):
         gain = weight @ knowledge.explained() + 1e-6 * knowledge.doubt()
         chosen.append(first_argmax((appeal * gain).masked_fill(~available, -math.inf)))
         available[chosen[-1]] = False
-        if len(chosen) < q:
+        if len(chosen) < count:
             knowledge.measure(chosen[-1])
-    return X[torch.stack(chosen)] if chosen else X[:0]
+    X = X[torch.stack(chosen)] if chosen else X[:0]
+    return X if len(X) == q else torch.cat([X, spare[~rows_in(spare, X)][: q - len(X)]])
 
 
 def _weights(blocks: list[Challenges]) -> Tensor:

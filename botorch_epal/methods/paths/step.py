@@ -22,9 +22,11 @@ from botorch_epal.methods.phases import NOTHING_BEATS_REF_POINT
 from botorch_epal.methods.problem import Outcome, Problem, Status
 from botorch_epal.methods.scout import Points, evolve, scout
 from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import distinct_rows
 
 # Paths seldom beat the rows except near the front of μ + OPTIMISM · σ.
 OPTIMISM = 2.5
+ROW_LEVELS = (-CAUTION, -1.2 * CAUTION)
 # Of the scouts' points, how many start a search. A stop still draws at every row of a pool.
 NUM_STARTS, NUM_POOL_STARTS = 192, 768
 
@@ -35,7 +37,7 @@ class PathsStep:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         # Modeling: points along the cautious and the optimistic front.
-        levels = [-CAUTION, -CAUTION, OPTIMISM]
+        levels = [*ROW_LEVELS, OPTIMISM]
         self.points, self.goal = scout(problem, levels, SAFETY, self._rng(0))
 
     @cached_property
@@ -66,9 +68,10 @@ class PathsStep:
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """Evaluating."""
         blocks = [block.challenges for block in self.glance.blocks]
-        spare = self._ranked
-        if len(self.problem.space.axes) and 2 * (q + len(X_pending)) > len(spare):
-            spare = torch.cat([spare, self.problem.space.random(2 * q, self._rng(5))])
+        spare, wanted = self._ranked, 2 * (q + len(X_pending))
+        if len(self.problem.space.axes) and wanted > len(spare):
+            more = self.problem.space.spread(wanted, self.problem.seed + 1)
+            spare = distinct_rows(torch.cat([spare, more.to(self.problem.dtype).double()]))
         return select(self.problem, self.goal, blocks, spare, q, X_pending)
 
     @property
@@ -124,7 +127,7 @@ class PathsStep:
         if a:
             points = Points.cat([points, Points.at(problem, self.glance.challenges.X)])
             steps = np.geomspace(0.15, 0.005, min(4 + 3 * a, 24))
-            levels, rng = [-CAUTION] * 2, self._rng(1)
+            levels, rng = [*ROW_LEVELS], self._rng(1)
             points = evolve(problem, self.goal, points, levels, SAFETY, steps, limit, rng)
         return choose_rows(problem, self.goal, points, limit, FULL_BLOCKS)
 

@@ -39,9 +39,7 @@ class Tree:
             outside = outside[region.leaves_out(outside)]
             X = torch.cat([X, outside])
             threat = torch.cat([threat, torch.full_like(outside[:, 0], -math.inf)])
-            is_open = threat > -MARGIN
-            is_open[len(X) - len(outside) :] = True
-            low, high, cell = _refine(problem, low, high, X, is_open)
+            low, high, cell = _refine(problem, low, high, X, threat)
         # A cell in which nothing was seen can't be discarded.
         largest = torch.zeros_like(low[:, 0])
         largest.scatter_reduce_(0, cell, threat, "amax", include_self=False)
@@ -68,14 +66,17 @@ class Tree:
 
 
 def _refine(
-    problem: Problem, low: Tensor, high: Tensor, X: Tensor, is_open: Tensor
+    problem: Problem, low: Tensor, high: Tensor, X: Tensor, threat: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Halve the cells that hold an open design. Also returns each design's cell."""
-    space, cell = problem.space, torch.zeros_like(is_open, dtype=torch.long)
+    """Halve cells that hold a threat or the edge of a failing region. And each design's cell."""
+    space, cell = problem.space, torch.zeros_like(threat, dtype=torch.long)
     for _ in range(MAX_DEPTH if problem.max_depth is None else min(MAX_DEPTH, problem.max_depth)):
         size, axis = space.extent(low, high).max(-1)
-        seen, opened = (torch.bincount(c, minlength=len(low)) for c in (cell, cell[is_open]))
-        splits = (opened > 0) & (seen >= MIN_SEEN) & (size > 1 / 128)
+        seen, opened, outside = (
+            torch.bincount(c, minlength=len(low))
+            for c in (cell, cell[threat > -MARGIN], cell[threat == -math.inf])
+        )
+        splits = ((opened > 0) & (seen >= MIN_SEEN) | (outside > 1)) & (size > 1 / 128)
         splits &= ~problem.region.leaves_out(low, high)
         splits &= splits.cumsum(0) <= problem.max_cells - len(low)
         if not splits.any():

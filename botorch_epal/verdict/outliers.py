@@ -1,0 +1,66 @@
+"""Results that look like mistakes, named by their row and output."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from botorch_epal.caveat import Caveat, Kind
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import rows_in
+from botorch_epal.verdict import checks
+
+# A value this many times further out than both ε and three quarters of the others would leave no
+# digits for them in a fit.
+UNUSABLE = 1e9
+# A residual stands out if it is this large, and this many times the typical one.
+SUSPECT_SIZE, SUSPECT_RATIO = 3.0, 6.0
+
+
+def is_unusable(Y: Tensor, scale: Tensor) -> Tensor:
+    """`n x k`. `scale` is the least difference that matters in each output."""
+    if not len(Y):
+        return Y > 0
+    distance = (Y - Y.nanmedian(0).values).abs()
+    typical = distance.nanquantile(0.75, dim=0, interpolation="lower").maximum(scale)
+    return (Y.abs() > 1e140) | ((distance > UNUSABLE * typical) & (len(Y) > 4))
+
+
+def unusable_caveats(told: Tensor, used: Tensor) -> list[Caveat]:
+    places = (used.isnan() & ~told.isnan()).nonzero().tolist()
+    if not places:
+        return []
+    named = "; ".join(_name(told, row, output) for row, output in places[:5])
+    text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
+    return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
+
+
+def suspect_caveats(surrogate: Surrogate, X: Tensor, Y: Tensor, is_stalled: bool) -> list[Caveat]:
+    """The result that the others predict worst, if the model fails on it or it holds a run up."""
+    found, pairs = [], [pair for p in surrogate.processes for pair in p.observations()]
+    for output, (z, (designs, y)) in enumerate(zip(surrogate.residuals(), pairs, strict=True)):
+        if not len(z):
+            continue
+        size, worst = z.abs().max(0)
+        stands_out = size > max(SUSPECT_SIZE, SUSPECT_RATIO * float(z.abs().median()))
+        if checks.has_outlier(z) or (is_stalled and stands_out):
+            distance = (surrogate.latent(Y)[:, output] - y[worst]).abs().nan_to_num(torch.inf)
+            is_there = rows_in(X, designs[worst, None])
+            if is_there.any():
+                row = int(distance.masked_fill(~is_there, torch.inf).argmin())
+                found.append((float(size), row, output))
+    if not found:
+        return []
+    deviations, row, output = max(found)
+    text = (
+        f"The result that fits the others least is {_name(Y, row, output)}: it is "
+        f"{deviations:.1f} standard deviations from what they predict. {_REMEDY}"
+    )
+    return [Caveat(Kind.suspect_result, text)]
+
+
+_REMEDY = "If that is a mistake, remove() takes the row back."
+
+
+def _name(Y: Tensor, row: int, output: int) -> str:
+    return f"{float(Y[row, output]):.6g} in row {row}, output {output}"
