@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_epal.caveat import format_numbers
 from botorch_epal.methods.problem import CellStatus, Outcome, Status
+from botorch_epal.run.inputs import as_count
 
 ROWS_SHOWN = 6
 
@@ -80,12 +81,19 @@ class ParetoResult:
     def num_evals(self) -> int:
         return len(self.train_X)
 
-    def shortlist(self) -> ParetoResult:
-        """This result with few rows, certified at the larger of ε and `certified_epsilon`."""
-        outcome = self._outcome
-        if outcome is None or not len(self.X):
+    def shortlist(self, n: int | None = None) -> ParetoResult:
+        """This result with few rows, and their own `certified_epsilon`.
+
+        Args:
+            n: How many rows to keep. By default, as few as are certified at the larger of ε and
+                this result's `certified_epsilon`.
+        """
+        outcome, n = self._outcome, None if n is None else as_count("n", n, 1)
+        if outcome is None or len(self.X) <= (n or 1):
             return self
-        keep, gap = outcome.certifier.shortlist(outcome.rows, outcome.gap, self.evaluated)
+        # Measured rows come first, unless rows that are surely feasible are the scarcer kind.
+        preferred = self.evaluated if self.feasible.all() else self.feasible
+        keep, gap = outcome.certifier.shortlist(outcome.rows, outcome.gap, preferred, n)
         return replace(
             self,
             X=self.X[keep],

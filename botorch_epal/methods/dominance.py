@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.tensors import CHUNK_ELEMENTS, arange, chunk_rows, first_occurrences
+
+# In units of ε, a difference that no user would pay a whole ε for.
+TIE = 0.1
 
 
 def is_covered(queries: Tensor, by: Tensor) -> Tensor:
@@ -60,6 +64,17 @@ def thin(values: Tensor, count: int) -> Tensor:
     while len(kept) > count:
         kept, side = first_occurrences(((values - values.amin(0)) / side).floor()), side * 1.5
     return kept
+
+
+def useful_mask(Y: Tensor) -> Tensor:
+    """Without the rows that a kept row beats by over 1 somewhere and all but ties elsewhere."""
+    beats = (excess(Y, Y) <= TIE) & (excess(-Y, -Y) > 1)  # beaten x by
+    order, beats = Y.sum(-1).argsort(descending=True, stable=True).tolist(), beats.cpu().numpy()
+    # Only kept rows count, so that near ties can't add up along a chain.
+    kept = np.zeros(len(Y), dtype=bool)
+    for i in order:
+        kept[i] = not (beats[i] & kept).any()
+    return torch.as_tensor(kept, device=Y.device)
 
 
 def gaps(upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:

@@ -143,8 +143,13 @@ class Outcome:
 class Certifier(Protocol):
     """Rows in, a gap out. It has no say in what is evaluated."""
 
-    def shortlist(self, rows: Rows, gap: float, preferred: Tensor) -> tuple[Tensor, float]:
-        """A mask of few of the rows, whose own gap is `gap`, and the gap of those few."""
+    def shortlist(
+        self, rows: Rows, gap: float, preferred: Tensor, n: int | None
+    ) -> tuple[Tensor, float]:
+        """A mask of few of the rows, whose own gap is `gap`, and the gap of those few.
+
+        They are the best `n`, or else as few as keep the larger of that gap and 1.
+        """
 
 
 class Step(Protocol):

@@ -45,7 +45,7 @@ def pose(
         space=space,
         surrogate=surrogate,
         criteria=criteria,
-        region=Region(failures, ref_point),
+        region=Region(failures, ref_point, X_measured if settings.confirm else None),
         X_measured=distinct_rows(X_measured[space.contains(X_measured)]),
         X_exhausted=data.X[data.exact],
         epsilon=epsilon,

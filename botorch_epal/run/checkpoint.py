@@ -180,7 +180,7 @@ def upgraded(saved: Any, name: str) -> dict[str, Any]:
         raise CheckpointError(f"{name} is incomplete: {error!r}.") from error
     integers = sorted(integers) * (options.get("choices") is None)
     listed = {i: values for i, values in levels.items() if int(i) not in integers}
-    added = {"levels": listed, "integers": integers}
+    added = {"levels": listed, "integers": integers, "confirm": False}
     return saved | {"version": VERSION, "removed": None, "options": options | added}
 
 

@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
     discrete_dims: Levels | None
     cat_dims: Levels | None
     seed: int | None
+    confirm: bool
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Settings:
     constraint_tolerance: Tensor | None
     seed: int
     integers: list[int]  # inputs with too many levels to list
+    confirm: bool
 
     @staticmethod
     def read(bounds: Numbers | None, options: Options) -> Settings:
@@ -121,6 +123,7 @@ class Settings:
             constraint_tolerance=vector("constraint_tolerance", positive=True),
             seed=int(np.random.default_rng().integers(2**31)) if seed is None else seed,
             integers=integers,
+            confirm=bool(options.get("confirm")),
         )
         _ = settings.space  # an empty space is an error now, not at the first step
         steps = (limits[1] - limits[0]) / (limits.abs().amax(0) * torch.finfo(dtype).eps)

@@ -17,6 +17,7 @@ class Region:
 
     failures: Failures
     ref_point: Tensor | None  # m, with the criteria's signs
+    X_confirmed: Tensor | None = None  # if given, the only designs that may be returned
     X_pending: Tensor | None = None  # taken for measured when choosing, never when proving
     is_wary: bool = False
 
@@ -26,7 +27,7 @@ class Region:
 
     @property
     def admits_only_measured(self) -> bool:
-        return self.has_holes
+        return self.has_holes or self.X_confirmed is not None
 
     def leaves_out(self, low: Tensor, high: Tensor | None = None) -> Tensor:
         """Designs, or whole cells, that are left out whatever their values."""
@@ -35,7 +36,8 @@ class Region:
 
     def admits(self, X: Tensor) -> Tensor:
         """Designs that may be returned."""
-        admitted = self.failures.trusts(X)
+        confirmed = self.X_confirmed
+        admitted = self.failures.trusts(X) if confirmed is None else rows_in(X, confirmed)
         return admitted if self.X_pending is None else admitted | rows_in(X, self.X_pending)
 
     def wary(self) -> Region:

@@ -17,7 +17,7 @@ from botorch_epal.tensors import row_keys
 # Each wider law of an RBF factor: the frequencies' scale, and how many more inputs interact.
 WIDER_RBF = ((1, 0), (1.6, 0), (2.5, 0), (4, 0), (1, 1.5), (1.6, 1.5), (2.5, 1), (1.3, 5))
 # The frequencies of the wider laws of a Matérn kernel grow in these steps.
-WIDER_MATERN = (0, 0, 1, 2, 3, 4, 5, 6)
+WIDER_MATERN = (0, 0, 0.7, 1.6, 2.8, 4.2, 5.5, 6.7)
 # Levels lie at random places in [0, 1), and at this frequency no two are correlated.
 CATEGORY_FREQUENCY = 1e6
 

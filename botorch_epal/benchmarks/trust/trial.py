@@ -41,9 +41,11 @@ class Trial:
     def _run(self) -> dict[str, Any]:
         case, rng = load_case(self.problem, self.tables), np.random.default_rng([self.seed, 1])
         infers_noise = self.seed % 3 == 2 and bool(case.noise_std.any())
-        method = self.method.removeprefix("loop-")
+        way, _, method = self.method.rpartition("-")
         options: dict[str, Any] = case.options | {"method": method, "seed": self.seed}
-        optimizer = (AdaptiveEpsilonPAL if method == self.method else BoTorchLoop)(
+        if way == "confirm":
+            options["confirm"] = True
+        optimizer = (BoTorchLoop if way == "loop" else AdaptiveEpsilonPAL)(
             epsilon=case.epsilon, noise_std=None if infers_noise else case.noise_std, **options
         )
         looks, steps, next_look = [], [], 0.0

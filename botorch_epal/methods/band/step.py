@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_epal.methods.band.selection import select
 from botorch_epal.methods.band.tree import Tree, judge_points
 from botorch_epal.methods.band.width import band_width
-from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
+from botorch_epal.methods.dominance import TIE, gaps, pareto_front, pareto_mask, thin, useful_mask
 from botorch_epal.methods.phases import (
     NOTHING_BEATS_REF_POINT,
     box_caveats,
@@ -20,7 +20,7 @@ from botorch_epal.methods.phases import (
 )
 from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Rows, Status
 from botorch_epal.methods.scout import Points, evolve, scout
-from botorch_epal.methods.shortlist import BoxCertifier
+from botorch_epal.methods.shortlist import BoxCertifier, greedy_cover
 from botorch_epal.tensors import first_occurrences, rows_in
 
 # While points show that a stop is out of reach, a step spends this many cells on its certificate.
@@ -107,7 +107,7 @@ class PosteriorStep:
         targets = pareto_front(leaves.upper[counted, :m]) if m <= 3 else leaves.upper[counted, :m]
         certifier = BoxCertifier(targets, tree.witnesses.X[:0])
         gap = certifier.gap(tree.witnesses)
-        rows = self._rows(tree, targets, gap)
+        rows, gap = self._without_useless(self._rows(tree, targets, gap), certifier, gap)
         verdict = self.status_of(tree)
         if verdict == Status.infeasible:
             rows = rows[:0]
@@ -147,6 +147,21 @@ class PosteriorStep:
         rows = rows[(lead < gap) | (lead <= 0)]
         relevant = (rows.lower[:, :m] + gap >= goal.floor[:m]).all(-1)
         return rows[relevant] if relevant.any() else rows
+
+    def _without_useless(
+        self, rows: Rows, certifier: BoxCertifier, gap: float
+    ) -> tuple[Rows, float]:
+        """They may cost the certificate a near tie, though never a stop."""
+        if not len(rows):
+            return rows, gap
+        m, targets = self.goal.m, certifier.targets
+        estimate = Points.at(self.problem, rows.X).box(self.problem, self.goal, 0.0)[0][:, :m]
+        keep, lower = useful_mask(estimate), rows.lower[:, :m]
+        allowed = gap + 2 * TIE if gap > 1 else min(gap + 2 * TIE, 1.0)
+        uncovered = targets[gaps(targets, pareto_front(lower[keep]))[0] > allowed]
+        if len(uncovered):
+            keep |= greedy_cover(uncovered, lower + allowed * (1 + 1e-12), keep, keep)
+        return rows[keep], max(gap, min(certifier.gap(rows[keep]), allowed))
 
     def _cells_a_step(self, point_gap: float) -> int:
         """A proof is likelier the more room points leave for one, so effort grows with the room."""

@@ -21,7 +21,11 @@ def num_paths(delta: float) -> int:
 def certifying_rank(count: int, delta: float, n: int) -> int:
     """The k for which the k-th largest of `count` errors may decide a stop after `n` results."""
     # These shares sum to 1 over n = 0, 1, 2, …
-    share = (n + 1) ** -0.5 - (n + 2) ** -0.5
+    return rank_for_share(count, delta, (n + 1) ** -0.5 - (n + 2) ** -0.5)
+
+
+def rank_for_share(count: int, delta: float, share: float) -> int:
+    """For one look, which has this `share` of what δ sets aside for all of them."""
     risk = (1 - LOOKS_SHARE) * delta
     # `ppf` is the least k with P(breaks ≤ k) at or above the level, so P(breaks < k) is below it.
     return int(stats.binom.ppf(LOOKS_SHARE * delta * share, count, risk))

@@ -8,13 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from botorch_epal.methods.paths import budget
 from botorch_epal.methods.paths.challenge import Block, Challenges, Effort, challenge
-from botorch_epal.methods.paths.rows import cover
-from botorch_epal.methods.problem import Goal, Problem, Rows
+from botorch_epal.methods.problem import Goal, Problem
 
 GLANCE_BLOCKS, FULL_BLOCKS = 4, 16
 # A trial is given up once its breaks are this many deviations above those of one that just holds.
@@ -36,8 +34,11 @@ class PathCertifier:
         rank = budget.single_look_rank(count * GLANCE_BLOCKS, delta)
         return Trial(partial(self._block, X_rows, count, effort, 2), GLANCE_BLOCKS, rank)
 
-    def certify(self, X_rows: Tensor) -> Trial:
-        """Enough paths to pay for a stop, from random numbers that chose none of the rows."""
+    def certify(self, X_rows: Tensor, stream: int = 3, share: float | None = None) -> Trial:
+        """Enough paths for a certificate, from a `stream` of numbers that chose none of the rows.
+
+        Without a `share` of the looks, it takes that of a stop at this step.
+        """
         problem, a = self.problem, len(self.problem.space.axes)
         # Where paths are joint draws, their cost is in the designs and hardly in their number.
         blocks = FULL_BLOCKS if problem.surrogate.has_paths else 2
@@ -50,18 +51,9 @@ class PathCertifier:
             round(root * min(64 + 24 * a, 256) * max(1, count / 256)),
         )
         rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
-        return Trial(partial(self._block, X_rows, count, effort, 3), blocks, rank)
-
-    def shortlist(self, rows: Rows, gap: float, preferred: Tensor) -> tuple[Tensor, float]:
-        """Ever longer lists, chosen from the rows' estimates, until one is certified."""
-        target = max(gap, 1.0)
-        for share in (1.0, 0.7, 0.45, 0.25, 0.1):
-            keep = cover(rows, self.goal, share * (target - 0.5 * gap), preferred)
-            if keep.all():
-                break
-            if (trial := self.certify(rows.X[keep])).holds(target):
-                return keep, max(trial.gap, gap)
-        return torch.ones_like(preferred), gap
+        if share is not None:
+            rank = budget.rank_for_share(count * blocks, problem.delta, share)
+        return Trial(partial(self._block, X_rows, count, effort, stream), blocks, rank)
 
     def _block(self, X_rows: Tensor, count: int, effort: Effort, stream: int, i: int) -> Block:
         problem = self.problem

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
+from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin, useful_mask
 from botorch_epal.methods.problem import Goal, Problem, Rows
 from botorch_epal.methods.scout import Points
-from botorch_epal.methods.shortlist import greedy_cover
 from botorch_epal.tensors import like
 
 # Rows lie on the front of μ − CAUTION · σ, and are feasible by SAFETY deviations.
@@ -48,7 +46,8 @@ def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, member
         X, values = X[relevant], values[relevant]
     front = pareto_mask(values).nonzero()[:, 0]
     front = front[thin(values[front], 4 * limit)]
-    return X[front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]]
+    front = front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]
+    return X[front[useful_mask(values[front])]]
 
 
 def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
@@ -66,12 +65,6 @@ def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
         chosen.append(int(np.where(serves, columns.sum(0), -np.inf).argmax()))
         hole = np.minimum(hole, (columns - front[chosen[-1], :, None]).max(0))
     return chosen
-
-
-def cover(rows: Rows, goal: Goal, radius: float, preferred: Tensor) -> Tensor:
-    """A mask of few rows whose estimates come within `radius` of all the others'."""
-    centre = ((rows.lower + rows.upper) / 2)[:, : goal.m].nan_to_num(0.0)
-    return greedy_cover(centre, centre + radius, torch.zeros_like(preferred), preferred)
 
 
 def describe_rows(X: Tensor, values: Tensor, delta: float) -> tuple[Rows, Tensor]:

@@ -17,6 +17,7 @@ from botorch_epal.methods.paths.certifier import (
 )
 from botorch_epal.methods.paths.rows import CAUTION, SAFETY, choose_rows, describe_rows
 from botorch_epal.methods.paths.selection import select
+from botorch_epal.methods.paths.shortlist import PathShortlist
 from botorch_epal.methods.paths.tree import Tree
 from botorch_epal.methods.phases import NOTHING_BEATS_REF_POINT
 from botorch_epal.methods.problem import Outcome, Problem, Status
@@ -29,6 +30,8 @@ OPTIMISM = 2.5
 ROW_LEVELS = (-CAUTION, -1.2 * CAUTION)
 # Of the scouts' points, how many start a search. A stop still draws at every row of a pool.
 NUM_STARTS, NUM_POOL_STARTS = 192, 768
+# In units of ε, what a stop leaves over for the holes between a shortlist's rows.
+SHORTLIST_ROOM = 0.1
 
 
 class PathsStep:
@@ -84,7 +87,10 @@ class PathsStep:
 
     @cached_property
     def status(self) -> Status:
-        if not self.is_near_stop or not self.trial.holds(1.0):
+        return self._status_if(self.is_near_stop and self.trial.holds(1 - SHORTLIST_ROOM))
+
+    def _status_if(self, is_certified: bool) -> Status:
+        if not is_certified:
             return Status.running
         return Status.converged if len(self._final_rows) else Status.infeasible
 
@@ -102,19 +108,21 @@ class PathsStep:
         values = torch.cat([block.rows for block in trial.blocks], dim=-1)
         rows, estimate = describe_rows(self._final_rows, values, problem.delta)
         tree = self._tree(trial)
-        is_out = goal.is_excluded(trial.challenges.values).double().mean() > 1 - problem.delta
+        is_excluded = goal.is_excluded(worst := trial.challenges.values)
+        worst = worst.T[: goal.m].masked_fill(is_excluded, -torch.inf)
+        is_out = is_excluded.double().mean() > 1 - problem.delta
         beats_nothing = len(rows) and is_out and goal.is_excluded(estimate).all()
         caveats = [NOTHING_BEATS_REF_POINT] if beats_nothing else []
         status = tree.status(is_certified=trial.gap <= 1)
         return Outcome(
             rows,
             trial.gap,
-            self.status,
+            self._status_if(self.is_near_stop and trial.gap <= 1),
             goal,
             tree.low,
             tree.high,
             status,
-            self.certifier,
+            PathShortlist(self.certifier, rows.X, values[: goal.m], worst),
             caveats,
             estimate,
         )
