@@ -14,7 +14,7 @@ from torch import Tensor
 
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.band.score import BatchScore
+from botorch_epal.methods.score import BatchScore
 from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers, as_batch_size
