@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Unpack
 
 import torch
@@ -14,15 +14,13 @@ from torch import Tensor
 
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.score import BatchScore
-from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers, as_batch_size
 from botorch_epal.run.settings import Options
 
 
 class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
-    """In place of qLogNEHVI: how far a design could still push the front, in units of ε.
+    """In place of qLogNEHVI: what a design adds to the measured front and to the certificate.
 
     Args:
         model: A fitted BoTorch model. It is read once, here, and never changed.
@@ -68,30 +66,18 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
 
     def propose(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs from the method's own search, with no need of an optimiser."""
-        X = self._analysis.verdict.propose(
-            as_batch_size(q, self._analysis.settings.space.size), self._pending
-        )
-        return X.to(self._analysis.settings.dtype)
-
-    @cached_property
-    def _band(self) -> PosteriorStep:
-        analysis = self._analysis
-        if analysis.settings.method == "posterior":
-            assert isinstance(analysis.step, PosteriorStep)
-            return analysis.step
-        return PosteriorStep(analysis.problem)
+        settings = self._analysis.settings
+        q = as_batch_size(q, settings.space.size)
+        with torch.no_grad():
+            X = self._analysis.verdict.propose(q, self._pending, settings.method == "posterior")
+        return X.to(settings.dtype)
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
-        """`batch x q x d` to `batch`: the sum of the designs' gaps, each given those before it."""
+        """`batch x q x d` to `batch`: the sum of log scores, each given the designs before it."""
         if X.shape[-1] != (d := self._pending.shape[-1]):
             raise InputError(f"X must have shape batch x q x {d}, got {tuple(X.shape)}.")
         if self._score is None:
             with torch.no_grad():
-                audit = self._analysis.verdict.audit_due
-                self._score = (
-                    BatchScore(self._band, self._pending)
-                    if audit is None
-                    else partial(audit.batch_score, X_pending=self._pending)
-                )
+                self._score = self._analysis.verdict.batch_score(self._pending)
         return self._score(X.flatten(0, -3).to(self._pending)).view(X.shape[:-2]).to(X)

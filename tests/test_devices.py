@@ -90,7 +90,7 @@ def test_the_acquisition_function_stays_on_the_device_of_bounds(device):
 
 def test_synchronisations_do_not_grow_with_the_cells():
     X, counts = points(12, 2), []
-    step = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D)._band
+    step = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D)._analysis.step
     for n in (100, 50_000):
         phases = round_of_phases(step, n)
         with SyncCounter() as counter:

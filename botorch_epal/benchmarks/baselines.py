@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import optuna
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
@@ -23,6 +24,7 @@ from pymoo.core.problem import Problem as PymooProblem
 from pymoo.optimize import minimize
 from torch import Tensor
 
+from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import like
@@ -81,7 +83,36 @@ def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:
     return candidates[surrogate.predict(candidates)[1].log().sum(-1).argmax(), None]
 
 
+def swapped_in(model: Model, problem: Instance, X: Tensor) -> Tensor:
+    """`qlognehvi` with its one statement changed."""
+    acqf = qEpsilonPAL(model, problem.bounds, epsilon=problem.epsilon, ref_point=problem.ref_point)
+    return _maximise(acqf, problem)
+
+
+class OptunaStudy:
+    """Optuna's `GPSampler` with its defaults. It fits its own model, and takes no ref_point."""
+
+    def __init__(self, problem: Instance, X: Tensor, Y: Tensor, seed: int) -> None:
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=len(X))
+        self._study = optuna.create_study(directions=["maximize"] * Y.shape[-1], sampler=sampler)
+        self._bounds = problem.bounds
+        for x, y in zip(X.tolist(), Y, strict=True):
+            self._study.enqueue_trial({str(i): value for i, value in enumerate(x)})
+            self.ask()
+            self.tell(y)
+
+    def ask(self) -> Tensor:
+        self._trial = trial = self._study.ask()
+        limits = enumerate(self._bounds.T.tolist())
+        return like([[trial.suggest_float(str(i), *pair) for i, pair in limits]], self._bounds)
+
+    def tell(self, y: Tensor) -> None:
+        self._study.tell(self._trial, y.flatten().tolist())
+
+
 PROPOSERS: dict[str, Proposer] = {
+    "epal-acqf": swapped_in,
     "qlognehvi": qlognehvi,
     "parego": parego,
     "pesmo": pesmo,

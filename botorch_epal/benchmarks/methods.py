@@ -10,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.benchmarks.baselines import PROPOSERS
+from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.certification import certify
@@ -24,7 +24,7 @@ from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
 from botorch_epal.spaces.box import Box
 
-BASELINES = (*PROPOSERS, "sobol")
+BASELINES = (*PROPOSERS, "optuna", "sobol")
 METHOD_NAMES = (
     "epal",
     "epal-posterior",
@@ -35,6 +35,8 @@ METHOD_NAMES = (
 )
 GRID_SIZE = 1024
 METHODS = {"epal": "paths", "epal-posterior": "posterior"}
+# A result costs more than a step, so one is looked at only when the data have grown by this factor.
+LOOK_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Run:
     designs: Tensor  # what the method returns
     fit_seconds: float
     propose_seconds: float
+    looks: list[tuple[ParetoResult, Tensor]]  # earlier results and designs
 
 
 def check_method(name: str) -> None:
@@ -51,7 +54,7 @@ def check_method(name: str) -> None:
 
 
 def run_method(name: str, problem: Instance, seed: int, budget: int, stop: bool = True) -> Run:
-    """Without `stop`, the default method goes on to the budget as the baselines do."""
+    """Without `stop`, the default method gets the budget and the reference point of a baseline."""
     with torch.random.fork_rng(devices=[problem.bounds.device] if problem.bounds.is_cuda else []):
         torch.manual_seed(seed)
         if name in BASELINES:
@@ -100,28 +103,34 @@ def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) 
             )
     elif name.startswith("epal-paper-"):
         options["max_depth"] = int(name.rpartition("-")[2])
-    optimizer = (AdaptiveEpsilonPAL if stop or name != "epal" else _Tireless)(
+    is_tireless = name == "epal" and not stop
+    optimizer = (_Tireless if is_tireless else AdaptiveEpsilonPAL)(
         bounds,
         epsilon=problem.epsilon,
         noise_std=problem.noise_std,
         num_initial=problem.num_initial,
+        ref_point=problem.ref_point if is_tireless else None,
         seed=seed,
         **options,
     )
     modeler = _TimedModeler(optimizer._settings, problem.model or "independent")
     optimizer._state = replace(optimizer._state, modeler=modeler)
     f, total = problem.noisy(seed), Clock()
-    for _ in range(budget):
+    looks, look_at = [], _look_times(problem, budget)
+    for n in range(budget):
         with total:
             X = optimizer.ask()
         if not len(X):
             break
+        if n in look_at:
+            looks.append((seen := optimizer.result(), seen.X))
         Y = f(X)
         with total:
             optimizer.tell(X, Y)
     with total:
         result = optimizer._result(out_of_budget=True)
-    return Run(result, result.X, modeler.clock.seconds, total.seconds - modeler.clock.seconds)
+    fitting = modeler.clock.seconds
+    return Run(result, result.X, fitting, total.seconds - fitting, looks)
 
 
 def _run_baseline(name: str, problem: Instance, seed: int, budget: int) -> Run:
@@ -132,18 +141,27 @@ def _run_baseline(name: str, problem: Instance, seed: int, budget: int) -> Run:
     X = modeler.settings.space.sample(budget if name == "sobol" else min(count, budget), seed)
     Y = f(X)
     current: Modeler = modeler
+    study = OptunaStudy(problem, X, Y, seed) if name == "optuna" else None
     while len(X) < budget:
-        data = _observations(problem, X, Y)
-        current = current.refit(data)
-        model = current.build(data)
+        if study is None:
+            data = _observations(problem, X, Y)
+            current = current.refit(data)
+            model = current.build(data)
         with proposing:
-            x = PROPOSERS[name](model, problem, X)
+            x = PROPOSERS[name](model, problem, X) if study is None else study.ask()
         X, Y = torch.cat([X, x]), torch.cat([Y, f(x)])
+        if study is not None:
+            study.tell(Y[-1])
     data = _observations(problem, X, Y)
     result, designs = judge(problem, current.refit(data, restart=True).build(data))
-    return Run(
-        replace(result, status=Status.max_evals), designs, fitting.seconds, proposing.seconds
-    )
+    looks = [judge(problem, fit_model(problem, X[:n], Y[:n])) for n in _look_times(problem, budget)]
+    result = replace(result, status=Status.max_evals)
+    return Run(result, designs, fitting.seconds, proposing.seconds, looks)
+
+
+def _look_times(problem: Instance, budget: int) -> list[int]:
+    first = max(problem.num_initial, 4)
+    return [n for i in range(20) if (n := round(first * LOOK_GROWTH**i)) < budget]
 
 
 def _modeler(problem: Instance, seed: int) -> _TimedModeler:

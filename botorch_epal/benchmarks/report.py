@@ -66,7 +66,27 @@ def save_plots(records: Records, folder: Path) -> None:
             ax.set_yticks(range(len(methods)), list(methods))
             ax.set(xlabel=label, ylim=(len(methods) - 0.5, -0.5))
             ax.grid(alpha=0.3)
-        figure.savefig(folder / (re.sub(r"[^\w-]", "_", problem) + ".png"), dpi=110)
+        name = re.sub(r"[^\w-]", "_", problem)
+        figure.savefig(folder / f"{name}.png", dpi=110)
+        _curves(problem, methods).savefig(folder / f"{name}_curves.png", dpi=110)
+
+
+def _curves(problem: str, methods: dict[str, Records]) -> Figure:
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    figure.suptitle(f"{problem}: one line for each run")
+    panels = {2: "True error of the returned designs (ε)", 1: QUALITY["certified"]}
+    for ax, (column, label) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
+        for colour, (method, runs) in enumerate(methods.items()):
+            for i, run in enumerate(runs):
+                # Runs that an earlier release saved have only their last look.
+                looks = run.get("looks") or [(run["evaluations"], run["certified"], run["error"])]
+                x, y = np.array(looks)[:, [0, column]].T
+                ax.plot(x, y.clip(1e-2), ".-", color=f"C{colour}", label="_" * i + method)
+        ax.axhline(1, color="k", linestyle="--", linewidth=1)
+        ax.set(xlabel="Evaluations", title=label, yscale="log")
+        ax.grid(alpha=0.3)
+    ax.legend()
+    return figure
 
 
 def grouped(records: Records, key: str) -> dict[str, Records]:

@@ -58,7 +58,8 @@ def run_benchmark(
         methods: Names from docs/benchmarks.md.
         seeds: A number of seeds, or the seeds themselves.
         budget: Evaluations that a run may use.
-        stop: Whether "epal" ends at its certified stop. Otherwise it spends the whole budget.
+        stop: Whether "epal" ends at its certified stop. Otherwise it spends the whole budget,
+            and gets the reference point that qLogNEHVI gets.
         device: Where models and searches run.
         executor: Runs each run as its own task. Times are comparable only on idle cores.
         output: A folder for raw results, a table and plots. Runs found there are not repeated.
@@ -152,7 +153,7 @@ class _Job:
             "fit_seconds": run.fit_seconds,
             "propose_seconds": run.propose_seconds,
             "peak_megabytes": peak.megabytes,
-        } | score(problem, run.result, run.designs)
+        } | score(problem, run)
 
 
 def _saved(job: _Job, folder: Path | None) -> dict[str, Any] | None:

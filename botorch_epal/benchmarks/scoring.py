@@ -9,6 +9,7 @@ import moocore
 from torch import Tensor
 
 from botorch_epal import metrics
+from botorch_epal.benchmarks.methods import Run
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.result import ParetoResult
 
@@ -16,14 +17,15 @@ from botorch_epal.result import ParetoResult
 THRESHOLDS = (1.0, 0.2, 0.1, 0.02)
 
 
-def score(problem: Instance, result: ParetoResult, designs: Tensor) -> dict[str, Any]:
+def score(problem: Instance, run: Run) -> dict[str, Any]:
+    result, designs = run.result, run.designs
     Y, front = problem.f(designs), problem.front
     figures: dict[str, Any] = {
         "evaluations": result.num_evals,
         "stopped": result.converged,
         "error": metrics.epsilon_indicator(Y, front, problem.epsilon),
         "accuracy": metrics.accuracy_ratio(Y, front, problem.epsilon),
-        "certified": float((result.certified_epsilon / result.epsilon).max()),
+        "certified": _certified(result),
         "mse": metrics.front_mse(Y, front),
         "inferred_regret": _regret(problem, Y),
         "measured_regret": _regret(problem, problem.f(result.train_X)),
@@ -33,12 +35,25 @@ def score(problem: Instance, result: ParetoResult, designs: Tensor) -> dict[str,
         epsilon = fraction * problem.epsilon
         figures[f"score_{fraction:g}"] = 50 * sum(ratio(Y, front, epsilon) for ratio in ratios)
     return figures | {
+        "looks": [
+            (
+                seen.num_evals,
+                _certified(seen),
+                metrics.epsilon_indicator(problem.f(X), front, problem.epsilon),
+            )
+            for seen, X in [*run.looks, (result, designs)]
+            if len(X)
+        ],
         "caveats": list(result.caveats),
         "history": (result.history / result.epsilon).amax(-1).tolist(),
         "history_evals": result.history_evals.tolist(),
         "train_X": result.train_X.tolist(),
         "train_Y": result.train_Y.tolist(),
     }
+
+
+def _certified(result: ParetoResult) -> float:
+    return float((result.certified_epsilon / result.epsilon).max())
 
 
 def _regret(problem: Instance, Y: Tensor) -> float:

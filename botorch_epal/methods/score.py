@@ -1,61 +1,141 @@
-"""The selection rule as a differentiable function of a batch, for BoTorch's optimisers."""
+"""A smooth score of designs for BoTorch's optimisers, and a search for its best designs.
+
+It adds what a design is worth to the measured front and to the certificate. The first part compares
+it only with measured and pending designs. Those are legal, so the score stays useful under
+constraints that only the optimiser knows.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.band.selection import doubt, find_focus
-from botorch_epal.methods.band.step import PosteriorStep
-from botorch_epal.methods.dominance import gaps
-from botorch_epal.methods.scout import PENALTY
+from botorch_epal.methods.front_gain import FrontGain
+from botorch_epal.methods.open_gap import OpenGap
+from botorch_epal.methods.problem import Goal, Problem
+from botorch_epal.methods.scout import Points
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.tensors import distinct_rows, first_argmax
 
-# Within this fraction of the range, a design counts as a repeat of a pending one.
-REPEAT_DISTANCE = 0.003
+# Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
+REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
+# What lying in a failing region takes from a score.
+LEFT_OUT = 50.0
+NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 256, 8, 64, (0.08, 0.03, 0.01)
+# Past this many designs, a batch is filled by the method.
+MAX_IN_TURN = 64
+# In units of εᵐ, the gain that is worth as much as measuring where a gap of about 2.5 ε is open.
+GAP_WORTH = 30.0
+# That worth grows as this power of the share of the space that is closed. While much of it is open,
+# a proof is far off, and designs for the front serve it almost as well.
+POWER = 6
 
 
-class BatchScore:
-    def __init__(self, step: PosteriorStep, X_pending: Tensor) -> None:
-        self._problem, self._goal, self._X_pending = step.problem, step.goal, X_pending
-        self._surrogate = step.problem.surrogate.given(X_pending)
-        points = step.candidates
-        if len(X_pending):
-            points = points.given(self._surrogate, X_pending)
-        pending = replace(step.problem, region=step.problem.region.given(X_pending))
-        self._focus = find_focus(pending, step.goal, points, step.b)
+@dataclass(frozen=True)
+class Score:
+    """log(a design's gain for the measured front + what its open gap is worth)."""
+
+    problem: Problem
+    gain: FrontGain
+    gap: OpenGap | None  # None once the certificate holds
+    surrogate: Surrogate  # with the variance that the pending designs will leave
+    X_taken: Tensor
+
+    @staticmethod
+    def of(problem: Problem, goal: Goal, points: Points, b: float | None) -> Score:
+        """With gaps under a band of `b` deviations, or without any."""
+        gap = None if b is None else OpenGap.of(problem, goal, points, b)
+        gain = FrontGain.of(problem, goal, points)
+        return Score(problem, gain, gap, problem.surrogate, problem.X_measured)
+
+    def given(self, X_pending: Tensor) -> Score:
+        if not len(X_pending):
+            return self
+        surrogate = self.surrogate.given(X_pending)
+        return replace(
+            self,
+            gap=self.gap and self.gap.given(surrogate),
+            gain=self.gain.given(self._criteria(*self.surrogate.predict(X_pending))[0]),
+            surrogate=surrogate,
+            X_taken=torch.cat([self.X_taken, X_pending]),
+        )
 
     def __call__(self, X: Tensor) -> Tensor:
-        """`b x q x d` to `b`."""
-        problem, goal, designs = self._problem, self._goal, X.flatten(0, 1)
-        mean, std = self._surrogate.predict(designs)
-        if X.shape[1] > 1:
-            std = self._std_in_turn(X).flatten(0, 1)
-        lower, upper = (end / goal.unit for end in problem.box(mean, self._focus.b * std))
-        gap = gaps(upper[:, : goal.m], self._focus.witness_lower[:, : goal.m])[0]
-        # A design is its own witness, so its gap is no more than its width.
-        admitted = problem.region.admits(designs)
-        gap = torch.where(admitted | gap.isinf(), gap.minimum(doubt(goal, lower, upper)), gap)
-        outside = (goal.floor - upper).clamp_min(0).sum(-1) + problem.region.leaves_out(designs)
-        repeats = self._repeats(X).flatten() * (1 + gap.abs())
-        return (gap - PENALTY * outside - repeats).view(X.shape[:2]).sum(-1)
+        """`b x q x d` to `b`: the sum over designs, each given those before it."""
+        designs, (b, q, _) = X.flatten(0, 1), X.shape
+        mean, std = self.surrogate.predict(designs)
+        if q == 1:
+            return self._of(designs, mean, std)
+        score = self._of(designs, mean, self._std_in_turn(X).flatten(0, 1)).view(b, q)
+        # Two designs share their gain if they are nearer than the side of a cube of that volume.
+        centre, deviation = self._criteria(mean, std)
+        side = (self.gain(centre, deviation) / self.gain.goal.m).exp().view(b, q, 1)
+        centre = centre.view(b, q, -1)
+        offsets = (centre.unsqueeze(2) - centre.unsqueeze(1))[..., : self.gain.goal.m]
+        shared = _novelty(offsets.square().sum(-1) / (side.square() + 1e-2))
+        return score.sum(-1) + shared.tril(-1).sum((1, 2))
+
+    def best(self, points: Points, q: int, X_pending: Tensor) -> Tensor:
+        """Up to `q` designs: in turn, the best of `points` and of a short search from there."""
+        problem, score, chosen = self.problem, self.given(X_pending), X_pending[:0]
+        rng = np.random.default_rng([problem.seed, 5])
+        X = points.X[problem.may_evaluate(points.X, X_pending)]
+        values = score._at(X)
+        X = X[values.topk(min(len(X), NUM_STARTS + 8 * q)).indices]
+        for _ in range(min(q, MAX_IN_TURN, len(X))):
+            score = score.given(chosen[-1:])
+            found, values = X, score._at(X)
+            for step in STEPS if len(problem.space.axes) else ():
+                elite = found[values.topk(min(NUM_ELITE, len(values))).indices]
+                children = problem.space.neighbours(
+                    elite.repeat(NUM_CHILDREN // NUM_ELITE, 1), step, rng
+                )
+                children = distinct_rows(children.to(problem.dtype).double())
+                found, values = (
+                    torch.cat([found, children]),
+                    torch.cat([values, score._at(children)]),
+                )
+            is_free = problem.may_evaluate(found, torch.cat([X_pending, chosen]))
+            best = first_argmax(values.masked_fill(~is_free, -math.inf))
+            chosen = torch.cat([chosen, found[best, None]])
+        return chosen
+
+    def _at(self, X: Tensor) -> Tensor:
+        return self._of(X, *self.surrogate.predict(X)) if len(X) else X[:, 0]
+
+    def _of(self, X: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        centre, deviation = self._criteria(mean, std)
+        score, scale = self.gain(centre, deviation), self.problem.space.scale
+        if self.gap is not None:
+            worth = GAP_WORTH * max(self.gap.closed, 0.1) ** POWER
+            score = score.logaddexp(math.log(worth) + self.gap(mean, std))
+        if self.problem.region.has_holes:
+            score = score - LEFT_OUT * self.problem.region.wary().leaves_out(X)
+        A, B = ((x - self.problem.space.low) / (REPEAT_DISTANCE * scale) for x in (X, self.X_taken))
+        squared = A.square().sum(-1, keepdim=True) + B.square().sum(-1) - 2 * A @ B.T
+        return score + _novelty(squared).sum(-1)
+
+    def _criteria(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = self.problem.box(mean, std)
+        unit = 2 * self.gain.goal.unit
+        return (upper + lower) / unit, (upper - lower) / unit
 
     def _std_in_turn(self, X: Tensor) -> Tensor:
         """Each design's deviation once the ones before it in its batch are measured."""
-        covariance, variances = self._surrogate.covariance(X), []
+        covariance, variances = self.surrogate.covariance(X), []
         for _ in range(X.shape[1]):
             variance = covariance[..., 0, 0].clamp_min(1e-200)
             variances.append(variance)
-            column = (
-                covariance[..., 1:, :1] / (variance + self._surrogate.noise).sqrt()[..., None, None]
-            )
+            total = (variance + self.surrogate.noise).sqrt()[..., None, None]
+            column = covariance[..., 1:, :1] / total
             covariance = covariance[..., 1:, 1:] - column * column.mT
         return torch.stack(variances, dim=1).sqrt()
 
-    def _repeats(self, X: Tensor) -> Tensor:
-        """`b x q`: near 1 at a pending design or an earlier one of the batch, else near 0."""
-        others = torch.cat([self._X_pending.expand(len(X), -1, -1), X], dim=1)
-        offsets = (X.unsqueeze(2) - others.unsqueeze(1)) / self._problem.space.scale
-        closeness = (-offsets.square().sum(-1) / REPEAT_DISTANCE**2).exp()
-        return closeness.tril(len(self._X_pending) - 1).sum(-1)
+
+def _novelty(squared_distance: Tensor) -> Tensor:
+    """The logarithm of a factor that rises from `REPEAT_WORTH` at 0 to 1 a few units away."""
+    return ((REPEAT_WORTH - 1) * (-squared_distance).exp()).log1p()

@@ -1,12 +1,14 @@
 """Before a stop, measure where the certificate leans hardest on extrapolation.
 
 A doubting model keeps the posterior mean, but lets each criterion vary as much as the data do, over
-distances like those between the measured designs. Its top challenger is a *probe*.
+distances like those between the measured designs. A *probe* is the design that would settle most
+of the challenges that this doubt leaves.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -21,19 +23,18 @@ from botorch_epal.tensors import (
     distinct_rows,
     first_argmax,
     like,
-    rows_in,
-    sobol,
 )
 
 NUM_PROBES = 5
 # They must lie among this many of the latest rows.
 WINDOW = 20
-# A row counts as a probe if it challenged at least this share as hard as the top challenger.
+# A row counts as a probe if it settled at least this share of what the best design would have.
 PROBE_SHARE = 0.6
 DEVIATIONS = 4.0
 # The doubting model's lengthscale, in typical distances from a design to the nearest measured one.
 REACH = 2.0
-MAX_CANDIDATES, MAX_ROWS = 2048, 1000
+JITTER = 1e-6
+MAX_CANDIDATES, MAX_TARGETS, MAX_ROWS = 1024, 512, 1000
 
 
 class Audit:
@@ -44,14 +45,9 @@ class Audit:
         self._problem, self._goal, self._X = problem, goal, X[-MAX_ROWS:]
         space, values = problem.space, problem.criteria(Y) / goal.unit
         self._spread = (values - values.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(0.0)
-        if len(space.axes):
-            # Stretching puts some designs on the faces, where holes are deepest.
-            unit = (1.1 * sobol(1024, space.d, 1, X) - 0.05).clamp(0, 1)
-            outer, found = space.project(space.low.lerp(space.high, unit), space.low, space.high)
-            spread = torch.cat([space.spread(256, seed=2), outer[found]])
-        else:
-            spread = space.sample(min(space.size or 1, MAX_CANDIDATES), seed=0)
-        candidates = distinct_rows(torch.cat([spread, known[: MAX_CANDIDATES // 4]]))
+        count = MAX_TARGETS if len(space.axes) else min(space.size or 1, MAX_CANDIDATES)
+        spread = space.spread(count, seed=2)
+        candidates = distinct_rows(torch.cat([spread, known[: MAX_TARGETS // 4]]))
         self._candidates = candidates[~problem.region.wary().leaves_out(candidates)]
         nearest = distances(self._place(spread), self._place(self._X)).amin(-1)
         self._lengthscale = REACH * nearest[nearest > 0].nanmedian().nan_to_num(1.0)
@@ -64,40 +60,59 @@ class Audit:
         """How many rows back the last `NUM_PROBES` probes began, if there were so many."""
         n, count = len(self._X), min(WINDOW, len(self._X) - 1)
         X = torch.cat([self._X[n - count :], self._candidates])
-        mean, std = self._mean(X), _left(self._whitened(self._X, X).square().cumsum(0))
-        # Row i of these is what the doubting model made of each design before the i-th latest row.
-        scores = torch.stack([self._score(mean, row) for row in std[n - count - 1 :]])
-        top = scores.amax(-1)
-        if top[-1] <= 1:
+        mean, whitened = self._mean(X), self._whitened(self._X, X)
+        if self._score(mean, _left(whitened.square().sum(0))).max() <= 1:
             return 0
-        own = scores[:-1, :count].diagonal()
-        is_probe = (own >= PROBE_SHARE * top[:-1]) | (top[:-1] <= 1)
-        back = is_probe.flip(0).nonzero()[:, 0]
+        covariance, probed = self._covariance(X, whitened), []
+        # Take the latest rows back one at a time, to see what the doubt was before each.
+        for i in reversed(range(count)):
+            covariance.addr_(whitened[n - count + i], whitened[n - count + i])
+            score = self._score(mean, covariance.diag().clamp_min(1e-12).sqrt())
+            settled = _settled(score, covariance)
+            probed.append((settled[i] >= PROBE_SHARE * settled.max()) | (score.max() <= 1))
+        is_probe = torch.stack(probed)
+        back = is_probe.nonzero()[:, 0]
         return int(back[NUM_PROBES - 1]) + 1 if len(back) >= NUM_PROBES else None
 
     def probes(self, q: int, X_pending: Tensor) -> Tensor:
-        """Up to `q` top challengers, each given the designs before it."""
-        X = self._candidates[self._problem.may_evaluate(self._candidates, X_pending)]
-        chosen, mean = X[:0], self._mean(X)
-        for _ in range(min(q, len(X), NUM_PROBES)):
-            whitened = self._whitened(torch.cat([self._X, X_pending, chosen]), X)
-            score = self._score(mean, _left(whitened.square().sum(0)))
-            if score.masked_fill_(rows_in(X, chosen), 0.0).max() <= 0:
+        """Up to `q` of them, each given the designs before it."""
+        X = self._candidates
+        is_free = self._problem.may_evaluate(X, X_pending)
+        chosen, mean = [X[:0]], self._mean(X)
+        covariance = self._covariance(X, self._whitened(torch.cat([self._X, X_pending]), X))
+        for _ in range(min(q, int(is_free.sum()), NUM_PROBES)):
+            variance = covariance.diag().clamp_min(1e-12)
+            settled = _settled(self._score(mean, variance.sqrt()), covariance)
+            if settled.masked_fill_(~is_free, 0.0).max() <= 0:
                 break
-            chosen = torch.cat([chosen, X[first_argmax(score), None]])
-        return chosen
+            index = first_argmax(settled)[None]
+            chosen.append(X[index])
+            is_free.index_fill_(0, index, False)
+            column = (covariance[index] / (variance[index] + JITTER).sqrt())[0]
+            covariance.addr_(column, column, alpha=-1)
+        return torch.cat(chosen)
 
-    def batch_score(self, X: Tensor, X_pending: Tensor) -> Tensor:
-        """`b x q x d` to `b`: the sum of the designs' scores, each given those before it."""
-        designs = X.flatten(0, 1)
-        whitened = self._whitened(torch.cat([self._X, X_pending]), designs).T.unflatten(
-            0, X.shape[:2]
-        )
-        places = self._place(designs).unflatten(0, X.shape[:2]) / self._lengthscale
-        covariance = self._correlation(places, places) - whitened @ whitened.mT
-        jitter = 1e-6 * torch.ones_like(covariance[0, 0]).diag()
-        std = torch.linalg.cholesky(covariance + jitter).diagonal(dim1=-2, dim2=-1)
-        return self._score(self._mean(designs), std.flatten()).view(X.shape[:2]).sum(-1)
+    def batch_score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor]:
+        """`b x q x d` to `b`: the sum of the logarithms of what each design settles in turn."""
+        measured, targets = torch.cat([self._X, X_pending]), self._candidates
+        at_targets = self._whitened(measured, targets)
+        std = _left(at_targets.square().sum(0))
+        weight = (self._score(self._mean(targets), std).clamp_min(0) / std).square()
+
+        def score(X: Tensor) -> Tensor:
+            whitened = self._whitened(measured, X.flatten(0, 1)).T.unflatten(0, X.shape[:2])
+            places = self._place(X.flatten(0, 1)).unflatten(0, X.shape[:2]) / self._lengthscale
+            among = self._correlation(places, places) - whitened @ whitened.mT
+            cross = self._correlation(places, self._place(targets) / self._lengthscale)
+            root = torch.linalg.cholesky(among + JITTER * torch.ones_like(among[0, 0]).diag())
+            new = torch.linalg.solve_triangular(root, cross - whitened @ at_targets, upper=False)
+            return (new.square() @ weight + 1e-9).log().sum(-1)
+
+        return score
+
+    def _covariance(self, X: Tensor, whitened: Tensor) -> Tensor:
+        places = self._place(X) / self._lengthscale
+        return self._correlation(places, places).addmm_(whitened.T, whitened, alpha=-1)
 
     def _score(self, mean: Tensor, std: Tensor) -> Tensor:
         """How far a design could lie beyond the front, in units of ε, under the doubt."""
@@ -117,7 +132,7 @@ class Audit:
         """Row i, squared, is the share of the variance at `X` that measured design i explains."""
         measured, X = (self._place(x) / self._lengthscale for x in (measured, X))
         K = self._correlation(measured, measured)
-        K.diagonal().add_(1e-6)
+        K.diagonal().add_(JITTER)
         return torch.linalg.solve_triangular(
             cholesky(K), self._correlation(measured, X), upper=False
         )
@@ -131,6 +146,12 @@ class Audit:
     @staticmethod
     def _correlation(A: Tensor, B: Tensor) -> Tensor:
         return PROFILES[2.5].value(distances(A, B).square())
+
+
+def _settled(score: Tensor, covariance: Tensor) -> Tensor:
+    """For each design, the shares of the others' variances that it explains, by squared score."""
+    variance = covariance.diag().clamp_min(1e-12)
+    return covariance.square() @ (score.clamp_min(0).square() / variance) / (variance + JITTER)
 
 
 def _left(explained: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ from scipy import stats
 from torch import Tensor
 
 from botorch_epal.caveat import Caveat, Kind
+from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.methods.paths.step import PathsStep
 from botorch_epal.methods.problem import Problem, Status, Step
+from botorch_epal.methods.score import Score
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import like
 from botorch_epal.verdict import checks
@@ -25,6 +27,8 @@ PATIENCE = 10
 AUDIT_SLACK = 1.5
 # An output that has never varied is taken for constant after this many results for each input.
 RESULTS_TO_CONSTANT = 10
+# The band, in deviations, whose gaps stand in for those of paths in a smooth score.
+PATHS_REACH = 3.0
 
 
 @dataclass(frozen=True)
@@ -57,16 +61,41 @@ class Verdict:
         may_end = self.step.is_near_stop and self.allows_stop
         return self.step.status if may_end else Status.running
 
-    def propose(self, q: int, X_pending: Tensor) -> Tensor:
-        """The method's designs, unless it would stop and the model has yet to earn that."""
+    def propose(self, q: int, X_pending: Tensor, by_score: bool = False) -> Tensor:
+        """The method's designs, unless it would stop and the model has yet to earn that.
+
+        Once the certificate holds, or throughout if `by_score`, they also serve the measured front.
+        """
         X = X_pending[:0]
         if self._must_explore and self.step.is_near_stop:
             X = farthest(self.problem, self.X, q, X_pending)
         elif self.audit_due is not None:
             X = self.audit_due.probes(q, X_pending)
+        elif by_score or (isinstance(self.step, PathsStep) and self.status == Status.converged):
+            X = self._score.best(self._search.candidates, q, X_pending)
         if len(X) == q:
             return X
         return torch.cat([X, self.step.propose(q - len(X), torch.cat([X_pending, X]))])
+
+    def batch_score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor]:
+        """The same choice as a smooth function from `b x q x d` to `b`."""
+        audit = self.audit_due
+        return self._score.given(X_pending) if audit is None else audit.batch_score(X_pending)
+
+    @cached_property
+    def _score(self) -> Score:
+        step, b = self._search, None
+        if isinstance(step, PosteriorStep):
+            b = step.b
+        elif self.status != Status.converged:
+            b = PATHS_REACH
+        return Score.of(self.problem, step.goal, step.candidates, b)
+
+    @cached_property
+    def _search(self) -> PathsStep | PosteriorStep:
+        """The paper's method keeps no points, so it borrows the band's."""
+        is_own = isinstance(self.step, PathsStep | PosteriorStep)
+        return self.step if is_own else PosteriorStep(self.problem)  # type: ignore[return-value]
 
     @property
     def audit_due(self) -> Audit | None:

@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 
 from botorch_epal.benchmarks.meters import Clock
+from botorch_epal.benchmarks.methods import LOOK_GROWTH
 from botorch_epal.benchmarks.trust.botorch_loop import BoTorchLoop
 from botorch_epal.benchmarks.trust.cases import load_case
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.tensors import like
-
-# A result costs more than a step, so one is checked only when the data have grown by this factor.
-LOOK_GROWTH = 1.5
 
 
 @dataclass(frozen=True)

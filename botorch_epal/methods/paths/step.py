@@ -95,6 +95,10 @@ class PathsStep:
         return Status.converged if len(self._final_rows) else Status.infeasible
 
     @property
+    def candidates(self) -> Points:
+        return self.points
+
+    @property
     def known_designs(self) -> Tensor:
         return torch.cat([self.X_rows, self._ranked])
 
