@@ -12,6 +12,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from botorch_epal import manual
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.exceptions import InputError
 from botorch_epal.result import ParetoResult
@@ -19,20 +20,18 @@ from botorch_epal.run.inputs import Numbers, as_batch_size
 from botorch_epal.run.settings import Options
 
 
+@manual.explains(manual.OPTIONS)
 class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
     """In place of qLogNEHVI: what a design adds to the measured front and to the certificate.
 
     Args:
         model: A fitted BoTorch model. It is read once, here, and never changed.
-        bounds: `2 x d`, or None with `choices`.
-        X_pending: Designs being evaluated. They steer proposals and never count as evidence.
-        X_failed: Designs whose evaluation failed.
+        X_pending: Designs being evaluated. They steer proposals, and are no evidence. Default None.
+        X_failed: Designs whose evaluation failed. Default None.
         X_baseline: Ignored. The measured designs are read from `model`.
-        sampler: Ignored. Nothing is sampled.
+        sampler: Ignored. The score is in closed form.
         prune_baseline: Ignored. Dominated designs are always dropped.
         cache_root: Ignored. The Cholesky factor is always cached.
-        **options: `epsilon`, `ref_point`, `objective`, `constraints` and the other options in
-            docs/interface.md.
     """
 
     def __init__(

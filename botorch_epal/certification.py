@@ -9,6 +9,7 @@ from typing import Unpack
 import torch
 from botorch.models.model import Model
 
+from botorch_epal import manual
 from botorch_epal.exceptions import warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.analysis import Analysis, pose
@@ -21,6 +22,7 @@ from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.tensors import rows_in
 
 
+@manual.explains(manual.OPTIONS)
 def certify(
     model: Model,
     bounds: Numbers | None = None,
@@ -32,9 +34,7 @@ def certify(
 
     Args:
         model: Any BoTorch model over the inputs of `bounds`. It is not changed.
-        bounds: `2 x d`, or None with `choices`.
-        X_failed: Designs whose evaluation failed, in all outputs or in some.
-        **options: `epsilon`, `delta` and the other options in docs/interface.md.
+        X_failed: Designs whose evaluation failed, in all outputs or in some. Default None.
     """
     return conclude(analyse_model(model, bounds, X_failed, options))
 
@@ -43,7 +43,9 @@ def analyse_model(
     model: Model, bounds: Numbers | None, X_failed: Numbers | None, options: Options
 ) -> Analysis:
     # The same model gives the same answer, so there is no reason to draw a seed.
-    settings = Settings.read(bounds, options | {"seed": options.get("seed") or 0})
+    held = [*model.parameters(), *model.buffers()] if isinstance(model, Model) else []
+    device = next((x.device for x in held if x.device.type != "cpu"), None)
+    settings = Settings.read(bounds, options | {"seed": options.get("seed") or 0}, device)
     surrogate = Surrogate.read(model, settings.probes)
     # One setting of the hyperparameters needs the band's slack. It has no bound for our own
     # kernel, or for a posterior that is not Gaussian.

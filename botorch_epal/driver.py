@@ -24,7 +24,7 @@ from botorch_epal.tensors import rows_in
 @dataclass
 class Driver:
     optimizer: AdaptiveEpsilonPAL
-    f: Callable[[Tensor], Any]
+    f: Callable[..., Any]
     max_evals: int
     checkpoint: str | os.PathLike[str] | None
     bar: tqdm
@@ -39,7 +39,8 @@ class Driver:
 
     def in_turn(self, q: int) -> None:
         while len(X := self._next(q)):
-            self._record(X, self.f(X.clone()))
+            for some in X.split(1) if self.optimizer._settings.names.is_named else [X]:
+                self._record(some, _evaluate(self.f, self._argument(some)))
 
     def in_parallel(self, q: int, executor: Executor, timeout: float) -> None:
         flying = self._flying
@@ -47,7 +48,7 @@ class Driver:
             while True:
                 for x in self._next(q - len(flying)):
                     X = x.unsqueeze(0).clone()
-                    future = executor.submit(_evaluate, self.f, X.clone(), uuid.uuid4().hex)
+                    future = executor.submit(_evaluate, self.f, self._argument(X), uuid.uuid4().hex)
                     flying[future] = X, time.monotonic() + timeout
                 if not flying:
                     return
@@ -73,6 +74,12 @@ class Driver:
             self.bar.set_postfix_str(f"certified {analysis.step.gap:.3g} ε", refresh=False)
         self.bar.update(len(state.data) - self.bar.n)
 
+    def _argument(self, X: Tensor) -> Tensor | dict[str, Any]:
+        names = self.optimizer._settings.names
+        if not names.is_named:
+            return X.clone()
+        return {str(name): cells[0] for name, cells in names.decode(X).items()}
+
     def _next(self, q: int) -> Tensor:
         spent = len(self.optimizer._state.data) + len(self._flying) + len(self._unanswered)
         q = max(0, min(q, self.max_evals - spent))
@@ -84,6 +91,10 @@ class Driver:
 
     def _record(self, X: Tensor, Y: Any) -> None:
         self.unrecorded.append((X, Y))
+        if Y is None:
+            raise InputError(
+                "f returned None. To say that an evaluation failed, return NaN values."
+            )
         self.optimizer.tell(X, Y)
         self.unrecorded.pop()
         self._record_failures()
@@ -129,6 +140,6 @@ class Driver:
                     continue  # kept in the optimiser or in `unrecorded`; the first error is raised
 
 
-def _evaluate(f: Callable[[Tensor], Any], X: Tensor, token: str) -> Any:
+def _evaluate(f: Callable[..., Any], X: Tensor | dict[str, Any], token: str = "") -> Any:
     """`token` makes each task unique. Dask would otherwise answer a repeat from its cache."""
-    return f(X)
+    return f(**X) if isinstance(X, dict) else f(X)

@@ -11,9 +11,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Unpack
 
-from torch import Tensor
 from tqdm.auto import tqdm
 
+from botorch_epal import manual
 from botorch_epal.driver import Driver
 from botorch_epal.exceptions import CheckpointError, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
@@ -25,8 +25,9 @@ from botorch_epal.run.modeling import ModelFactory
 from botorch_epal.run.settings import Options
 
 
+@manual.explains(manual.MODELING, manual.OPTIONS)
 def find_pareto_set(
-    f: Callable[[Tensor], Numbers],
+    f: Callable[..., Numbers],
     bounds: Numbers | None = None,
     *,
     max_evals: int = 200,
@@ -46,16 +47,14 @@ def find_pareto_set(
     `AdaptiveEpsilonPAL` that holds every finished evaluation.
 
     Args:
-        f: Maps `n x d` to `n x m`. NaN means not measured.
-        bounds: `2 x d`, or None with `choices`. Its device and dtype are the run's.
-        max_evals: The budget, which counts evaluations in a checkpoint too.
-        q: Designs in each call of `f`, or with an executor, evaluations in flight.
-        executor: Runs each evaluation as its own task.
-        checkpoint: A file that is written after every result, and resumed from if it exists.
-        timeout: Seconds after which an evaluation on an executor counts as failed.
+        f: Maps `n x d` to `n x m`. In a named run it takes one design as keyword arguments, and
+            returns a dict. NaN means not measured.
+        max_evals: The budget, which counts evaluations in a checkpoint too. Default 200.
+        q: Designs in each step, or with an executor, evaluations in flight. Default 1.
+        executor: A `concurrent.futures.Executor` that runs each evaluation as a task. Default None.
+        checkpoint: A file that is written after every result, and resumed from. Default None.
+        timeout: Seconds after which an evaluation on an executor counts as failed. Default None.
         progress: Whether to show a bar. By default, only in terminals and notebooks.
-        model, num_initial, noise_std: As for `AdaptiveEpsilonPAL`.
-        **options: `epsilon`, `delta` and the other options in docs/interface.md.
     """
     if not callable(f):
         raise InputError(f"f must be callable, got {f!r}.")
@@ -102,6 +101,13 @@ def _resume(
     # A run that ended at the cell cap may go on with a higher one.
     saved["options"]["max_cells"] = wanted["options"]["max_cells"]
     ignored = {name for name in ("method", "seed") if options.get(name) is None}
+    # Names that only results show are not known yet, and a run that is not named needs none.
+    names = fresh._settings.names
+    if not names.is_named and not saved["options"]["names"]["is_named"]:
+        ignored.add("names")
+    elif names.objectives is None:
+        shown = {key: saved["options"]["names"][key] for key in ("outputs", "objectives")}
+        wanted["options"]["names"] |= shown
     if changed := checkpoints.differences(
         saved, wanted, sorted(wanted["options"].keys() - ignored)
     ):
@@ -115,5 +121,6 @@ def _resume(
         model=None if isinstance(modeler.model, str) else modeler.model,
         objective=options.get("objective"),
         constraints=options.get("constraints") or [],
+        nonlinear_inequality_constraints=modeler.settings.curves,
         device=modeler.settings.bounds.device,
     )

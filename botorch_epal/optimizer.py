@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_epal import manual
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.paper.step import PaperStep
 from botorch_epal.methods.problem import Status
 from botorch_epal.result import ParetoResult
-from botorch_epal.run import archive, checkpoint
+from botorch_epal.run import archive, checkpoint, naming, tables
 from botorch_epal.run.analysis import Analysis, pose
 from botorch_epal.run.inputs import Numbers, as_batch_size, as_count, as_tensor, as_vector
 from botorch_epal.run.missing import failing_outputs
@@ -28,16 +30,15 @@ from botorch_epal.run.state import RunState
 from botorch_epal.tensors import first_occurrences, rows_in
 from botorch_epal.verdict.outliers import is_unusable
 
+# A tensor, or in a named run a DataFrame.
+Designs: TypeAlias = Any
 
+
+@manual.explains(manual.MODELING, manual.OPTIONS)
 class AdaptiveEpsilonPAL:
     """Ask for designs, tell their results, and stop when `done`.
 
     Args:
-        bounds: `2 x d`, or None with `choices`. Its device and dtype are the run's.
-        model: "independent", "multitask", or a function `(train_X, train_Y) -> Model`.
-        num_initial: Quasi-random designs before the model leads. The default is 2 (d + 1).
-        noise_std: A number or one per output. 0 is deterministic, and None is inferred.
-        **options: `epsilon`, `delta` and the other options in docs/interface.md.
     """
 
     def __init__(
@@ -52,9 +53,7 @@ class AdaptiveEpsilonPAL:
         settings = Settings.read(bounds, options)
         if num_initial is None:
             num_initial = settings.default_num_initial
-        noise = (
-            None if noise_std is None else as_vector("noise_std", noise_std, settings.bounds.device)
-        )
+        noise = None if noise_std is None else _read_noise(noise_std, settings)
         count = as_count("num_initial", num_initial, 0)
         self._begin(RunState.first(Modeler(settings, model), count, noise))
 
@@ -62,9 +61,19 @@ class AdaptiveEpsilonPAL:
         self._state, self._settings = state, state.modeler.settings
         self._analysis: Analysis | None = None  # of the first `state.analysed_at` observations
 
-    def ask(self, q: int = 1) -> Tensor:
-        """Up to `q x d` designs, pending until told or withdrawn. None once `done`."""
-        return self._ask(q)
+    def ask(self, q: int = 1) -> Designs:
+        """Up to `q x d` designs, pending until told or withdrawn. None once `done`.
+
+        In a named run they are the rows of a DataFrame, with their index if there are `choices`.
+        """
+        start = len(self._state.data) + len(self._state.pending)
+        return self._hand_out(self._ask(q), start)
+
+    def _hand_out(self, X: Tensor, start: int) -> Designs:
+        names, rows = self._settings.names, self._settings.space.indices(X.double())
+        if not names.is_named:
+            return X
+        return names.to_frame(X, range(start, start + len(X)) if rows is None else rows.tolist())
 
     @torch.no_grad()
     def _ask(self, q: int) -> Tensor:
@@ -82,9 +91,17 @@ class AdaptiveEpsilonPAL:
         self._state = replace(self._state, pending=pending, num_drawn=drawn)
         return X
 
-    def tell(self, X: Numbers, Y: Numbers, Yvar: Numbers | None = None) -> None:
-        """Record results, asked for or not. NaN in `Y` means not measured; a row of NaN failed."""
+    def tell(self, X: Numbers, Y: Numbers | None = None, Yvar: Numbers | None = None) -> None:
+        """Record results, asked for or not. NaN in `Y` means not measured; a row of NaN failed.
+
+        Frames and dicts are matched by column name, and other columns are ignored. In a named run
+        `X` may hold the results too, in place of `Y`.
+        """
         state, settings = self._state, self._settings
+        names, Y, Yvar = tables.results_of(settings.names, X, Y, Yvar)
+        if names is not settings.names:
+            settings = replace(settings, names=names)
+            state = replace(state, modeler=replace(state.modeler, settings=settings))
         k = state.data.Y.shape[-1] if len(state.data) else None
         new = Observations.read(settings, X, Y, Yvar, state.noise_std, k)
         if not len(new):
@@ -95,6 +112,7 @@ class AdaptiveEpsilonPAL:
         data = Observations.cat([state.data] * bool(k) + [replace(new, X=matched)])
         criteria = criteria.checked(data.Y, data.Y)
         self._state = replace(state, data=data, pending=pending, criteria=criteria)
+        self._settings = settings
         if message := near_miss(pending, matched[~settles], settings.space):
             warn(message)
 
@@ -133,9 +151,9 @@ class AdaptiveEpsilonPAL:
         self._state = replace(state, pending=pending)
 
     @property
-    def pending(self) -> Tensor:
+    def pending(self) -> Designs:
         """Designs that were asked for, and neither told nor withdrawn."""
-        return self._pending()
+        return self._hand_out(self._pending(), len(self._state.data))
 
     def _pending(self) -> Tensor:
         return self._state.pending.to(self._settings.dtype, copy=True)
@@ -176,16 +194,19 @@ class AdaptiveEpsilonPAL:
         model: ModelFactory | None = None,
         objective: Any = None,
         constraints: Any = None,
+        nonlinear_inequality_constraints: Any = None,
         device: torch.device | str | None = None,
     ) -> AdaptiveEpsilonPAL:
         """Continue from a file or a `state_dict`.
 
-        Code is never saved, so pass again your own `model` function, and any `objective` and
-        `constraints` that are not affine. `device` defaults to the one that the run was on.
+        Code is never saved, so pass again your own `model` function, any `objective` and
+        `constraints` that are not affine, and any `nonlinear_inequality_constraints`.
+        `device` defaults to the one that the run was on.
         """
         saved = source if isinstance(source, dict) else archive.read(source)
         optimizer = cls.__new__(cls)
-        optimizer._begin(checkpoint.from_state_dict(saved, model, objective, constraints, device))
+        code = (model, objective, constraints, nonlinear_inequality_constraints)
+        optimizer._begin(checkpoint.from_state_dict(saved, *code, device))
         return optimizer
 
     @torch.no_grad()
@@ -254,7 +275,7 @@ class AdaptiveEpsilonPAL:
         if outputs := failing_outputs(problem, data, sorted(state.history)):
             failed = data.failed | data.Y[:, outputs].isnan().any(-1)
             problem = pose(settings, surrogate, criteria, data, data.X[failed], failed, seed)
-        rebuild = partial(modeler.surrogate_of_first, data[~data.failed])
+        rebuild = partial(modeler.surrogate_of_first, data)
         return Analysis(settings, problem, data, state.num_initial, state.paper, rebuild)
 
     def _usable(self) -> Observations:
@@ -270,7 +291,7 @@ class AdaptiveEpsilonPAL:
         if not len(state.data):
             return per_output == 0
         measured = ~data.Y.isnan()
-        return bool(measured.any(-1).sum() >= wanted and (measured.sum(0) >= per_output).all())
+        return bool((measured.any(-1).sum() >= wanted) & (measured.sum(0) >= per_output).all())
 
     def _initial_designs(self, q: int) -> tuple[Tensor, int]:
         """The next new designs of the quasi-random sequence, and how far it is then used up."""
@@ -282,3 +303,17 @@ class AdaptiveEpsilonPAL:
         new = first_occurrences(X)
         new = new[~rows_in(X[new], known)][:q]
         return X[new], start + (int(new[-1]) + 1 if len(new) else len(X))
+
+
+def _read_noise(noise_std: Any, settings: Settings) -> Tensor:
+    """NaN for an output that a dict leaves out, whose noise is then inferred."""
+    names, device = settings.names, settings.bounds.device
+    if not isinstance(noise_std, Mapping):
+        return as_vector("noise_std", noise_std, device)
+    if not names.is_named:
+        raise InputError(naming.NEEDS_NAMES.format("noise_std"))
+    if names.outputs is None or names.objectives is None:
+        raise InputError("noise_std may be a dict only if maximize is one too.")
+    given = {key: value for key, value in noise_std.items() if value is not None}
+    noise = as_vector("noise_std", naming.in_order("noise_std", given, names.outputs, 0.0), device)
+    return noise * noise.new_tensor([1.0 if key in given else torch.nan for key in names.outputs])

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import html
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import pandas as pd
 from torch import Tensor
 
 from botorch_epal.caveat import format_numbers
 from botorch_epal.methods.problem import CellStatus, Outcome, Status
 from botorch_epal.run.inputs import as_count
+from botorch_epal.spaces.names import Names
 
-ROWS_SHOWN = 6
+ROWS_SHOWN = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,8 @@ class ParetoResult:
     history: Tensor  # steps x m: the certified ε after each step
     history_evals: Tensor  # steps: the evaluations made by then
     _outcome: Outcome | None
+    _names: Names
+    _is_shortlist: bool = False
 
     @property
     def converged(self) -> bool:
@@ -88,9 +95,43 @@ class ParetoResult:
             n: How many rows to keep. By default, as few as are certified at the larger of ε and
                 this result's `certified_epsilon`.
         """
-        outcome, n = self._outcome, None if n is None else as_count("n", n, 1)
+        return self._shortlist if n is None else self._shortened(as_count("n", n, 1))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each design: inputs, predicted objectives, intervals, and `measured`.
+
+        With constraints, `feasible` marks the rows that have no need of the tolerance. The index is
+        that of `choices`, if there are any.
+        """
+        return self._table(with_intervals=True)
+
+    def _table(self, with_intervals: bool) -> pd.DataFrame:
+        rows = range(len(self.X)) if self.indices is None else self.indices.tolist()
+        frame, labels = self._names.to_frame(self.X, rows), self._objective_labels
+        columns = list(zip(labels, self.Y.T, strict=True))
+        for j, label in enumerate(labels if with_intervals else ()):
+            columns += [(f"{label}_lower", self.lower[:, j]), (f"{label}_upper", self.upper[:, j])]
+        columns.append(("measured", self.evaluated))
+        if len(self.constraint_tolerance):
+            columns.append(("feasible", self.feasible))
+        for label, values in columns:
+            while label in frame.columns:
+                label = f"{label}_"
+            frame[label] = values.cpu().numpy()
+        return frame
+
+    @property
+    def _objective_labels(self) -> list[Hashable]:
+        return self._names.objective_labels(self.Y.shape[-1])
+
+    @cached_property
+    def _shortlist(self) -> ParetoResult:
+        return self if self._is_shortlist else self._shortened(None)
+
+    def _shortened(self, n: int | None) -> ParetoResult:
+        outcome = self._outcome
         if outcome is None or len(self.X) <= (n or 1):
-            return self
+            return replace(self, _is_shortlist=True) if n else self
         # Measured rows come first, unless rows that are surely feasible are the scarcer kind.
         preferred = self.evaluated if self.feasible.all() else self.feasible
         keep, gap = outcome.certifier.shortlist(outcome.rows, outcome.gap, preferred, n)
@@ -105,21 +146,41 @@ class ParetoResult:
             indices=None if self.indices is None else self.indices[keep],
             certified_epsilon=gap * self.epsilon,
             _outcome=replace(outcome, rows=outcome.rows[keep], gap=gap),
+            _is_shortlist=True,
         )
 
     def __repr__(self) -> str:
-        k = len(self.X)
+        lines, table = self._summary()
+        if len(table):
+            text = table.to_string(float_format="{:.4g}".format, max_rows=ROWS_SHOWN)
+            lines += text.splitlines()
+        return "\n  ".join(lines + [f"Caveat: {caveat}" for caveat in self.caveats])
+
+    def _repr_html_(self) -> str:
+        lines, table = self._summary()
+        parts = ["<p>" + "<br>".join(map(html.escape, lines)) + "</p>"]
+        if len(table):
+            parts.append(table.to_html(float_format="{:.4g}".format, max_rows=ROWS_SHOWN))
+        return "".join(parts + [f"<p><b>Caveat:</b> {html.escape(c)}</p>" for c in self.caveats])
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        short = self.shortlist()
+
+        def by_name(values: Tensor) -> str:
+            if self._names.objectives is None:
+                return format_numbers(values)
+            pairs = zip(self._names.objectives, values.tolist(), strict=False)
+            return ", ".join(f"{name} {value:.3g}" for name, value in pairs)
+
         lines = [
             f"ParetoResult: {self.status} after {self.num_evals} evaluations",
-            f"  ε asked for: {format_numbers(self.epsilon)}",
-            f"  ε certified: {format_numbers(self.certified_epsilon)}"
+            f"ε asked for: {by_name(self.epsilon)}",
+            f"ε certified: {by_name(self.certified_epsilon)}"
             f" with probability {1 - self.delta:g} under the model",
         ]
         if len(self.constraint_tolerance):
-            lines.append(f"  feasible within: {format_numbers(self.constraint_tolerance)}")
-        lines.append(f"  {k} designs, {int(self.evaluated.sum())} of them measured")
-        for i in sorted({round(j * (k - 1) / (ROWS_SHOWN - 1)) for j in range(ROWS_SHOWN) if k}):
-            lines.append(f"    x = {format_numbers(self.X[i])}  y = {format_numbers(self.Y[i])}")
-        if k > ROWS_SHOWN:
-            lines.append(f"    ({ROWS_SHOWN} shown)")
-        return "\n".join(lines + [f"  Caveat: {caveat}" for caveat in self.caveats])
+            lines.append(f"feasible within: {format_numbers(self.constraint_tolerance)}")
+        count = f"{len(self.X)} designs, {int(self.evaluated.sum())} of them measured"
+        if len(short.X) < len(self.X):
+            count += f". A shortlist of {len(short.X)} certifies {by_name(short.certified_epsilon)}"
+        return [*lines, count], short._table(with_intervals=False)

@@ -25,7 +25,9 @@ def chunk_rows(elements_per_row: int) -> int:
 
 def like(values: Any, reference: Tensor) -> Tensor:
     """`values` with the dtype and device of `reference`."""
-    return torch.as_tensor(values, dtype=reference.dtype, device=reference.device)
+    if isinstance(values, Tensor):
+        return values.to(reference)
+    return _upload(torch.as_tensor(values, dtype=reference.dtype, device="cpu"), reference)
 
 
 def arange(n: int, reference: Tensor) -> Tensor:
@@ -33,7 +35,12 @@ def arange(n: int, reference: Tensor) -> Tensor:
 
 
 def random_indices(rng: np.random.Generator, size: int, n: int, reference: Tensor) -> Tensor:
-    return torch.as_tensor(rng.integers(size, size=n), device=reference.device)
+    return _upload(torch.as_tensor(rng.integers(size, size=n), device="cpu"), reference)
+
+
+def _upload(values: Tensor, reference: Tensor) -> Tensor:
+    """CUDA stages a copy from pageable memory at once, so the host need not wait for the queue."""
+    return values.to(reference.device, non_blocking=reference.is_cuda)
 
 
 @contextlib.contextmanager
@@ -86,7 +93,9 @@ def row_keys(X: Tensor) -> Tensor:
 
 
 def rows_in(X: Tensor, among: Tensor) -> Tensor:
-    return torch.isin(row_keys(X), row_keys(among))
+    if not len(among):
+        return X.new_zeros(X.shape[:-1], dtype=torch.bool)
+    return RowIndex(among).find(X) >= 0
 
 
 class RowIndex:
@@ -102,12 +111,17 @@ class RowIndex:
         return torch.where(self.keys[place] == keys, self._order[place], -1)
 
 
+def is_first(X: Tensor) -> Tensor:
+    """A mask of the rows that equal no earlier one."""
+    keys, order = row_keys(X).sort(stable=True)
+    is_new = torch.ones_like(keys, dtype=torch.bool)
+    is_new[1:] = keys[1:] != keys[:-1]
+    return is_new[order.argsort()]
+
+
 def first_occurrences(X: Tensor) -> Tensor:
     """Ascending indices of the distinct rows of `X`."""
-    keys, order = row_keys(X).sort(stable=True)
-    is_first = torch.ones_like(keys, dtype=torch.bool)
-    is_first[1:] = keys[1:] != keys[:-1]
-    return order[is_first].sort().values
+    return is_first(X).nonzero()[:, 0]
 
 
 def distinct_rows(X: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,8 +48,12 @@ class InputWarp:
         return self.is_log | ((self.knots - self.ranks).abs().amax(-1) > 0)
 
     @cached_property
+    def categories_on_host(self) -> np.ndarray:
+        return self.is_categorical.cpu().numpy()
+
+    @cached_property
     def has_categories(self) -> bool:
-        return bool(self.is_categorical.any())
+        return bool(self.categories_on_host.any())
 
     @cached_property
     def _any_warped(self) -> bool:

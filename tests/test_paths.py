@@ -79,10 +79,10 @@ def test_paths_of_the_default_models_with_categories_and_missing_values(pool, ki
     assert_paths_match_posterior(run.model, X[27:37])
 
 
-@pytest.mark.parametrize("m", [2, 3])
-def test_errors_equal_brute_force(m):
+@pytest.mark.parametrize(("m", "n"), [(2, 300), (3, 300), (2, 2000), (3, 2000)])
+def test_errors_equal_brute_force(m, n):
     rng = np.random.default_rng(m)
-    values, rows = double(rng.normal(size=(m + 1, 300, 20))), double(rng.normal(size=(m, 40, 20)))
+    values, rows = double(rng.normal(size=(m + 1, n, 20))), double(rng.normal(size=(m, 40, 20)))
     floor = double([-1.0] + [-math.inf] * (m - 1) + [0.0])
     gap = (values[:m, :, None] - rows[:, None]).amax(0).amin(1)
     gap[(values < floor[:, None, None]).any(0)] = -math.inf

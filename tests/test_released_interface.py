@@ -67,6 +67,9 @@ def test_released_names_and_signatures_remain():
     now = describe()
     for name, released in json.loads(FIXTURE.read_text()).items():
         assert name in now
+        # A parameter that was required may have gained a default.
+        required = [p[0] for p in released if p[2] is None]
+        now[name] = [[*p[:2], None if p[0] in required else p[2]] for p in now[name]]
         assert all(parameter in now[name] for parameter in released), name
         positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name

@@ -47,7 +47,7 @@ def awkward_fit(request):
 
 def test_the_fit_uses_the_density_of_the_kernel_that_predicts(awkward_fit):
     model, data, evidence, theta = awkward_fit
-    process = model._processes(*data, [theta] * len(model.groups))[0]
+    process = model._processes(model._by_group(*data), [theta] * len(model.groups))[0]
     mean, root = process.prior_mean[process.task], process._root
     density = torch.distributions.MultivariateNormal(mean, scale_tril=root).log_prob(process.y)
     density += model.scale[process.task].log().sum() + len(mean) * math.log(2 * math.pi) / 2

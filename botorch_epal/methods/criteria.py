@@ -132,6 +132,17 @@ def make_criteria(
 
 
 @dataclass(frozen=True)
+class Affine:
+    """An objective or a constraint, as a checkpoint remembers it."""
+
+    weight: Tensor
+    offset: Tensor
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return Y @ self.weight + self.offset
+
+
+@dataclass(frozen=True)
 class _Composed:
     signs: Tensor
     objective: Callable[[Tensor], Tensor] | None

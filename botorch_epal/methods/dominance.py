@@ -68,8 +68,11 @@ def thin(values: Tensor, count: int) -> Tensor:
 
 def useful_mask(Y: Tensor) -> Tensor:
     """Without the rows that a kept row beats by over 1 somewhere and all but ties elsewhere."""
-    beats = (excess(Y, Y) <= TIE) & (excess(-Y, -Y) > 1)  # beaten x by
-    order, beats = Y.sum(-1).argsort(descending=True, stable=True).tolist(), beats.cpu().numpy()
+    values = Y.cpu()
+    beats = (
+        (excess(values, values) <= TIE) & (excess(-values, -values) > 1)
+    ).numpy()  # beaten x by
+    order = values.sum(-1).argsort(descending=True, stable=True).numpy()
     # Only kept rows count, so that near ties can't add up along a chain.
     kept = np.zeros(len(Y), dtype=bool)
     for i in order:

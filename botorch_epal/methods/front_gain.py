@@ -47,11 +47,11 @@ class FrontGain:
         everything = torch.stack([origin, ideal + FAR]).unsqueeze(1)
         return FrontGain(goal, everything, ideal).given(values[points.measured])
 
-    def given(self, values: Tensor) -> FrontGain:
+    def given(self, criteria: Tensor) -> FrontGain:
         """Once designs with these `n x c` criteria are measured. Sequential, so on the host."""
         m = self.goal.m
         values, (lower, upper), ideal = (
-            x.cpu().numpy() for x in (values, self.corners, self.ideal)
+            x.cpu().numpy() for x in (criteria, self.corners, self.ideal)
         )
         values = values[(values[:, m:] >= 0).all(-1), :m]
         is_own, is_earlier = np.eye(m, dtype=bool)[:, None], np.tri(m, k=-1, dtype=bool)[:, None]

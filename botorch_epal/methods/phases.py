@@ -48,6 +48,12 @@ def remaining_gaps(
 def box_caveats(problem: Problem) -> list[Caveat]:
     """Where bounds on boxes and cells are estimates."""
     caveats = problem.surrogate.caveats if len(problem.space.axes) else []
+    if problem.space.is_estimated:
+        text = (
+            "Cells were dropped where no probe met nonlinear_inequality_constraints, so a thin "
+            "part of the legal space may not be covered."
+        )
+        caveats = [*caveats, Caveat(Kind.estimated_bound, text)]
     if not problem.surrogate.is_gaussian:
         text = (
             "The model's posterior is not Gaussian, but these bounds take it for one. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from typing import Protocol
@@ -55,6 +56,7 @@ class Problem:
     seed: int
     num_results: int
     dtype: torch.dtype  # in which designs leave
+    output_names: Sequence[Hashable]  # or their numbers
 
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))

@@ -109,13 +109,13 @@ class Score:
 
     def _of(self, X: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         centre, deviation = self._criteria(mean, std)
-        score, scale = self.gain(centre, deviation), self.problem.space.scale
+        score, space = self.gain(centre, deviation), self.problem.space
         if self.gap is not None:
             worth = GAP_WORTH * max(self.gap.closed, 0.1) ** POWER
             score = score.logaddexp(math.log(worth) + self.gap(mean, std))
         if self.problem.region.has_holes:
             score = score - LEFT_OUT * self.problem.region.wary().leaves_out(X)
-        A, B = ((x - self.problem.space.low) / (REPEAT_DISTANCE * scale) for x in (X, self.X_taken))
+        A, B = (space.warp.place(x, space.log_share) / REPEAT_DISTANCE for x in (X, self.X_taken))
         squared = A.square().sum(-1, keepdim=True) + B.square().sum(-1) - 2 * A @ B.T
         return score + _novelty(squared).sum(-1)
 

@@ -16,7 +16,7 @@ from botorch_epal.methods.dominance import excess, pareto_mask
 from botorch_epal.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import Table, first_occurrences, like, random_indices, rows_in
+from botorch_epal.tensors import Table, arange, first_occurrences, like, random_indices, rows_in
 
 NUM_STARTS = 512
 NUM_DIRECTIONS = 40
@@ -117,6 +117,7 @@ def evolve(
 
     shortfall, winner = best(points)
     parents, found = points.X[winner], [points]
+    kept = [torch.ones_like(points.measured)]
     for i, step in enumerate(steps):
         X = problem.space.neighbours(parents.flatten(0, 1), float(step), rng)
         if not len(X):
@@ -128,8 +129,10 @@ def evolve(
         shortfall = torch.where(improved, child_shortfall, shortfall)
         parents = torch.where(improved.unsqueeze(-1), X[winner], parents)
         # Late children lie near the fronts and fill them in. Early ones count only if they won.
-        found.append(children if i >= len(steps) - 2 else children[winner[improved].unique()])
-    merged = Points.cat(found)
+        found.append(children)
+        is_winner = (winner.masked_fill(~improved, -1).view(-1, 1) == arange(len(X), X)).any(0)
+        kept.append(is_winner | (i >= len(steps) - 2))
+    merged = Points.cat(found)[torch.cat(kept)]
     return merged[first_occurrences(merged.X)]
 
 
@@ -139,7 +142,7 @@ def _anchors(
     """Places along the estimated front, and one for each objective's own maximum."""
     m, (values, _) = goal.m, points.box(problem, goal, 0.0)
     wanted = ~goal.is_excluded(values) & ~problem.region.leaves_out(points.X)
-    values = (values[wanted] if wanted.any() else values)[:, :m]
+    values = values[:, :m].masked_fill((~wanted & wanted.any()).unsqueeze(-1), -math.inf)
     front = values[pareto_mask(values)]
     first, second = (front[random_indices(rng, len(front), count, front)] for _ in range(2))
     between = first.lerp(second, like(rng.uniform(-0.2, 0.5, size=(count, 1)), front))

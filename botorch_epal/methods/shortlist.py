@@ -54,8 +54,14 @@ def best_rows(cost: Tensor, n: int, preferred: Tensor) -> Tensor:
     """
     if n >= len(preferred) or not len(cost):
         return arange(len(preferred), preferred) < n
-    cost = (cost + PREFERENCE * ~preferred).T.nan_to_num(0.0).clamp(0, 1e6).float().cpu().numpy()
-    chosen, least = [], cost.max(0)
+    cost = (cost + PREFERENCE * ~preferred).T.nan_to_num(0.0).clamp(0, 1e6)
+    chosen = _add_and_swap(cost.float().cpu().numpy(), n)
+    return like(np.isin(np.arange(len(cost)), chosen), preferred)
+
+
+def _add_and_swap(cost: np.ndarray, n: int) -> list[int]:
+    chosen: list[int] = []
+    least = cost.max(0)
     for _ in range(n):
         chosen.append(_best_addition(cost, least, chosen))
         least = np.minimum(least, cost[chosen[-1]])
@@ -66,7 +72,7 @@ def best_rows(cost: Tensor, n: int, preferred: Tensor) -> Tensor:
             chosen = [*others, _best_addition(cost, cost[others].min(0, initial=1e6), others)]
         if chosen == before:
             break
-    return like(np.isin(np.arange(len(cost)), chosen), preferred)
+    return chosen
 
 
 def _best_addition(cost: np.ndarray, least: np.ndarray, taken: list[int]) -> int:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.differences import estimate_caveat
 from botorch_epal.surrogates.family import FamilyKernel, FamilyModule, FamilyProcess
 from botorch_epal.surrogates.surrogate import Members, Surrogate
-from botorch_epal.tensors import like
+from botorch_epal.tensors import arange, like
 from botorch_epal.warp import signed_log
 
 # The logarithm of an output must lead by this much in log posterior density.
@@ -58,24 +59,29 @@ class AveragedModel:
         particles = [Particles(joint, find_mode(joint, smooth_start(joint)))]
         return AveragedModel(space, [slice(None)], particles, sign, shift, scale)
 
+    @cached_property
+    def _takes_log(self) -> list[bool]:
+        return (self.sign != 0).tolist()
+
     def explains(self, Y: Tensor) -> bool:
         """Whether every value has the logarithm that the fit took."""
-        return not ((self.sign != 0) & (self.sign * Y <= 0)).any()
+        return not any(self._takes_log) or not ((self.sign != 0) & (self.sign * Y <= 0)).any()
 
     def surrogate(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> Surrogate:
         size = len(X) * (Y.shape[-1] if len(self.groups) == 1 else 1)
         count = min(MAX_MEMBERS, MAX_ENTRIES // size**2)
-        best = self._processes(X, Y, Yvar, [p.best for p in self.particles])
+        data = self._by_group(X, Y, Yvar)
+        best = self._processes(data, [p.best for p in self.particles])
         return Surrogate(
-            [*best], Members(partial(self._member, X, Y, Yvar), count) if count > 1 else None
+            [*best], Members(partial(self._member, data), count) if count > 1 else None
         )
 
-    def _member(self, X: Tensor, Y: Tensor, Yvar: Tensor, i: int) -> Surrogate:
-        return Surrogate([*self._processes(X, Y, Yvar, [p[i] for p in self.particles])])
+    def _member(self, data: list[_Values], i: int) -> Surrogate:
+        return Surrogate([*self._processes(data, [p[i] for p in self.particles])])
 
     def build(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> Model:
         """The best single fit, as a `ModelListGP` or a `MultiTaskGP`."""
-        processes = self._processes(X, Y, Yvar, [p.best for p in self.particles])
+        processes = self._processes(self._by_group(X, Y, Yvar), [p.best for p in self.particles])
         parts = [
             export.Group(
                 p.X,
@@ -92,36 +98,58 @@ class AveragedModel:
         ]
         return export.as_botorch(parts)
 
-    def _processes(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor, values: list[np.ndarray]
-    ) -> list[FamilyProcess]:
+    def _by_group(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> list[_Values]:
         latent, variance = _warped(Y, Yvar, self.sign)
-        processes = []
-        for outputs, particles, theta in zip(self.groups, self.particles, values, strict=True):
-            p = particles.evidence.split(theta)
-            rate, share, blend, v, u, r2, noise, nugget, tasks = (like(x, X) for x in p)
-            scale, sign = self.scale[outputs], self.sign[outputs]
-            covariance = tasks * scale * scale[:, None]
-            known = variance[:, outputs].where(~variance[:, outputs].isnan(), noise * scale**2)
-            known = known + JITTER * (v + u + 1) * covariance.diag()
+        data = []
+        for outputs in self.groups:
             task, row = (~Y[:, outputs].isnan()).T.nonzero().T
+            columns = (values[:, outputs][row, task] for values in (latent, variance))
+            data.append(_Values(X[row], task, *columns))
+        return data
+
+    def _processes(self, data: list[_Values], values: list[np.ndarray]) -> list[FamilyProcess]:
+        processes, always_log = [], self.space.on_log_scale
+        for outputs, particles, (X, task, y, variance), theta in zip(
+            self.groups, self.particles, data, values, strict=True
+        ):
+            rate, share, blend, v, u, r2, noise, nugget, tasks = particles.evidence.split(theta)
+            kernel = FamilyKernel.from_host(
+                self.space.warp, blend + always_log, rate, share, v, u, r2
+            )
+            scale = self.scale[outputs]
+            covariance = like(tasks, X) * scale * scale[:, None]
+            known = variance.where(~variance.isnan(), (like(noise, X) * scale**2)[task])
+            known = known + JITTER * (v + u + 1) * covariance.diag()[task]
+            by_task = known.where(task == arange(len(scale), X)[:, None], torch.nan)
             processes.append(
                 FamilyProcess(
-                    FamilyKernel(self.space.warp, blend, rate, share, v, u, r2),
+                    kernel,
                     task_covariance=covariance,
                     prior_mean=self.shift[outputs],
-                    nugget=None if self.space.size is None else nugget * scale**2,
-                    X=X[row],
+                    nugget=None if self.space.size is None else like(nugget, X) * scale**2,
+                    X=X,
                     task=task,
-                    y=latent[:, outputs][row, task],
-                    y_variance=known[row, task],
+                    y=y,
+                    y_variance=known,
                     outputs=list(range(len(scale))),
-                    noise=known.where(~Y[:, outputs].isnan(), torch.nan).nanmedian(0).values,
-                    log_sign=sign if sign.any() else None,
+                    noise=by_task.nanquantile(0.5, dim=-1, interpolation="lower")
+                    if len(X)
+                    else scale * torch.nan,
+                    log_sign=self.sign[outputs] if any(self._takes_log[outputs]) else None,
                     caveat=estimate_caveat("default model"),
+                    has_noise_floor=True,
                 )
             )
         return processes
+
+
+class _Values(NamedTuple):
+    """What was measured of a group's outputs, on the scale that they are modelled on."""
+
+    X: Tensor
+    task: Tensor
+    y: Tensor
+    variance: Tensor
 
 
 def _warped(Y: Tensor, Yvar: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,9 +181,9 @@ def _choose_scale(
 
 def _evidence(space: Box, X: Tensor, Y: Tensor, Yvar: Tensor) -> FamilyEvidence:
     warp, T = space.warp, Y.shape[-1]
-    plain, warped, y, variance, is_warped, is_categorical = (
-        x.cpu().numpy()
-        for x in (warp.plain(X), warp.place(X, 1.0), Y, Yvar, warp.is_warped, warp.is_categorical)
+    places = (warp.place(X, like(space.on_log_scale, X)), warp.place(X, 1.0))
+    plain, warped, y, variance, is_warped = (
+        x.cpu().numpy() for x in (*places, Y, Yvar, warp.is_warped)
     )
     rows = np.flatnonzero(~np.isnan(y).all(-1))
     limit = min(MAX_DESIGNS * min(1, 2 / T), (2 * MAX_PAIR_TERMS / space.d) ** 0.5)
@@ -166,8 +194,8 @@ def _evidence(space: Box, X: Tensor, Y: Tensor, Yvar: Tensor) -> FamilyEvidence:
     return FamilyEvidence(
         plain[rows[first]],
         warped[rows[first]],
-        is_warped,
-        is_categorical,
+        is_warped & ~space.on_log_scale,
+        warp.categories_on_host,
         design.ravel()[at],
         task,
         y[rows[at], task],

@@ -20,7 +20,7 @@ from botorch_epal.run.settings import Settings
 from botorch_epal.spaces.failures import Failures
 from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import distinct_rows
+from botorch_epal.tensors import is_first
 from botorch_epal.verdict.stopping import Verdict
 
 
@@ -34,7 +34,8 @@ def pose(
     seed: int,
 ) -> Problem:
     """`has_failed` marks the rows of `data` that count as failures, whatever they hold."""
-    space, X_measured = settings.space, data.X[~has_failed]
+    space, k = settings.space, surrogate.num_outputs
+    X_measured = data.X[~has_failed] if len(X_failed) else data.X
     if criteria.source is not None:
         mean, std = surrogate.predict(torch.cat([data.X[-256:], space.spread(128, seed=0)]))
         criteria = criteria.checked(*(surrogate.observed(mean + z * std) for z in (-6, 6)))
@@ -46,7 +47,7 @@ def pose(
         surrogate=surrogate,
         criteria=criteria,
         region=Region(failures, ref_point, X_measured if settings.confirm else None),
-        X_measured=distinct_rows(X_measured[space.contains(X_measured)]),
+        X_measured=X_measured[space.contains(X_measured) & is_first(X_measured)],
         X_exhausted=data.X[data.exact],
         epsilon=epsilon,
         tolerance=tolerance,
@@ -56,6 +57,7 @@ def pose(
         seed=int(np.random.default_rng([seed, len(data)]).integers(2**31)),
         num_results=len(data),
         dtype=settings.dtype,
+        output_names=names if len(names := settings.names.outputs or ()) == k else range(k),
     )
 
 

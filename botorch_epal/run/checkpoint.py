@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import CheckpointError
+from botorch_epal.methods.criteria import Affine
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.paper.step import PaperState
 from botorch_epal.methods.problem import Goal
 from botorch_epal.models.single import Hyperparameters
-from botorch_epal.run.inputs import MAX_LEVELS
+from botorch_epal.run.inputs import MAX_LEVELS, as_curves
 from botorch_epal.run.modeling import Modeler, ModelFactory
 from botorch_epal.run.observations import Observations
 from botorch_epal.run.settings import Settings
 from botorch_epal.run.state import RunState
+from botorch_epal.spaces.names import Names
 
 FORMAT, VERSION = "botorch_epal", 3
 FIT_KEYS = ("nu", "values", "shift", "scale")
@@ -32,6 +34,9 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
         "levels": {str(i): values for i, values in settings.levels.items()},
         "objective": settings.objective is not None,
         "constraints": len(settings.constraints),
+        "curves": len(settings.curves),
+        "fixed": {str(i): value for i, value in settings.fixed.items()},
+        "names": settings.names.to_plain(),
         "model": modeler.model if modeler.is_default else "custom",
         "num_initial": state.num_initial,
         "noise_std": state.noise_std,
@@ -63,6 +68,7 @@ def from_state_dict(
     model: ModelFactory | None,
     objective: Any,
     constraints: Any,
+    curves: Any,
     device: torch.device | str | None,
 ) -> RunState:
     saved = upgraded(saved, "The state")
@@ -71,13 +77,17 @@ def from_state_dict(
         if device.type == "cuda" and not torch.cuda.is_available():
             raise CheckpointError(f"{device} is not available. Pass device='cpu' to load.")
         saved = map_tensors(saved, lambda tensor: tensor.to(device, copy=True))
-        return _restore(saved, model, objective, constraints)
+        return _restore(saved, model, objective, constraints, as_curves(curves))
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"The saved run is incomplete: {error!r}.") from error
 
 
 def _restore(
-    saved: dict[str, Any], model: ModelFactory | None, objective: Any, constraints: Any
+    saved: dict[str, Any],
+    model: ModelFactory | None,
+    objective: Any,
+    constraints: Any,
+    curves: list,
 ) -> RunState:
     options = dict(saved["options"])
     kind, num_initial, noise_std = (options.pop(k) for k in ("model", "num_initial", "noise_std"))
@@ -94,6 +104,12 @@ def _restore(
             f"This run had {'an' if options['objective'] else 'no'} objective and "
             f"{options['constraints']} constraints. Pass the same objective= and constraints=."
         )
+    if len(curves) != options["curves"]:
+        raise CheckpointError(
+            f"This run had {options['curves']} nonlinear_inequality_constraints. Pass them again."
+        )
+    options.update(curves=curves, names=Names.from_plain(options["names"]))
+    options["fixed"] = {int(i): value for i, value in options["fixed"].items()}
     options["dtype"] = getattr(torch, options["dtype"])
     options["levels"] = {int(i): values for i, values in options["levels"].items()}
     options.update(objective=objective, constraints=list(constraints or ()))
@@ -137,11 +153,8 @@ def _restore(
 def _affine_callables(options: dict[str, Any], weight: Tensor, offset: Tensor) -> tuple[Any, list]:
     m = len(offset) - options["constraints"]
     signs = weight.new_tensor([1.0 if flag else -1.0 for flag in options["maximize"]])
-
-    def objective(Y: Tensor) -> Tensor:
-        return signs * (Y @ weight[:, :m] + offset[:m])
-
-    constraints = [lambda Y, i=i: -(Y @ weight[:, i] + offset[i]) for i in range(m, len(offset))]
+    objective = Affine(signs * weight[:, :m], signs * offset[:m])
+    constraints = [Affine(-weight[:, i], -offset[i]) for i in range(m, len(offset))]
     return objective if options["objective"] else None, constraints
 
 
@@ -150,7 +163,7 @@ def differences(a: dict[str, Any], b: dict[str, Any], keys: Any) -> list[str]:
 
     def same(x: Any, y: Any) -> bool:
         if isinstance(x, Tensor) and isinstance(y, Tensor):
-            return torch.equal(x.cpu(), y.cpu())
+            return torch.equal(x.cpu().nan_to_num(-1.0), y.cpu().nan_to_num(-1.0))
         if isinstance(x, dict) and isinstance(y, dict):
             return x.keys() == y.keys() and all(same(x[key], y[key]) for key in x)
         return type(x) is type(y) and x == y
@@ -180,7 +193,8 @@ def upgraded(saved: Any, name: str) -> dict[str, Any]:
         raise CheckpointError(f"{name} is incomplete: {error!r}.") from error
     integers = sorted(integers) * (options.get("choices") is None)
     listed = {i: values for i, values in levels.items() if int(i) not in integers}
-    added = {"levels": listed, "integers": integers, "confirm": False}
+    added = {"levels": listed, "integers": integers, "confirm": False, "log_dims": []}
+    added |= {"fixed": {}, "curves": 0, "names": Names().to_plain()}
     return saved | {"version": VERSION, "removed": None, "options": options | added}
 
 

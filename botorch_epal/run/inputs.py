@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
 
-Numbers: TypeAlias = "Tensor | np.ndarray | Sequence[Any] | float"
-Levels: TypeAlias = "Mapping[int, Sequence[float]] | Sequence[int]"
+Numbers: TypeAlias = (
+    "Tensor | np.ndarray | pd.DataFrame | Sequence[Any] | Mapping[Any, Any] | float"
+)
+Levels: TypeAlias = "Mapping[Any, Sequence[Any]] | Sequence[Any]"
 Inequalities: TypeAlias = "Sequence[tuple[Numbers, Numbers, float]]"
 
 MAX_BATCH = 10_000
@@ -155,7 +157,7 @@ def wide_integers(value: Levels | None, bounds: Tensor) -> list[int]:
     """The inputs among `discrete_dims` that stand for too many integers to list."""
     d, width = bounds.shape[-1], (bounds[1] - bounds[0]).tolist()
     indices = value if isinstance(value, Sequence) else ()
-    valid = (int(i) % d for i in indices if isinstance(i, numbers.Integral) and -d <= i < d)
+    valid = (int(i) % d for i in indices if isinstance(i, numbers.Integral) and -d <= int(i) < d)
     return sorted(i for i in valid if width[i] > MAX_LEVELS)
 
 
@@ -170,7 +172,7 @@ def as_levels(
     levels: dict[int, Tensor] = {}
     d = bounds.shape[-1]
     for index in value:
-        if not isinstance(index, numbers.Integral) or not -d <= index < d:
+        if not isinstance(index, numbers.Integral) or not -d <= int(index) < d:
             raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {index!r}.")
         low, high = bounds[:, index].tolist()
         if isinstance(value, Mapping):
@@ -196,24 +198,83 @@ def as_levels(
     return levels
 
 
-def as_inequalities(value: Inequalities | None, bounds: Tensor) -> Tensor | None:
-    """A row `[a, rhs]` for each `a · x ≥ rhs`."""
-    if value is None or (isinstance(value, Sequence) and not value):
-        return None
+def as_inequalities(
+    inequalities: Inequalities | None, equalities: Inequalities | None, bounds: Tensor
+) -> Tensor | None:
+    """A row `[a, rhs]` for each `a · x ≥ rhs`. An equality is two opposite ones."""
+    equal = _linear_rows("equality_constraints", "=", equalities, bounds)
+    rows = _linear_rows("inequality_constraints", ">=", inequalities, bounds)
+    rows += [sign * row for row in equal for sign in (1, -1)]
+    return torch.stack(rows) if rows else None
+
+
+def _linear_rows(
+    name: str, relation: str, value: Inequalities | None, bounds: Tensor
+) -> list[Tensor]:
     d, rows = bounds.shape[-1], []
     form = (
-        "inequality_constraints must be a list of (indices, coefficients, rhs), each meaning "
-        f"sum(coefficients * x[indices]) >= rhs with indices below {d}"
+        f"{name} must be a list of (indices, coefficients, rhs), each meaning "
+        f"sum(coefficients * x[indices]) {relation} rhs with indices below {d}"
     )
-    for entry in value:
+    for entry in () if value is None else value:
         if not isinstance(entry, tuple | list) or len(entry) != 3:
             raise InputError(f"{form}; got {entry!r}.")
         indices, coefficients, rhs = (
-            as_vector("inequality_constraints", part, bounds.device, signed=True) for part in entry
+            as_vector(name, part, bounds.device, signed=True) for part in entry
         )
         in_range = ((indices == indices.round()) & (indices >= -d) & (indices < d)).all()
         if indices.shape != coefficients.shape or rhs.numel() != 1 or not in_range:
             raise InputError(f"{form}; got {entry!r}.")
         a = bounds.new_zeros(d).index_add(0, indices.long().flatten() % d, coefficients.flatten())
         rows.append(torch.cat([a, rhs.flatten()]))
-    return torch.stack(rows)
+    return rows
+
+
+def as_curves(value: Any) -> list[Callable[[Tensor], Tensor]]:
+    """From BoTorch's pairs `(callable, is_about_one_design)`, or from bare callables."""
+    curves = []
+    for entry in value if isinstance(value, list | tuple) else [] if value is None else [None]:
+        function, is_single = (
+            entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, True)
+        )
+        if not callable(function) or not is_single:
+            raise InputError(
+                "nonlinear_inequality_constraints must be a list of (callable, True), each about "
+                f"one design and feasible at >= 0; got {value!r:.200}. Give a constraint between "
+                "the designs of a batch to optimize_acqf alone."
+            )
+        curves.append(function)
+    return curves
+
+
+def as_fixed(
+    value: Any, bounds: Tensor, levels: dict[int, Tensor], dtype: torch.dtype
+) -> dict[int, float]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"fixed_features must map input indices to values, got {value!r}.")
+    fixed = {}
+    for index, given in (value or {}).items():
+        (i,), name = as_indices("fixed_features", [index], bounds), f"fixed_features[{index}]"
+        x = as_vector(name, given, bounds.device, signed=True).to(dtype).double()
+        if x.numel() != 1 or not (
+            x in levels[i] if i in levels else bounds[0, i] <= x <= bounds[1, i]
+        ):
+            raise InputError(f"{name} must be one value that the input can take, got {given!r}.")
+        fixed[i] = float(x)
+    return fixed
+
+
+def as_log_dims(value: Any, bounds: Tensor, categorical: list[int]) -> list[int]:
+    indices = as_indices("log_dims", () if value is None else value, bounds)
+    if bad := [i for i in indices if bounds[0, i] <= 0 or i in categorical]:
+        raise InputError(f"log_dims must name numeric inputs with positive limits, got {bad}.")
+    return sorted(set(indices))
+
+
+def as_indices(name: str, value: Any, bounds: Tensor) -> list[int]:
+    d, listed = bounds.shape[-1], value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(listed, Sequence) or not all(
+        isinstance(i, numbers.Integral) and -d <= int(i) < d for i in listed
+    ):
+        raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {value!r}.")
+    return [int(i) % d for i in listed]

@@ -23,6 +23,8 @@ def failing_outputs(problem: Problem, data: Observations, steps: list[int]) -> l
 
     `steps` holds the number of results at each earlier step, in ascending order.
     """
+    if not data.Y.isnan().any():
+        return []
     usable = (~data.failed).nonzero()[:, 0]
     X, is_missing = data.X[usable], data.Y[usable].isnan()
     failing = []

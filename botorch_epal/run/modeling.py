@@ -115,7 +115,7 @@ class Modeler:
         return surrogate
 
     def surrogate_of_first(self, data: Observations, count: int) -> Surrogate:
-        return self.surrogate(data[:count])
+        return self.surrogate(data[~data.failed][:count])
 
     def _refit_averaged(self, data: Observations, steps: float) -> Modeler:
         """Fit the rows up to a fixed ladder's last rung, so that the order of telling is lost.
@@ -130,7 +130,7 @@ class Modeler:
             known, multitask = data[:size], self.model == "multitask"
             columns = (known.X, known.Y, known.Yvar, self.fallback_scale(data))
             try:
-                fits[size] = AveragedModel.fit(self.settings.space, multitask, *columns)
+                fits[size] = AveragedModel.fit(self.settings.model_space, multitask, *columns)
             except (ArithmeticError, ValueError) as error:
                 if not fits or not fits[self.fitted_at].explains(data.Y):
                     raise
@@ -149,7 +149,7 @@ class Modeler:
 
     @property
     def _single(self) -> SingleFitModel:
-        space = self.settings.space
+        space = self.settings.model_space
         multitask, is_pool = self.model == "multitask", space.size is not None
         return SingleFitModel(multitask, space.low, space.scale, space.is_categorical, is_pool)
 

@@ -34,7 +34,10 @@ class Observations(Table):
         noise_std: Tensor | None,
         k: int | None,
     ) -> Observations:
-        X, device = settings.designs("X", as_tensor("X", X)), settings.bounds.device
+        X, device = (
+            settings.designs("X", as_tensor("X", X) if X is None else X),
+            settings.bounds.device,
+        )
         Y = as_matrix("Y", as_results("Y", Y, len(X)), device, columns=k, allow_nan=True)
         if len(X) != len(Y):
             raise InputError(f"X and Y must have as many rows, got {len(X)} and {len(Y)}.")

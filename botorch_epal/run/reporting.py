@@ -16,6 +16,7 @@ from botorch_epal.methods.problem import CellStatus, Status
 from botorch_epal.result import Cells, ParetoResult
 from botorch_epal.run.analysis import Analysis
 from botorch_epal.run.settings import Settings
+from botorch_epal.spaces.names import Names
 from botorch_epal.tensors import first_occurrences, like, rows_in
 from botorch_epal.verdict.caveats import outcome_caveats
 from botorch_epal.verdict.outliers import unusable_caveats
@@ -47,7 +48,7 @@ def report(
 
     caveats = analysis.verdict.caveats()
     caveats += outcome_caveats(problem, outcome, status, train_X, analysis.data.Y)
-    caveats += unusable_caveats(train_Y, analysis.data.Y)
+    caveats += unusable_caveats(train_Y, analysis.data.Y, problem.output_names)
     for caveat in caveats:
         if caveat.kind == Kind.failed_check and status != Status.running:
             warn(caveat.text, ModelCheckWarning)
@@ -79,6 +80,7 @@ def report(
         history=like(list(history.values()), X).to(dtype),
         history_evals=like(list(history), order),
         _outcome=outcome,
+        _names=_names(settings),
     )
 
 
@@ -88,6 +90,7 @@ def report_without_model(
     """The best of what was measured, with nothing proved."""
     space, dtype = settings.space, settings.dtype
     m = 0 if settings.epsilon is None else settings.epsilon.numel()
+    m = len(settings.names.objectives or ()) or m
     X, Y = train_X[:0], train_X.new_empty(0, m)
     if criteria is not None:
         m, values = criteria.num_objectives, criteria(train_Y)
@@ -122,4 +125,12 @@ def report_without_model(
         history=X.new_empty(0, m, dtype=dtype),
         history_evals=undecided[:0],
         _outcome=None,
+        _names=_names(settings),
     )
+
+
+def _names(settings: Settings) -> Names:
+    """Columns of results name the objectives of a run that is not named, if they are the same."""
+    names = settings.names
+    is_same = not names.is_named and settings.objective is None
+    return replace(names, objectives=names.outputs) if is_same else names

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypedDict
@@ -13,30 +13,36 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
+from botorch_epal.methods.criteria import CONSTRAINT_FORM, Affine, Criteria, make_criteria
 from botorch_epal.methods.paths.budget import MIN_DELTA
-from botorch_epal.run import inputs
+from botorch_epal.run import inputs, naming, tables
 from botorch_epal.run.inputs import Inequalities, Levels, Numbers, one_each
 from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.curved import Curves
 from botorch_epal.spaces.factory import make_space
+from botorch_epal.spaces.names import Names
 from botorch_epal.tensors import like
 
 
 class Options(TypedDict, total=False):
-    """docs/interface.md describes each option."""
+    """`manual.py` describes each option."""
 
     epsilon: Numbers | None
     delta: float
     method: str | None
     max_depth: int | None
     max_cells: int | None
-    maximize: bool | Sequence[bool]
+    maximize: bool | Sequence[bool] | Mapping[Any, bool]
     ref_point: Numbers | None
-    objective: Callable[[Tensor], Tensor] | None
-    constraints: Sequence[Callable[[Tensor], Tensor]] | None
+    objective: Callable[..., Any] | None
+    constraints: Sequence[Callable[..., Tensor]] | None
     constraint_tolerance: Numbers | None
     inequality_constraints: Inequalities | None
+    equality_constraints: Inequalities | None
+    nonlinear_inequality_constraints: Sequence[Any] | None
+    fixed_features: Mapping[Any, Any] | None
     choices: Numbers | None
+    log_dims: Sequence[Any] | None
     discrete_dims: Levels | None
     cat_dims: Levels | None
     seed: int | None
@@ -66,12 +72,20 @@ class Settings:
     seed: int
     integers: list[int]  # inputs with too many levels to list
     confirm: bool
+    log_dims: list[int]
+    fixed: dict[int, float]
+    curves: list[Callable[..., Tensor]]
+    names: Names
 
     @staticmethod
-    def read(bounds: Numbers | None, options: Options) -> Settings:
-        if unknown := options.keys() - Options.__annotations__.keys():
+    def read(
+        bounds: Numbers | None, given: Options, device: torch.device | None = None
+    ) -> Settings:
+        """`device` serves where neither `bounds` nor `choices` is a tensor."""
+        if unknown := given.keys() - Options.__annotations__.keys():
             raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
-        limits, choices, dtype = _read_extent(bounds, options.get("choices"))
+        bounds, options, names = naming.by_position(bounds, given)
+        limits, choices, dtype = _read_extent(bounds, options.get("choices"), device)
         discrete = inputs.as_levels(
             "discrete_dims", options.get("discrete_dims"), limits, dtype, choices
         )
@@ -109,7 +123,9 @@ class Settings:
             choices=choices,
             levels=discrete | categories,
             categorical=sorted(categories),
-            inequalities=inputs.as_inequalities(options.get("inequality_constraints"), limits),
+            inequalities=inputs.as_inequalities(
+                options.get("inequality_constraints"), options.get("equality_constraints"), limits
+            ),
             epsilon=vector("epsilon", positive=True),
             delta=float(delta),
             method=method,
@@ -124,7 +140,15 @@ class Settings:
             seed=int(np.random.default_rng().integers(2**31)) if seed is None else seed,
             integers=integers,
             confirm=bool(options.get("confirm")),
+            log_dims=inputs.as_log_dims(options.get("log_dims"), limits, sorted(categories)),
+            fixed=inputs.as_fixed(
+                options.get("fixed_features"), limits, discrete | categories, dtype
+            ),
+            curves=inputs.as_curves(options.get("nonlinear_inequality_constraints")),
+            names=names,
         )
+        if names.objectives is not None:
+            settings.criteria(len(names.outputs or ()))
         _ = settings.space  # an empty space is an error now, not at the first step
         steps = (limits[1] - limits[0]) / (limits.abs().amax(0) * torch.finfo(dtype).eps)
         if choices is None and len(coarse := ((steps > 0) & (steps < 1000)).nonzero()):
@@ -136,14 +160,32 @@ class Settings:
 
     @cached_property
     def space(self) -> Box:
-        return make_space(
-            self.bounds,
+        return self._make_space(self.fixed)
+
+    @cached_property
+    def model_space(self) -> Box:
+        """A model also learns from results at other values of a fixed input."""
+        return self._make_space({}) if self.fixed else self.space
+
+    def _make_space(self, fixed: dict[int, float]) -> Box:
+        bounds, curves = self.bounds.clone(), self.curves
+        for i, value in fixed.items():
+            bounds[:, i] = value
+        levels = {i: bounds[:1, i] if i in fixed else x for i, x in self.levels.items()}
+        if self.names.is_named:
+            labels = [column.name for column in self.names.inputs or ()]
+            curves = [naming.ByName(curve, labels) for curve in curves]
+        space = make_space(
+            bounds,
             self.choices,
-            self.levels,
+            levels,
             self.categorical,
             self.inequalities,
             self.integers,
+            Curves(curves) if curves else None,
         )
+        space.on_log_scale[self.log_dims] = True
+        return space
 
     @cached_property
     def probes(self) -> Tensor:
@@ -158,12 +200,26 @@ class Settings:
         """`n x d` designs, rounded as those that the run hands out are."""
         if X is None:
             return self.bounds[:0]
+        X = tables.designs_of(self.names, name, X)
         matrix = inputs.as_matrix(name, X, self.bounds.device, columns=self.space.d)
         return matrix.to(self.dtype).double()
 
     def criteria(self, k: int) -> Criteria:
         """For a model, or measurements, with `k` outputs."""
-        criteria = make_criteria(k, self.objective, self.constraints, self.maximize, self.bounds)
+        objective, constraints, names = self.objective, self.constraints, self.names
+        if names.is_named and names.outputs and names.objectives is not None:
+            outputs = names.outputs
+            if len(outputs) != k:
+                raise InputError(f"There must be {len(outputs)} outputs, {outputs}; got {k}.")
+
+            def by_name(function: Any, returns: Sequence[Hashable] | None = None) -> Any:
+                is_placed = isinstance(function, Affine)
+                return function if is_placed else naming.ByName(function, outputs, returns)
+
+            constraints = list(map(by_name, constraints))
+            if objective is not None or len(names.objectives) < k:
+                objective = by_name(objective or dict, names.objectives)
+        criteria = make_criteria(k, objective, constraints, self.maximize, self.bounds)
         self.targets(criteria)
         return criteria
 
@@ -186,16 +242,23 @@ class Settings:
         return epsilon, tolerance, ref_point
 
 
-def _read_extent(bounds: Any, choices: Any) -> tuple[Tensor, Tensor | None, torch.dtype]:
+def _read_extent(
+    bounds: Any, choices: Any, device: torch.device | None
+) -> tuple[Tensor, Tensor | None, torch.dtype]:
     if bounds is None and choices is None:
         raise InputError("Pass bounds (2 x d) or choices (n x d); got neither.")
     dtype = getattr(choices if bounds is None else bounds, "dtype", None)
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
         dtype = torch.float64
-    if choices is None:
-        return inputs.as_bounds(bounds), None, dtype
     limits = None if bounds is None else inputs.as_bounds(bounds)
-    device, d = (None, None) if limits is None else (limits.device, limits.shape[-1])
+    if torch.is_tensor(choices) and not torch.is_tensor(bounds):
+        device = choices.device
+    elif limits is not None and (torch.is_tensor(bounds) or limits.device.type != "cpu"):
+        device = limits.device
+    limits, d = (None, None) if limits is None else (limits.to(device), limits.shape[-1])
+    if choices is None:
+        assert limits is not None
+        return limits, None, dtype
     rows = inputs.as_matrix("choices", choices, device, columns=d).to(dtype).double()
     if not rows.numel():
         raise InputError(f"choices must not be empty, got shape {tuple(rows.shape)}.")

@@ -22,6 +22,7 @@ class Box:
     """Designs are `n x d` and cells are pairs `low`, `high` of `n x d`, in the user's units."""
 
     size: int | None = None  # the number of designs, in a space that lists them
+    is_estimated = False  # whether `split` may drop a cell that holds a sliver of legal designs
 
     def __init__(self, bounds: Tensor) -> None:
         self.bounds = bounds
@@ -31,6 +32,7 @@ class Box:
         self.scale = torch.where(width > 0, width, 1.0)
         self.axes = (width > 0).nonzero()[:, 0]  # the inputs along which a cell has extent
         self.is_categorical = torch.zeros_like(width, dtype=torch.bool)
+        self.on_log_scale = np.zeros(self.d, dtype=bool)  # by the user's word
 
     def root(self) -> tuple[Tensor, Tensor]:
         """The first cells, which hold every design."""
@@ -77,19 +79,20 @@ class Box:
         """Up to `n` designs, some on the faces and corners, where a posterior is widest."""
         unit = 0.5 + (rng.random((n, self.d)) - 0.5) * np.maximum(1, rng.uniform(0, 2.2, (n, 1)))
         X = self.low + (self.high - self.low) * like(unit.clip(0, 1), self.low)
-        X, found = self.project(self._place_levels(X, rng), self.low, self.high)
-        return self._over_decades(X[found])
+        return self._over_decades(self._legal(self._place_levels(X, rng)))
 
     @cached_property
     def warp(self) -> InputWarp:
         is_log = (self.low > 0) & (self.high >= MAYBE_LOG * self.low) & ~self.is_categorical
+        is_log |= like(self.on_log_scale, is_log) & (self.high > self.low)
         ends = like([0.0, 1.0], self.low).repeat(self.d, 1)
         return InputWarp(self.low, self.scale, self.is_categorical, is_log, ends, ends)
 
     @cached_property
     def log_share(self) -> Tensor:
         """`d`: how far a search goes by each input's logarithm."""
-        return 0.5 * (self.warp.is_log & (self.high >= SPANS_DECADES * self.low)).to(self.low)
+        is_wide = self.warp.is_log & (self.high >= SPANS_DECADES * self.low)
+        return (0.5 * is_wide.to(self.low)).maximum(like(self.on_log_scale, self.low))
 
     def rows_of(self, X: Tensor) -> Tensor:
         """Each design's cell among the roots."""
@@ -97,8 +100,7 @@ class Box:
 
     def neighbours(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
         """Up to one design near each row of `X`, about `step` of the range away."""
-        moved, found = self.project(self._perturb(X, step, rng), self.low, self.high)
-        return moved[found]
+        return self._legal(self._perturb(X, step, rng))
 
     def effective_size(self, chances: Tensor) -> Tensor:
         """The whole space's chances of an excursion, from `... x axes` along each axis."""
@@ -111,6 +113,10 @@ class Box:
     def indices(self, X: Tensor) -> Tensor | None:
         """Each design's row in the user's `choices`, if there are any."""
         return None
+
+    def _legal(self, X: Tensor) -> Tensor:
+        """The projections of those rows that have one."""
+        return self.project(X, self.low, self.high)[0]
 
     def _place_levels(self, X: Tensor, rng: np.random.Generator) -> Tensor:
         return X

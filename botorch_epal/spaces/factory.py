@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.curved import Curved, Curves
 from botorch_epal.spaces.mixed import Mixed
 from botorch_epal.spaces.polytope import Polytope, satisfies
 from botorch_epal.spaces.pool import Pool
@@ -24,6 +25,7 @@ def make_space(
     categorical: list[int],
     inequalities: Tensor | None,
     integers: list[int],
+    curves: Curves | None = None,
 ) -> Box:
     """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
     rows = _all_designs(bounds, levels) if choices is None else choices
@@ -32,10 +34,20 @@ def make_space(
         if inequalities is not None:
             A, rhs = inequalities[:, :-1], inequalities[:, -1]
             feasible &= satisfies(rows, A, rhs, bounds.abs().amax(0), 1e-7)
+        if curves is not None:
+            feasible &= curves.allow(rows)
         if not feasible.any():
-            raise InputError("No design satisfies both bounds and inequality_constraints.")
+            raise InputError(
+                "No design satisfies both bounds and inequality_constraints, along with any other "
+                "constraints on inputs and fixed_features."
+            )
         positions = None if choices is None else feasible.nonzero()[:, 0]
         return Pool(rows[feasible], categorical, positions)
+    if curves is not None:
+        if inequalities is None:  # 0 ≥ −1
+            inequalities = torch.nn.functional.pad(0 * bounds[:1], (0, 1), value=-1.0)
+        A, rhs = inequalities[:, :-1], inequalities[:, -1]
+        return Curved(curves, bounds, levels, categorical, A, rhs, integers)
     if inequalities is not None:
         return Polytope(
             bounds, levels, categorical, inequalities[:, :-1], inequalities[:, -1], integers

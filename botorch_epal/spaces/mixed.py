@@ -80,6 +80,8 @@ class Mixed(Box):
         knots, ranks = (like(np.ones((self.d, MAX_KNOTS)), self.low) for _ in range(2))
         knots[:, 0], ranks[:, 0], is_log = 0, 0, plain.is_log.clone()
         for i, values in self._ordered_levels().items():
+            if self.on_log_scale[i]:
+                continue
             is_log[i] &= len(values) > 2
             if len(values) > MAX_KNOTS and is_log[i]:
                 continue
@@ -93,8 +95,10 @@ class Mixed(Box):
 
     @cached_property
     def log_share(self) -> Tensor:
-        """Listed levels are already spread as the user wants them."""
+        """Listed levels are already spread as the user wants them, unless they are a range."""
         is_listed = like([i in self.levels for i in range(self.d)], self.low)
+        is_range = self._num_levels == self.scale + 1
+        is_listed = is_listed * (1 - is_range * like(self.on_log_scale, self.low))
         return super().log_share * (1 - is_listed)
 
     def _ordered_levels(self) -> dict[int, Tensor]:

@@ -50,7 +50,11 @@ class Polytope(Mixed):
         if self.levels or self._integers:
             X = self._push_inside(X, low, high, torch.ones_like(self._is_continuous))
         X = self._push_inside(self._snap(X), low, high, self._is_continuous)
-        return X, satisfies(X, self.A, self.rhs, self.scale, 1e-12)
+        found = satisfies(X, self.A, self.rhs, self.scale, 1e-12)
+        if len(self.A) > 1 and not found.all():
+            X = X.where(found.unsqueeze(-1), self._onto_faces(X, low, high))
+            found = satisfies(X, self.A, self.rhs, self.scale, 1e-12)
+        return X, found
 
     def contains(self, X: Tensor) -> Tensor:
         return super().contains(X) & satisfies(X, self.A, self.rhs, self.scale, TOLERANCE)
@@ -70,6 +74,26 @@ class Polytope(Mixed):
         if not found.any():
             raise InputError("inequality_constraints leave no design on the given levels.")
         return X[found].repeat(-(-n // int(found.sum())), 1)[:n]
+
+    def _legal(self, X: Tensor) -> Tensor:
+        X, found = self.project(X, self.low, self.high)
+        return X[found]
+
+    def _onto_faces(self, X: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Meet the broken inequalities all at once, by least-norm steps of the inputs left free."""
+        norm = (self.A * self.scale).norm(dim=-1).clamp_min(1e-300)
+        A, is_free = self.A * self.scale / norm[:, None], self._is_continuous & (high > low)
+        is_active = torch.zeros_like(X @ A.T, dtype=torch.bool)
+        for _ in range(min(self.d, 8) + 2):
+            shortfall = (self.rhs - X @ self.A.T) / norm
+            is_active |= shortfall > 0
+            rows = A * is_active.unsqueeze(-1) * is_free.unsqueeze(-2)
+            gram = rows @ rows.mT + 1e-10 * torch.ones_like(norm).diag()
+            weights = torch.linalg.solve_ex(gram, (shortfall * is_active).unsqueeze(-1)).result
+            moved = X + (weights * rows).sum(-2).nan_to_num(0.0) * self.scale
+            X = moved.clamp(low, high)
+            is_free = is_free & moved.eq(X)
+        return X
 
     def _reach(self, X: Tensor) -> Tensor:
         """The fraction of the way from the interior point to `X` that stays feasible."""
@@ -103,11 +127,15 @@ class Polytope(Mixed):
         A, rhs = (self.A * width).cpu().numpy(), (self.rhs - self.A @ self.low).cpu().numpy()
         A = np.vstack([A, np.eye(self.d), -np.eye(self.d)])
         rhs = np.concatenate([rhs, np.zeros(self.d), -np.ones(self.d)])
-        rows = np.hstack([-A, np.linalg.norm(A, axis=1, keepdims=True)])
+        # Two opposite inequalities are an equality, from which no ball can keep its distance.
+        whole = np.column_stack([A, rhs])
+        margin = np.linalg.norm(A, axis=1) * ~(whole[:, None] == -whole).all(-1).any(-1)
+        rows = np.column_stack([-A, margin])
         solution = linprog([0.0] * self.d + [-1.0], A_ub=rows, b_ub=-rhs)
         if not solution.success:
             raise InputError(
-                "inequality_constraints leave no design inside bounds. Each one is "
+                "inequality_constraints leave no design inside bounds that also meets any "
+                "equality_constraints and fixed_features. Each one is "
                 "(indices, coefficients, rhs) and means sum(coefficients * x[indices]) >= rhs."
             )
         return self.low + width * like(solution.x[:-1], width)

@@ -42,7 +42,8 @@ def _is_close(process: ConditionedProcess, X: Tensor, mean: Tensor, variance: Te
         is_floored |= variance <= 1.01e-10
     read_mean, read_std = process.predict(X)
     slack = (
-        1e-3 * (process.task_covariance.diag()[process.outputs] * process.kernel.variance(X)).sqrt()
+        1e-3
+        * (process.task_covariance.diag()[process.selected] * process.kernel.variance(X)).sqrt()
     )
     is_off = (mean - read_mean).abs() > 0.02 * read_std + 0.1 * slack
     # BoTorch's own Kronecker variances can be several percent from the exact ones.

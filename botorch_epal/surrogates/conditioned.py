@@ -64,11 +64,14 @@ class ConditionedProcess(Generic[KernelType]):
     noise: Tensor  # one for each output
     log_sign: Tensor | None = None  # one for each output
     caveat: str | None = None
+    has_noise_floor: bool = False  # known to be above 10⁻¹⁰ of the prior variance
 
     has_paths = is_gaussian = True
 
     def __post_init__(self) -> None:
-        self.num_outputs = len(self.outputs)
+        self.num_outputs, self.output_tasks = len(self.outputs), like(self.outputs, self.task)
+        is_all = self.outputs == list(range(len(self.task_covariance)))
+        self.selected = slice(None) if is_all else self.output_tasks
         K = self.kernel(self.X, self.X).mul_(self.task_covariance[self.task][:, self.task])
         if self.nugget is not None:
             same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
@@ -82,7 +85,7 @@ class ConditionedProcess(Generic[KernelType]):
         means, stds = [], []
         for chunk in X.split(max(chunk_rows(4 * len(self.X)), 256)):
             cross = self.cross_covariance(chunk)
-            means.append((cross @ self._alpha).T + self.prior_mean[self.outputs])
+            means.append((cross @ self._alpha).T + self.prior_mean[self.selected])
             prior = self._scaled_variance(self.kernel.variance(chunk))
             variance = prior - self._whiten(cross).square().sum(-1).T
             stds.append(variance.clamp_min(ROUNDING * prior).sqrt())
@@ -90,13 +93,13 @@ class ConditionedProcess(Generic[KernelType]):
 
     def covariance(self, X: Tensor) -> Tensor:
         whitened = self._whiten(self.cross_covariance(X.flatten(0, 1))).unflatten(1, X.shape[:2])
-        prior = self.task_covariance.diag()[self.outputs, None, None, None] * self.kernel(X, X)
+        prior = self.task_covariance.diag()[self.selected, None, None, None] * self.kernel(X, X)
         if self.nugget is not None:
-            prior = prior + self.nugget[self.outputs, None, None, None] * same_design(X, X)
+            prior = prior + self.nugget[self.selected, None, None, None] * same_design(X, X)
         return (prior - whitened @ whitened.mT).transpose(0, 1)
 
     def given(self, X_pending: Tensor) -> Self:
-        tasks = like(self.outputs, self.task).repeat(len(X_pending))
+        tasks = self.output_tasks.repeat(len(X_pending))
         return replace(
             self,
             X=torch.cat([self.X, X_pending.repeat_interleave(self.num_outputs, dim=0)]),
@@ -107,7 +110,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def without(self, X: Tensor, measured: Tensor) -> Self:
         same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
-        is_output = self.task[:, None] == like(self.outputs, self.task)
+        is_output = self.task[:, None] == self.output_tasks
         taken_back = (same_design(self.X, X).to(X) @ measured.to(X) * is_output).sum(-1)
         kept = (same.triu(1).sum(-1) >= taken_back).nonzero()[:, 0]
         X, task, y, y_variance = (c[kept] for c in (self.X, self.task, self.y, self.y_variance))
@@ -116,6 +119,8 @@ class ConditionedProcess(Generic[KernelType]):
     def forecast_errors(self, count: int) -> Tensor:
         # Row i of the Cholesky solve is result i's error given the results before it.
         z = self._root.T @ self._alpha
+        if len(self.task_covariance) == 1:
+            return z[-count:]
         return torch.cat([z[self.task == t][-count:] for t in self.outputs])
 
     def paths(
@@ -140,18 +145,18 @@ class ConditionedProcess(Generic[KernelType]):
     @cached_property
     def _loadings(self) -> Tensor:
         """B between each output and each observation: `k x 1 x N`."""
-        return self.task_covariance[self.outputs][:, None, self.task]
+        return self.task_covariance[self.selected][:, None, self.task]
 
     def _scaled_variance(self, kernel_variance: Tensor | float) -> Tensor:
         """Each output's prior variance where k(x, x) is `kernel_variance`."""
         variance = self.task_covariance.diag() * kernel_variance
-        return (variance if self.nugget is None else variance + self.nugget)[..., self.outputs]
+        return (variance if self.nugget is None else variance + self.nugget)[..., self.selected]
 
     def cross_covariance(self, X: Tensor) -> Tensor:
         """Prior covariance of each output at `n x d` with the observations: `k x n x N`."""
         cross = self.kernel(X, self.X) * self._loadings
         if self.nugget is not None:
-            own_task = self.nugget.diag()[self.outputs][:, None, self.task]
+            own_task = self.nugget.diag()[self.selected][:, None, self.task]
             cross = cross + same_design(X, self.X) * own_task
         return cross
 

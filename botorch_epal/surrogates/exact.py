@@ -52,8 +52,8 @@ class ExactProcess(ConditionedProcess[Kernel]):
             mixed = ((radius > 0) & (self.kernel.category_rate > 0))[:, axes]
             remainder = remainder.masked_fill(mixed.any(-1, keepdim=True), math.inf)
             slack = slack + mixed.unsqueeze(-2) * (slack.sum(-1) + reach).unsqueeze(-1)
-        lower = (lower - remainder).maximum(-reach) + self.prior_mean[self.outputs]
-        upper = (upper + remainder).minimum(reach) + self.prior_mean[self.outputs]
+        lower = (lower - remainder).maximum(-reach) + self.prior_mean[self.selected]
+        upper = (upper + remainder).minimum(reach) + self.prior_mean[self.selected]
         return CellBounds(lower, upper, mean_slope, band_slope, slack)
 
     def peak_rate(self, X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, int]:

@@ -15,7 +15,7 @@ from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.differences import FiniteDifferences
 from botorch_epal.surrogates.kernels import PROFILES
 from botorch_epal.surrogates.spectrum import category_positions, draw_frequencies
-from botorch_epal.tensors import chunk_rows
+from botorch_epal.tensors import chunk_rows, like
 from botorch_epal.warp import InputWarp
 
 DETAIL = PROFILES[2.5]
@@ -38,11 +38,19 @@ class FamilyKernel:
     detail_variance: Tensor  # u
     detail_rate: Tensor  # r²
 
+    @staticmethod
+    def from_host(
+        warp: InputWarp, blend: np.ndarray, rate: np.ndarray, share: np.ndarray, *scalars: float
+    ) -> FamilyKernel:
+        kernel = FamilyKernel(warp, *(like(x, warp.low) for x in (blend, rate, share, *scalars)))
+        vars(kernel)["_on_host"] = [rate, share, np.array(scalars)]  # saves reading them back
+        return kernel
+
     def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
         """`... x n x d` and `... x n' x d` to `... x n x n'`."""
         parts, other = [], self._scaled(Z).mT.contiguous().unsqueeze(-2)
         share, rest = self._factors
-        for chunk in self._scaled(X).split(chunk_rows(24 * other.numel()), dim=-2):
+        for chunk in self._scaled(X).split(chunk_rows(8 * other.numel()), dim=-2):
             # In these units the RBF factor is a power of 2, which is the fastest to compute.
             offset = chunk.mT.unsqueeze(-1) - other
             power = offset.square().neg_() if offset.requires_grad else offset.square_().neg_()
@@ -63,13 +71,13 @@ class FamilyKernel:
         return torch.where(self.warp.is_categorical, category_positions(X), placed)
 
     def spectrum(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        rate, share, is_categorical, (v, u, r2) = self._on_host
+        (rate, share, (v, u, r2)), is_categorical = self._on_host, self.warp.categories_on_host
         trend = draw_frequencies(rng, count // 2, math.inf, rate, is_categorical, share)
         detail = draw_frequencies(rng, count // 2, DETAIL.nu, r2 * rate, is_categorical)
         frequencies = np.vstack([trend[0], detail[0], 0 * rate])
         weights = np.hstack([v * trend[1], u * detail[1], 1.0])
         # All the constant terms are one.
-        is_constant = ~frequencies.any(-1)
+        is_constant = np.count_nonzero(frequencies, axis=-1) == 0
         weights[-1], is_constant[-1] = weights[is_constant].sum(), False
         return frequencies[~is_constant], weights[~is_constant]
 
@@ -94,7 +102,8 @@ class FamilyKernel:
     @cached_property
     def _on_host(self) -> list[np.ndarray]:
         scalars = torch.stack([self.trend_variance, self.detail_variance, self.detail_rate])
-        return [x.cpu().numpy() for x in (self.rate, self.share, self.warp.is_categorical, scalars)]
+        together = torch.cat([self.rate, self.share, scalars]).cpu().numpy()
+        return np.split(together, [len(self.rate), 2 * len(self.rate)])
 
 
 _OWN = [field.name for field in fields(FamilyKernel)][1:]

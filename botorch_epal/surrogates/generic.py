@@ -162,7 +162,7 @@ def _take_off_logarithm(model: Model, reference: Tensor) -> Tensor | None:
     transform = getattr(model, "outcome_transform", None)
     chain = dict(transform) if isinstance(transform, ChainedOutcomeTransform) else {"": transform}
     first = chain.pop(next(iter(chain)))
-    if type(first) is not Log or first._outputs is not None:
+    if first is None or type(first) is not Log or first._outputs is not None:
         return None
     del model.outcome_transform
     if chain:

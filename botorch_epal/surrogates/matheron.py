@@ -36,7 +36,7 @@ class MatheronPaths:
     ) -> None:
         self._process, self._rng, self._count = process, rng, count
         X, task, T = process.X, process.task, len(process.task_covariance)
-        self._mixing = cholesky(process.task_covariance)
+        self._mixing = (cholesky if T > 1 else torch.sqrt)(process.task_covariance)
         frequencies, weights = process.kernel.spectrum(OVERSAMPLING * num_frequencies, rng)
         self._dtype, self._origin = _feature_dtype(process), process.kernel.position(probes).mean(0)
         self._frequencies = like(frequencies.T / math.tau, X)
@@ -59,7 +59,7 @@ class MatheronPaths:
         self._update = process.solve(
             (process.y - process.prior_mean[task])[:, None] - drawn - noise
         )
-        self._outputs = like(process.outputs, task)
+        self._outputs = process.selected
         self._coefficients = coefficients[self._outputs]
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class MatheronPaths:
         weights = process.solve(cross.flatten(0, 1).T).T.reshape(cross.shape)
         at_probes, energy = self._features(probes), 0.0
         for column in mixing.T:
-            own = column[like(process.outputs, process.task), None, None] * at_probes
+            own = column[process.selected, None, None] * at_probes
             explained = (weights * column[process.task]).to(features) @ features
             left = (own - explained) / std.unsqueeze(-1)
             energy = left.square().sum((0, 1)) + energy
@@ -115,7 +115,7 @@ def _feature_dtype(process: ConditionedProcess) -> torch.dtype:
         is_full = torch.get_float32_matmul_precision() == "highest"
     except RuntimeError:  # the precision was set for one backend
         is_full = False
-    is_masked = is_full and bool((process.y_variance > 1e-10 * prior).all())
+    is_masked = is_full and (process.has_noise_floor or (process.y_variance > 1e-10 * prior).all())
     return torch.float32 if is_masked else torch.float64
 
 

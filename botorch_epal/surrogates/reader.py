@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import cast
 
 import torch
 from botorch.models import KroneckerMultiTaskGP, ModelList, ModelListGP, MultiTaskGP, SingleTaskGP
@@ -42,7 +43,7 @@ def read_processes(model: Model, reference: Tensor, check: bool = True) -> list[
     with suppress(Unsupported, AttributeError, IndexError, RuntimeError):
         processes = _from_parts(model, reference)
         if not check or agrees(model, processes, reference):
-            return [*processes]
+            return cast(list[Process], processes)
     try:
         return [GenericProcess(model, reference, observations(model, reference))]
     except InputError:

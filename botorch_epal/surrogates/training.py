@@ -7,6 +7,7 @@ import copy
 import torch
 from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP
 from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
@@ -62,7 +63,7 @@ def observations(model: Model, reference: Tensor) -> list[tuple[Tensor, Tensor]]
     return [(X[task == t], Y[task == t, 0]) for t in model._output_tasks]
 
 
-def _maps_to(transform: torch.nn.Module | None, X: Tensor, transformed: Tensor) -> bool:
+def _maps_to(transform: InputTransform | None, X: Tensor, transformed: Tensor) -> bool:
     assert transform is not None
     try:
         mapped = copy.deepcopy(transform).eval().preprocess_transform(X)
@@ -71,7 +72,7 @@ def _maps_to(transform: torch.nn.Module | None, X: Tensor, transformed: Tensor) 
         return False
 
 
-def _untransformed(transform: torch.nn.Module | None, X: Tensor) -> Tensor:
+def _untransformed(transform: InputTransform | None, X: Tensor) -> Tensor:
     if transform is None:
         return X
     try:

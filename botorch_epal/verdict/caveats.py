@@ -18,7 +18,7 @@ def outcome_caveats(
     if problem.region.has_holes:
         caveats.append(_failing_region(problem, outcome, train_X, train_Y))
     is_stalled = status in (Status.running, Status.max_evals)
-    suspects = suspect_caveats(problem.surrogate, train_X, train_Y, is_stalled)
+    suspects = suspect_caveats(problem, train_X, train_Y, is_stalled)
     caveats += suspects
     # One wrong result also looks like noise.
     if is_stalled and len(outcome.rows) and not suspects:
@@ -39,9 +39,8 @@ def _failing_region(problem: Problem, outcome: Outcome, train_X: Tensor, train_Y
     is_missing = train_Y[rows_in(train_X, failed)].isnan()
     partial, cause = is_missing[~is_missing.all(-1)], ""
     if len(partial):
-        cause = (
-            f", {len(partial)} of them only in outputs {partial.any(0).nonzero()[:, 0].tolist()}"
-        )
+        names = [problem.output_names[j] for j in partial.any(0).nonzero()[:, 0].tolist()]
+        cause = f", {len(partial)} of them only in outputs {names}"
     return Caveat(
         Kind.failing_region,
         f"{len(failed)} evaluations failed{cause}. The promise leaves out the unresolved region "

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
+
 import torch
 from torch import Tensor
 
 from botorch_epal.caveat import Caveat, Kind
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.methods.problem import Problem
 from botorch_epal.tensors import rows_in
 from botorch_epal.verdict import checks
 
@@ -26,17 +28,18 @@ def is_unusable(Y: Tensor, scale: Tensor) -> Tensor:
     return (Y.abs() > 1e140) | ((distance > UNUSABLE * typical) & (len(Y) > 4))
 
 
-def unusable_caveats(told: Tensor, used: Tensor) -> list[Caveat]:
+def unusable_caveats(told: Tensor, used: Tensor, names: Sequence[Hashable]) -> list[Caveat]:
     places = (used.isnan() & ~told.isnan()).nonzero().tolist()
     if not places:
         return []
-    named = "; ".join(_name(told, row, output) for row, output in places[:5])
+    named = "; ".join(_name(told, row, output, names) for row, output in places[:5])
     text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
     return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
 
 
-def suspect_caveats(surrogate: Surrogate, X: Tensor, Y: Tensor, is_stalled: bool) -> list[Caveat]:
+def suspect_caveats(problem: Problem, X: Tensor, Y: Tensor, is_stalled: bool) -> list[Caveat]:
     """The result that the others predict worst, if the model fails on it or it holds a run up."""
+    surrogate, names = problem.surrogate, problem.output_names
     found, pairs = [], [pair for p in surrogate.processes for pair in p.observations()]
     for output, (z, (designs, y)) in enumerate(zip(surrogate.residuals(), pairs, strict=True)):
         if not len(z):
@@ -53,8 +56,8 @@ def suspect_caveats(surrogate: Surrogate, X: Tensor, Y: Tensor, is_stalled: bool
         return []
     deviations, row, output = max(found)
     text = (
-        f"The result that fits the others least is {_name(Y, row, output)}: it is "
-        f"{deviations:.1f} standard deviations from what they predict. {_REMEDY}"
+        f"The result that fits the others least is {_name(Y, row, output, names)}: "
+        f"it is {deviations:.1f} standard deviations from what they predict. {_REMEDY}"
     )
     return [Caveat(Kind.suspect_result, text)]
 
@@ -62,5 +65,5 @@ def suspect_caveats(surrogate: Surrogate, X: Tensor, Y: Tensor, is_stalled: bool
 _REMEDY = "If that is a mistake, remove() takes the row back."
 
 
-def _name(Y: Tensor, row: int, output: int) -> str:
-    return f"{float(Y[row, output]):.6g} in row {row}, output {output}"
+def _name(Y: Tensor, row: int, output: int, names: Sequence[Hashable]) -> str:
+    return f"{float(Y[row, output]):.6g} in row {row}, output {names[output]!r}"

@@ -99,9 +99,10 @@ class Verdict:
 
     @property
     def audit_due(self) -> Audit | None:
-        return (
-            self._audit if self._audit and self.step.is_near_stop and not self._is_audited else None
+        is_due = (
+            isinstance(self.step, PathsStep) and self.step.is_near_stop and not self._is_audited
         )
+        return self._audit if is_due else None
 
     def caveats(self) -> list[Caveat]:
         found = []
@@ -112,8 +113,9 @@ class Verdict:
             text = "The certificate is unaudited: no recent results probe where the model only"
             found.append(Caveat(Kind.unaudited, f"{text} extrapolates, so it may be too small."))
         if self._constant_outputs and not self._has_tried_all:
+            names = [self.problem.output_names[j] for j in self._constant_outputs]
             text = (
-                f"Outputs {self._constant_outputs} have not varied in {len(self.X)} results. The "
+                f"Outputs {names} have not varied in {len(self.X)} results. The "
                 "promise takes them for constant, and is void if they vary anywhere else."
             )
             found.append(Caveat(Kind.constant_output, text))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from torch import Tensor
@@ -43,10 +43,11 @@ class PathCertifier:
         # Where paths are joint draws, their cost is in the designs and hardly in their number.
         blocks = FULL_BLOCKS if problem.surrogate.has_paths else 2
         count = math.ceil(budget.num_paths(problem.delta) / blocks)
-        rounds, root = min(3 + a, 14), math.sqrt(self.effort)
+        scale = self.effort * min(max(a / 3, 1.0), 3.0)
+        rounds, root = min(3 + a, 14), math.sqrt(scale)
         effort = Effort(
             256,
-            round(self.effort * 128 * min(a, 4)),
+            round(scale * 128 * min(a, 4)),
             round(root * rounds),
             round(root * min(64 + 24 * a, 256) * max(1, count / 256)),
         )
@@ -77,7 +78,7 @@ class Trial:
     def challenges(self) -> Challenges:
         return Challenges.cat([block.challenges for block in self.blocks])
 
-    @property
+    @cached_property
     def gap(self) -> float:
         if self._rank < 1:
             return math.inf

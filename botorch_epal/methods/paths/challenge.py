@@ -13,7 +13,15 @@ from torch import Tensor
 from botorch_epal.methods.paths.errors import gap_bounds, largest_leads, worst_designs
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import Table, arange, distinct_rows, like, random_indices, rows_in
+from botorch_epal.tensors import (
+    Table,
+    arange,
+    distinct_rows,
+    is_first,
+    like,
+    random_indices,
+    rows_in,
+)
 
 NUM_PROBES = 24
 # A model that has no paths draws jointly on the rows and about this many other designs.
@@ -68,8 +76,9 @@ def challenge(
 
     if len(space.axes):
         starts = torch.cat([starts, space.random(effort.fresh, rng)])
-    starts = distinct_rows(starts)
-    starts = starts[~rows_in(starts, X_rows) & ~problem.region.leaves_out(starts)]
+    starts = starts[
+        is_first(starts) & ~rows_in(starts, X_rows) & ~problem.region.leaves_out(starts)
+    ]
     if not member.has_paths:
         starts = _likely_challengers(problem, goal, draw, X_rows, starts, effort, rng)
     search = _Search(goal, draw, X_rows, starts)
@@ -147,9 +156,8 @@ def _children(
 ) -> Tensor:
     """Only the largest errors set a certificate, so the paths that have them get most children."""
     ranked = search.X[search.gap.argsort(descending=True, stable=True)]
-    rank = like((len(ranked) * rng.random(count) ** 2.5).astype(int), search.gap).long()
-    X = problem.space.neighbours(ranked[rank], step, rng)
-    return X[~problem.region.leaves_out(X)]
+    rank = like(len(ranked) * rng.random(count) ** 2.5, search.gap).long()
+    return problem.region.without_holes(problem.space.neighbours(ranked[rank], step, rng))
 
 
 def _likely_challengers(

@@ -11,6 +11,8 @@ from botorch_epal.methods.dominance import excess
 from botorch_epal.tensors import arange, chunk_rows
 
 NEAREST_ROWS = 4
+# Up to this many comparisons, making them all is as fast as choosing, and waits for no device.
+FEW_COMPARISONS = 1_500_000
 
 
 def gap_bounds(values: Tensor, rows: Tensor, floor: Tensor) -> Tensor:
@@ -39,6 +41,11 @@ def worst_designs(
     m, (n, S) = len(rows), bound.shape
     if not rows.shape[1]:
         return bound.max(0)
+    if n * rows.numel() <= FEW_COMPARISONS:
+        gap = values[0, :, None] - rows[0]
+        for j in range(1, m):
+            torch.maximum(gap, values[j, :, None] - rows[j], out=gap)
+        return gap.amin(1).minimum(bound).max(0)
     best, index = torch.full_like(to_beat, -math.inf), torch.zeros_like(to_beat, dtype=torch.long)
     paths, count, bound = arange(S, bound), 6, bound.clone()
     while len(paths):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin, useful_mask
@@ -27,6 +28,7 @@ def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, member
     eligible &= problem.region.admits(points.X)
     if problem.region.has_holes:
         eligible &= ~problem.region.leaves_out(points.X)
+    eligible = eligible.nonzero()[:, 0]
     X, values = points.X[eligible], values[eligible]
     if len(goal.unit) > m and len(X):
         # One in fifty paths is enough to sink a row, so every member must find it feasible.
@@ -42,8 +44,7 @@ def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, member
         return X
     values = values[:, :m]
     relevant = (values + 1 >= goal.floor[:m]).all(-1)
-    if relevant.any():
-        X, values = X[relevant], values[relevant]
+    values = values.masked_fill((~relevant & relevant.any()).unsqueeze(-1), -torch.inf)
     front = pareto_mask(values).nonzero()[:, 0]
     front = front[thin(values[front], 4 * limit)]
     front = front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]

@@ -19,6 +19,9 @@ VOTING_SHARE = 0.5
 RISKY_WEIGHT = 0.05
 # Past this many designs, a batch is filled with the most promising of the rest.
 MAX_IN_TURN = 128
+# A design that fills the widest hole in the measured front counts for this much more.
+FRONT_BONUS = 0.3
+MAX_MEASURED = 1000
 
 
 def select(
@@ -35,7 +38,7 @@ def select(
     """
     challenges, weight = Challenges.cat(blocks), _weights(blocks)
     member = torch.cat([torch.full_like(b.objective, i) for i, b in enumerate(blocks)])
-    votes = (weight > 0).nonzero()[:, 0]
+    votes = weight.topk(math.ceil(VOTING_SHARE * len(weight))).indices.sort().values
     challenges, weight, member = challenges[votes], weight[votes], member[votes]
     spare, recent = spare[problem.may_evaluate(spare, X_pending)], X_pending[-MAX_IN_TURN:]
     at, against = (X.to(problem.dtype).double() for X in (challenges.X, challenges.witness))
@@ -44,18 +47,32 @@ def select(
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
     appeal = torch.where(problem.region.wary().leaves_out(X), RISKY_WEIGHT, 1.0).to(X)
 
+    appeal = appeal * (1 + FRONT_BONUS * _beyond_measured(problem, goal, X))
+
     knowledge = _Knowledge(problem, goal, challenges, member, len(blocks), X)
     for index in RowIndex(X).find(recent):
         knowledge.measure(index)
     chosen = []
     for _ in range(min(count, int(available.sum()))):
         gain = weight @ knowledge.explained() + 1e-6 * knowledge.doubt()
-        chosen.append(first_argmax((appeal * gain).masked_fill(~available, -math.inf)))
-        available[chosen[-1]] = False
+        chosen.append(first_argmax((appeal * gain).masked_fill(~available, -math.inf))[None])
+        available.index_fill_(0, chosen[-1], False)
         if len(chosen) < count:
-            knowledge.measure(chosen[-1])
-    X = X[torch.stack(chosen)] if chosen else X[:0]
+            knowledge.measure(chosen[-1][0])
+    X = X[torch.cat(chosen)] if chosen else X[:0]
     return X if len(X) == q else torch.cat([X, spare[~rows_in(spare, X)][: q - len(X)]])
+
+
+def _beyond_measured(problem: Problem, goal: Goal, X: Tensor) -> Tensor:
+    """From 0 to 1: how far each design's estimate lies beyond those of the measured ones."""
+    mean = problem.surrogate.predict(torch.cat([X, problem.X_measured[-MAX_MEASURED:]]))[0]
+    values = problem.criteria.of_paths(problem.surrogate.observed(mean)) / goal.unit
+    is_out, n = goal.is_excluded(values), len(X)
+    if len(values) == n:
+        return torch.zeros_like(X[:, 0])
+    lead = excess(values[:n, : goal.m], values[n:, : goal.m]).masked_fill(is_out[n:], 1e6).amin(-1)
+    lead = lead.clamp_min(0) * ~is_out[:n]
+    return lead / lead.max().clamp_min(1e-9)
 
 
 def _weights(blocks: list[Challenges]) -> Tensor:

@@ -1,0 +1,61 @@
+"""The options' part of `help()`, written once for every way in."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+MODELING = """
+    model: "independent" (the default), "multitask" for correlated outputs, or your own function
+        `(train_X, train_Y) -> Model`, which is called at every step.
+    num_initial: Quasi-random designs before the model leads. The default is 2 (d + 1).
+    noise_std: A number, or one for each output. 0 is deterministic. The default, None, is
+        inferred, and so is that of an output which a dict leaves out."""
+
+OPTIONS = """
+    bounds: `2 x d` limits, whose device and dtype are the run's. Or a dict from names to `Real`,
+        `Integer` and lists of categories, which makes the run named. None with `choices`.
+    choices: An `n x d` pool or a DataFrame of the only legal designs. Default None. A DataFrame's
+        text columns are categories, and with a dict as `maximize` the run is named.
+    maximize: One flag, or one for each objective. Default True. In a named run this and the other
+        options take dicts by name, and its keys say which results are objectives.
+    epsilon: The loss that doesn't matter, in each objective's units. The default, None, is 5% of
+        each one's range over the estimated front.
+    delta: The promise holds with probability 1 − δ under the model. Default 0.05.
+    method: "paths" certifies by posterior sample paths, "posterior" by a wider confidence band,
+        and "paper" is the published Algorithm 1. The default is "paths", but "posterior" for a
+        delta below 0.005, and in `certify` and `qEpsilonPAL` for a Gaussian model of your own.
+    confirm: Whether to return only measured designs, and go on until they keep the promise.
+        Default False.
+    ref_point: Designs that don't beat it in every objective are left out. Default None.
+    objective: Maps `... x outputs` to `... x objectives`, or in a named run a dict of tensors to
+        another. By default every output is an objective.
+    constraints: Functions of the outputs, feasible at <= 0, such as `[lambda Y: Y[..., 2] - 5]`
+        or in a named run `[lambda Y: Y["memory"] - 5]`. Default None.
+    constraint_tolerance: How far above 0 a returned design's constraints may be. The default is
+        2% of the range that each would have with its slope at the boundary.
+    discrete_dims: Inputs that are integers, or a dict from inputs to ordered levels. Default None.
+    cat_dims: The same for categories, which have no order. Default None.
+    log_dims: Positive inputs to search and model on a log scale. Default None.
+    inequality_constraints: A list of `(indices, coefficients, rhs)`, each meaning
+        `sum(coefficients * x[indices]) >= rhs`, as in `optimize_acqf`. Default None.
+    equality_constraints: The same with `=`. Default None.
+    nonlinear_inequality_constraints: A list of `(function, True)`, where a function maps one
+        design to a number that is feasible at >= 0. Default None.
+    fixed_features: A dict from inputs to the values that they are held at. Default None.
+    max_depth: A limit on the tree's depth. By default there is none, or the paper's own.
+    max_cells: A limit on the tree's cells. The default, up to a million, keeps them under 2 GB.
+    seed: The same seed gives the same run. By default a run draws one, and a model gets 0."""
+
+
+def explains(*parts: str) -> Callable[[Documented], Documented]:
+    """Add to the `Args:` that end a docstring."""
+
+    def extend(item: Documented) -> Documented:
+        item.__doc__ = inspect.cleandoc(item.__doc__ or "").rstrip() + "".join(parts)
+        return item
+
+    return extend
