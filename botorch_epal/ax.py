@@ -1,33 +1,38 @@
-"""Ax support. Importing this module registers `qEpsilonPAL` with Ax. Needs the `ax` extra."""
+"""Ax support. Importing this module registers its classes with Ax. Needs the `ax` extra."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
+from ax.api.client import Client
 from ax.core.experiment import Experiment
-from ax.core.parameter import ChoiceParameter, ParameterType, RangeParameter
-from ax.core.search_space import SearchSpace
-from ax.core.types import ComparisonOp
+from ax.exceptions.core import SearchSpaceExhausted
+from ax.generation_strategy.external_generation_node import ExternalGenerationNode
+from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
 from ax.storage.botorch_modular_registry import register_acquisition_function
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.ax_problem import AxProblem
 from botorch_epal.caveat import format_numbers
 from botorch_epal.certification import certify
-from botorch_epal.exceptions import InputError
+from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers
 from botorch_epal.run.modeling import Modeler
 from botorch_epal.run.observations import Observations
-from botorch_epal.run.settings import Options, Settings
+from botorch_epal.run.settings import Settings
 
 __all__ = ["EpsilonPALStoppingStrategy"]
+
+NODE_NAME = "EpsilonPAL"
 
 
 @acqf_input_constructor(qEpsilonPAL)
@@ -61,10 +66,11 @@ register_acquisition_function(qEpsilonPAL)
 
 
 class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
-    """Stop an Ax experiment when `certify` proves an ε-accurate Pareto set.
+    """Stop an Ax experiment when an ε-accurate Pareto set is certified.
 
     It fits this package's default model to the completed trials, and honours the experiment's
-    parameter constraints, outcome constraints and objective thresholds.
+    parameter constraints, outcome constraints and objective thresholds. It works with any
+    generator, and stops sooner with its own `generation_strategy()`.
 
     Args:
         epsilon: By metric name and in the metrics' own units, or one number for all. None is 5%
@@ -75,7 +81,8 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
 
     Attributes:
         result: The latest `ParetoResult`. Its inputs are the tunable parameters in order, a
-            log-scale one as its logarithm and a choice as the index of its value.
+            log-scale one as its logarithm and a choice as the index of its value, or under a
+            parameter constraint as the value itself.
     """
 
     def __init__(
@@ -90,112 +97,90 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         self.epsilon, self.delta = epsilon, delta
         self.result: ParetoResult | None = None
 
+    def generation_strategy(self, seed: int = 0) -> GenerationStrategy:
+        """For `client.set_generation_strategy`: it proposes what this ε and δ need."""
+        return GenerationStrategy(
+            nodes=[EpsilonPALNode(self.epsilon, self.delta, seed)], name=NODE_NAME
+        )
+
+    def should_stop(self, client: Client) -> bool:
+        """Whether a `Client`'s experiment is finished. `result` then says what is proved."""
+        return self.should_stop_optimization(client._experiment)[0]
+
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
-        bounds, options = _space_options(experiment.search_space)
+        problem = AxProblem(experiment, self.epsilon, self.delta)
+        runs = [run for trial in experiment.trials.values() for run in trial.generator_runs]
+        generated = [run._generation_node_name for run in runs if run._generation_node_name]
         # Other generators make no audits, and the band needs none.
-        options["method"] = "posterior"
-        metrics = self._add_goal(options, experiment.optimization_config)
-        settings = Settings.read(bounds, options)
-        X, Y, Yvar = _completed(experiment, metrics)
-        if len(X) < 2:
+        result = _run(problem).result() if generated[-1:] == [NODE_NAME] else _by_band(problem)
+        if result is None:
             return False, "There are too few results to fit a model."
-        data = Observations.read(settings, X, Y, Yvar, noise_std=None, k=None)
-        if ((~data.Y.isnan()).sum(0) < 2).any():
-            return False, "A metric has too few results to fit a model."
-        model = Modeler(settings, "independent").refit(data).build(data)
-        self.result = result = certify(model, bounds, **options)
+        self.result = result
         certified, asked = format_numbers(result.certified_epsilon), format_numbers(result.epsilon)
         message = f"{result.status}: ε is certified at {certified}, and {asked} was asked for."
         return result.status != "running", " ".join([message, *result.caveats])
 
-    def _add_goal(self, options: Options, config: Any) -> list[str]:
-        """Returns the metrics that the model needs, objectives first."""
-        if config is None or not config.objective.is_multi_objective:
-            raise InputError("The experiment must have at least 2 objectives.")
-        weights, names = dict(config.objective.metric_weights), config.objective.metric_names
-        m, metrics = len(weights), list(weights)
-        if any(c.relative for c in config.all_constraints):
-            raise InputError("Relative outcome constraints and thresholds are not supported.")
-        for constraint in config.outcome_constraints:
-            metrics += [name for name in constraint.metric_signatures if name not in metrics]
-        epsilon: Any = self.epsilon
-        if isinstance(epsilon, Mapping):
-            if epsilon.keys() != set(names):
-                raise InputError(f"epsilon must have the keys {names}, got {list(epsilon)}.")
-            epsilon = [epsilon[name] for name in names]
-        thresholds = {t.metric_signatures[0]: t.bound for t in config.objective_thresholds}
-        # An objective without a threshold gets one that every design beats.
-        limits = [thresholds.get(name, -math.copysign(1e100, w)) for name, w in weights.items()]
-        options.update(
-            {
-                "epsilon": epsilon,
-                "delta": self.delta,
-                "maximize": [weight > 0 for weight in weights.values()],
-                "ref_point": limits if thresholds else None,
-                "objective": lambda Y: Y[..., :m],
-                "constraints": [_as_callable(c, metrics) for c in config.outcome_constraints],
-            }
+
+class EpsilonPALNode(ExternalGenerationNode):
+    """It keeps nothing between trials, since a run depends only on its results in order."""
+
+    def __init__(self, epsilon: Any, delta: float, seed: int) -> None:
+        # Measuring a design again can be the best use of a noisy trial.
+        super().__init__(NODE_NAME, should_deduplicate=False)
+        self.epsilon, self.delta, self.seed = epsilon, delta, seed
+
+    def update_generator_state(self, experiment: Experiment, data: Any) -> None:
+        self._problem = AxProblem(experiment, self.epsilon, self.delta)
+        self._runs: dict[tuple, AdaptiveEpsilonPAL] = {}
+
+    def _gen(self, *args: Any, **kwargs: Any) -> Any:
+        fixed = kwargs.get("fixed_features")
+        self._fixed = self._problem.fixed_features(fixed.parameters if fixed else {})
+        return super()._gen(*args, **kwargs)
+
+    def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Any]:
+        problem, key = self._problem, tuple(self._fixed.items())
+        if key not in self._runs:
+            self._runs[key] = _run(problem, seed=self.seed, fixed_features=self._fixed)
+        run = self._runs[key]
+        waiting = [problem.encode(design) for design in pending_parameters if problem.holds(design)]
+        pending = run._settings.designs("pending", waiting or None)
+        run._state = replace(
+            run._state, pending=pending, num_drawn=len(run._state.data) + len(pending)
         )
-        return metrics
+        X = run._ask(1, past_stop=True)
+        if not len(X):
+            raise SearchSpaceExhausted("Every design is pending, or was measured without noise.")
+        return problem.decode(X[0].tolist())
 
 
-def _as_callable(constraint: Any, metrics: list[str]) -> Callable[[Tensor], Tensor]:
-    sign = 1 if constraint.op == ComparisonOp.LEQ else -1
-    terms = [(metrics.index(name), weight) for name, weight in constraint.metric_weights]
-    return lambda Y: sign * (sum(weight * Y[..., j] for j, weight in terms) - constraint.bound)
+def _run(problem: AxProblem, **options: Any) -> AdaptiveEpsilonPAL:
+    run, (X, Y, Yvar) = AdaptiveEpsilonPAL(**problem.options | options), problem.results(True)
+    if X:
+        run.tell(X, Y, Yvar)
+    return run
 
 
-def _space_options(space: SearchSpace) -> tuple[list[list[float]], Options]:
-    if space.is_hierarchical:
-        raise InputError("Hierarchical search spaces are not supported.")
-    limits = []
-    discrete: dict[int, list[float]] = {}
-    categorical: dict[int, list[float]] = {}
-    for i, parameter in enumerate(space.tunable_parameters.values()):
-        if isinstance(parameter, ChoiceParameter):
-            values = parameter.values
-            levels = discrete if parameter.is_ordered else categorical
-            levels[i] = [_encode(parameter, value) for value in values]
-        else:
-            values = [parameter.lower, parameter.upper]
-            if parameter.parameter_type == ParameterType.INT:
-                discrete[i] = [
-                    _encode(parameter, v) for v in range(int(values[0]), int(values[1]) + 1)
-                ]
-        limits.append([_encode(parameter, values[0]), _encode(parameter, values[-1])])
-    names, inequalities = list(space.tunable_parameters), []
-    for constraint in space.parameter_constraints:
-        terms = constraint.constraint_dict
-        if not all(isinstance(space.parameters[name], RangeParameter) for name in terms):
-            raise InputError(f"Only range parameters may be constrained, got {constraint}.")
-        indices = [names.index(name) for name in terms]
-        inequalities.append((indices, [-weight for weight in terms.values()], -constraint.bound))
-    bounds = [[low for low, _ in limits], [high for _, high in limits]]
-    return bounds, {
-        "discrete_dims": discrete,
-        "cat_dims": categorical,
-        "inequality_constraints": inequalities,
-    }
+def _by_band(problem: AxProblem) -> ParetoResult | None:
+    options: Any = problem.options | {"method": "posterior"}
+    bounds = options.pop("bounds")
+    settings, (X, Y, Yvar) = Settings.read(bounds, options), problem.results(False)
+    if len(X) < 2:
+        return None
+    data = Observations.read(settings, X, Y, Yvar, noise_std=None, k=None)
+    if ((~data.Y.isnan()).sum(0) < 2).any():
+        return None
+    return certify(Modeler(settings, "independent").refit(data).build(data), bounds, **options)
 
 
-def _encode(parameter: Any, value: Any) -> float:
-    if isinstance(parameter, ChoiceParameter):
-        return float(parameter.values.index(value))
-    return math.log(value) if parameter.log_scale else float(value)
+def _register(cls: type, *fields: str) -> None:
+    def encode(item: Any) -> dict[str, Any]:
+        return {"__type": cls.__name__} | {field: getattr(item, field) for field in fields}
+
+    CORE_ENCODER_REGISTRY[cls], CORE_DECODER_REGISTRY[cls.__name__] = encode, cls
 
 
-def _completed(experiment: Experiment, metrics: list[str]) -> tuple[list, list, list]:
-    """X, Y and Yvar, with a row for each arm of each completed trial."""
-    parameters = experiment.search_space.tunable_parameters
-    frame = experiment.lookup_data([trial.index for trial in experiment.completed_trials]).df
-    X, Y, Yvar = [], [], []
-    for (_, name), rows in frame.groupby(["trial_index", "arm_name"]):
-        arm = experiment.arms_by_name[name].parameters
-        if not experiment.search_space.check_membership(arm):
-            continue
-        results = {row.metric_signature: (row.mean, row.sem) for row in rows.itertuples()}
-        means, errors = zip(*(results.get(m, (math.nan, math.nan)) for m in metrics), strict=True)
-        X.append([_encode(parameter, arm[key]) for key, parameter in parameters.items()])
-        Y.append(means)
-        Yvar.append([error**2 for error in errors])
-    return X, Y, Yvar
+_register(EpsilonPALNode, "epsilon", "delta", "seed")
+_register(
+    EpsilonPALStoppingStrategy, "epsilon", "delta", "min_trials", "inactive_when_pending_trials"
+)

@@ -76,11 +76,11 @@ class AdaptiveEpsilonPAL:
         return names.to_frame(X, range(start, start + len(X)) if rows is None else rows.tolist())
 
     @torch.no_grad()
-    def _ask(self, q: int) -> Tensor:
+    def _ask(self, q: int, past_stop: bool = False) -> Tensor:
         settings = self._settings
         q = as_batch_size(q, settings.space.size)
         analysis, drawn = self._analyse(), self._state.num_drawn
-        if self.done:
+        if not past_stop and self.done:
             X = settings.bounds[:0]
         elif analysis is None:
             X, drawn = self._initial_designs(q)

@@ -78,6 +78,7 @@ class ParetoResult:
     history_evals: Tensor  # steps: the evaluations made by then
     _outcome: Outcome | None
     _names: Names
+    _log_dims: list[int]
     _is_shortlist: bool = False
 
     @property

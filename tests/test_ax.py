@@ -1,9 +1,16 @@
+import json
+import math
+
 import pytest
 import torch
 from ax.adapter.registry import Generators
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import OptimizationShouldStop
 from ax.generation_strategy.generation_node import GenerationStep
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.orchestration.orchestrator_options import OrchestratorOptions
 from ax.service.ax_client import AxClient, ObjectiveProperties
 from ax.storage.json_store.decoder import object_from_json
 from ax.storage.json_store.encoder import object_to_json
@@ -89,3 +96,83 @@ def test_the_stopping_strategy_reads_mixed_spaces_of_any_generator():
     assert_promise(values, torch.cat([0.8 * grid(1) + 1, -0.8 * grid(1)], dim=-1), 0.5)
     with pytest.raises(InputError, match="epsilon must have the keys"):
         EpsilonPALStoppingStrategy({"gain": 1}).should_stop_optimization(client.experiment)
+
+
+def unit(name, **options):
+    return RangeParameterConfig(name, **{"bounds": (0, 1), "parameter_type": "float"} | options)
+
+
+def new_client(stopping, parameters, constraints=None, objective="gain, -loss"):
+    client = Client()
+    client.configure_experiment(parameters, parameter_constraints=constraints)
+    client.configure_optimization(objective=objective)
+    client.set_generation_strategy(stopping.generation_strategy())
+    return client
+
+
+def bowls_of(design):
+    gain, loss = two_bowls(double([design["x"], design["y"]])).tolist()
+    return {"gain": (gain, 0.0), "loss": (-loss, 0.0)}
+
+
+@pytest.mark.parametrize("rule", ["x + y <= 1", "x + y == 1"])
+def test_a_client_generates_and_stops_under_a_parameter_constraint(rule, tmp_path):
+    stopping, designs = EpsilonPALStoppingStrategy(0.03), []
+    client = new_client(stopping, [unit("x"), unit("y")], [rule] * ("<" in rule))
+    if "==" in rule:
+        client._experiment.search_space.add_parameter_constraints(
+            [ParameterConstraint(equality=rule)]
+        )
+    while not stopping.should_stop(client):
+        for index, design in client.get_next_trials(4).items():
+            client.complete_trial(index, bowls_of(design))
+            designs.append([design["x"], design["y"]])
+        if len(designs) == 8:
+            client.save_to_json_file(tmp_path / "client.json")
+            client = Client.load_from_json_file(tmp_path / "client.json")
+        assert len(designs) < 40
+    least = 1 - 1e-9 if "==" in rule else 0
+    for X in (double(designs), stopping.result.X):
+        assert X.sum(-1).min() >= least and X.sum(-1).max() <= 1 + 1e-9
+    legal = grid(2)[(grid(2).sum(-1) >= least) & (grid(2).sum(-1) <= 1 + 1e-9)]
+    assert_promise(two_bowls(stopping.result.X), two_bowls(legal), 0.03)
+    assert stopping.result.converged and torch.pdist(double(designs)).min() > 0
+    assert len(client.get_next_trials(2)) == 2 and client.get_pareto_frontier(False)
+
+
+def test_a_client_gets_integers_choices_steps_and_fixed_values():
+    parameters = [
+        unit("x"),
+        unit("y", step_size=0.25),
+        RangeParameterConfig("n", (0, 10**9), "int"),
+        RangeParameterConfig("batch", (1, 512), "int", scaling="log"),
+        ChoiceParameterConfig("kind", ["a", "b", "c"], "str", is_ordered=False),
+        ChoiceParameterConfig("note", ["none"], "str"),
+    ]
+    stopping = EpsilonPALStoppingStrategy()
+    client = new_client(stopping, parameters, ["x + 2*y <= 1.2"])
+    trials = client.get_next_trials(14)
+    client.mark_trial_failed(0)
+    for index in range(1, 14):
+        client.complete_trial(index, bowls_of(trials[index]))
+    trials |= client.get_next_trials(2, fixed_parameters={"kind": "b", "x": 0.3})
+    assert all((trials[i]["kind"], trials[i]["x"]) == ("b", 0.3) for i in (14, 15))
+    for design in trials.values():
+        assert design["x"] + 2 * design["y"] <= 1.2 + 1e-9 and design["y"] in (0, 0.25, 0.5)
+        assert type(design["n"]) is type(design["batch"]) is int and design["note"] == "none"
+    assert len({tuple(design.values()) for design in trials.values()}) == 16
+    stopping.inactive_when_pending_trials = False
+    assert not stopping.should_stop(client) and math.isnan(stopping.result.train_Y[0, 0])
+
+
+def test_a_scalarised_objective_is_refused():
+    stopping = EpsilonPALStoppingStrategy(min_trials=0)
+    client = new_client(stopping, [unit("x")], objective="gain + size, -loss")
+    with pytest.raises(InputError, match="scalarised"):
+        stopping.should_stop(client)
+
+
+def test_the_stopping_strategy_saves_inside_orchestrator_options():
+    stopping = EpsilonPALStoppingStrategy({"gain": 1.0, "loss": 2.0}, delta=0.1, min_trials=3)
+    saved = json.dumps(object_to_json(OrchestratorOptions(global_stopping_strategy=stopping)))
+    assert vars(object_from_json(json.loads(saved)).global_stopping_strategy) == vars(stopping)

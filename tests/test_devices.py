@@ -6,10 +6,12 @@ from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls, uneven_
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from botorch_epal import AdaptiveEpsilonPAL, qEpsilonPAL
-from botorch_epal.benchmarks.phase_times import SyncCounter, round_of_phases
+from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.benchmarks.operations import count_operations
+from botorch_epal.benchmarks.phase_times import ready_to_ask, round_of_phases
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+CODE = ("objective", "constraints", "nonlinear_inequality_constraints")
 DEVICES = ["cpu", pytest.param("cuda", marks=NO_GPU)]
 
 
@@ -49,6 +51,11 @@ def three_outputs(X):
         {"choices": points(40, 2), "objective": lambda Y: Y[..., :2]},
         {"cat_dims": {0: [0, 0.5, 1]}, "inequality_constraints": [([1], [-1], -0.95)]},
         {"objective": lambda Y: Y[..., :2].exp(), "constraints": [lambda Y: Y[..., 2]]},
+        {"equality_constraints": [([0, 1], [1, 1], 0.8)], "confirm": True},
+        {
+            "nonlinear_inequality_constraints": [lambda x: 0.8 - x.norm()],
+            "fixed_features": {0: 0.5},
+        },
     ],
 )
 def test_a_run_stays_on_the_device_of_bounds(device, options, tmp_path):
@@ -59,7 +66,7 @@ def test_a_run_stays_on_the_device_of_bounds(device, options, tmp_path):
         result = run.result().shortlist()
         loaded = AdaptiveEpsilonPAL.load(
             run.state_dict(),
-            **{k: options[k] for k in ("objective", "constraints") if k in options},
+            **{k: options[k] for k in CODE if k in options},
         )
         tensors = [*vars(result).values(), *vars(result.cells).values(), loaded.ask()]
     assert {t.device.type for t in tensors if torch.is_tensor(t)} == {device}
@@ -93,8 +100,54 @@ def test_synchronisations_do_not_grow_with_the_cells():
     step = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D)._analysis.step
     for n in (100, 50_000):
         phases = round_of_phases(step, n)
-        with SyncCounter() as counter:
+        with count_operations() as counter:
             for phase in phases:
                 phase()
-        counts.append(counter.count)
+        counts.append(counter.synchronisations)
     assert 0 < counts[0] == counts[1]
+
+
+def test_the_counter_sees_every_kind_of_wait():
+    X = points(4, 2)
+    with count_operations() as counts:
+        _ = X[[0, 1]], X[X > 0.5], X.tolist(), X.cpu(), float(X[0, 0]), X[:2] + 1
+    assert counts.synchronisations == 5
+
+
+def test_an_ask_without_a_fit_seldom_waits():
+    run = ready_to_ask("BraninCurrin", 48, "cpu")
+    fitted_at = run._state.modeler.fitted_at
+    with count_operations() as counts:
+        run.ask()
+    assert run._state.modeler.fitted_at == fitted_at and 0 < counts.synchronisations <= 50
+
+
+def test_a_named_run_makes_no_stray_tensor():
+    def f(x, n, kind):
+        return {"a": x * n, "b": -x - (kind == "v")}
+
+    with guard():
+        space = {"x": Real(0.01, 1, log=True), "n": Integer(1, 3), "kind": ["u", "v"]}
+        assert "measured" in repr(find_pareto_set(f, space, max_evals=10, seed=0))
+
+
+@NO_GPU
+def test_bounds_given_as_a_list_follow_the_model():
+    X = points(12, 2).cuda()
+    assert certify(smooth_model(X, two_bowls(X)), UNIT_2D.tolist(), epsilon=0.1).X.is_cuda
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("method", ["paths", "posterior"])
+def test_a_seed_repeats_a_run_under_deterministic_algorithms(device, method):
+    options = {"epsilon": 0.1, "noise_std": 0, "method": method, "seed": 0, "max_evals": 20}
+    torch.use_deterministic_algorithms(True)
+    try:
+        first, second = (
+            find_pareto_set(lambda X: three_outputs(X)[:, :2], UNIT_2D.to(device), **options)
+            for _ in range(2)
+        )
+        assert torch.equal(first.shortlist().X, second.shortlist().X)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert torch.equal(first.train_X, second.train_X)

@@ -15,7 +15,7 @@ import torch
 
 from botorch_epal.benchmarks import speed
 from botorch_epal.benchmarks.methods import METHOD_NAMES
-from botorch_epal.benchmarks.phase_times import phase_times
+from botorch_epal.benchmarks.phase_times import ask_costs, phase_times
 from botorch_epal.benchmarks.runner import check_device, run_benchmark
 from botorch_epal.benchmarks.trust.suite import run_suite
 from botorch_epal.exceptions import InputError
@@ -31,13 +31,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         check_device(args.device)
         if args.suite == "phases":
-            print(phase_times(args.cells, args.device))
+            print(ask_costs(args.device), phase_times(args.cells, args.device), sep="\n\n")
         elif args.suite == "speed":
             print(speed.compare(args.device, args.seeds))
         elif args.suite == "trust":
             _trust(args)
         else:
             _compare(args)
+        if args.suite != "phases" and args.device != "cpu":
+            print(ask_costs(args.device))
     except InputError as error:
         parser.error(str(error))
 
@@ -96,12 +98,13 @@ def _parser() -> argparse.ArgumentParser:
         "--methods",
         nargs="+",
         help=f"{', '.join(METHOD_NAMES)}; by default epal, qlognehvi and sobol. "
-        "The trust suite takes values of method=, and with loop- before one runs a BoTorch loop",
+        "The trust suite takes values of method=; loop- before one runs a BoTorch loop, "
+        "and confirm- sets confirm=True",
     )
     add("--seeds", type=int, default=3, help="runs of each method")
     add("--first-seed", type=int, default=0, help="the seed of the first run")
     add("--budget", type=int, default=60, help="evaluations that a run may use")
-    add("--no-stop", action="store_true", help="make epal spend the whole budget")
+    add("--no-stop", action="store_true", help="give epal the budget and ref_point of a baseline")
     add("--device", default="cpu", help="cpu or cuda")
     add("--workers", type=int, default=1, help="runs at a time, each in its own process")
     add("--threads", type=int, default=1, help="CPU threads for each run")
@@ -111,7 +114,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=["compare", "trust", "speed", "phases"],
         default="compare",
         help="trust: whether stops are true, and their cost; "
-        "speed: time ratios against qLogNEHVI; phases: time for the tensor phases",
+        "speed: time ratios against qLogNEHVI and Optuna; phases: the work in an ask and its phases",
     )
     add("--tables", type=Path, help="for trust: a folder that holds the public tables")
     add("--quick", action="store_true", help="for trust: a few cheap problems, with a small budget")

@@ -53,13 +53,16 @@ def check_method(name: str) -> None:
         raise InputError(f"methods must be among {', '.join(METHOD_NAMES)}; got {name!r}.")
 
 
-def run_method(name: str, problem: Instance, seed: int, budget: int, stop: bool = True) -> Run:
+def run_method(
+    name: str, problem: Instance, seed: int, budget: int, stop: bool = True, looks: bool = True
+) -> Run:
     """Without `stop`, the default method gets the budget and the reference point of a baseline."""
     with torch.random.fork_rng(devices=[problem.bounds.device] if problem.bounds.is_cuda else []):
         torch.manual_seed(seed)
+        look_at = _look_times(problem, budget) if looks else []
         if name in BASELINES:
-            return _run_baseline(name, problem, seed, budget)
-        return _run_epal(name, problem, seed, budget, stop)
+            return _run_baseline(name, problem, seed, budget, look_at)
+        return _run_epal(name, problem, seed, budget, stop, look_at)
 
 
 def fit_model(problem: Instance, X: Tensor, Y: Tensor) -> Model:
@@ -86,13 +89,9 @@ class _TimedModeler(Modeler):
             return super().build(data)
 
 
-class _Tireless(AdaptiveEpsilonPAL):
-    @property
-    def done(self) -> bool:
-        return False
-
-
-def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) -> Run:
+def _run_epal(
+    name: str, problem: Instance, seed: int, budget: int, stop: bool, look_at: list[int]
+) -> Run:
     options: dict[str, Any] = {"method": METHODS.get(name, "paper")}
     bounds = problem.bounds
     if name == "epal-grid":
@@ -104,7 +103,7 @@ def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) 
     elif name.startswith("epal-paper-"):
         options["max_depth"] = int(name.rpartition("-")[2])
     is_tireless = name == "epal" and not stop
-    optimizer = (_Tireless if is_tireless else AdaptiveEpsilonPAL)(
+    optimizer = AdaptiveEpsilonPAL(
         bounds,
         epsilon=problem.epsilon,
         noise_std=problem.noise_std,
@@ -116,10 +115,10 @@ def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) 
     modeler = _TimedModeler(optimizer._settings, problem.model or "independent")
     optimizer._state = replace(optimizer._state, modeler=modeler)
     f, total = problem.noisy(seed), Clock()
-    looks, look_at = [], _look_times(problem, budget)
+    looks = []
     for n in range(budget):
         with total:
-            X = optimizer.ask()
+            X = optimizer._ask(1, past_stop=is_tireless)
         if not len(X):
             break
         if n in look_at:
@@ -133,7 +132,7 @@ def _run_epal(name: str, problem: Instance, seed: int, budget: int, stop: bool) 
     return Run(result, result.X, fitting, total.seconds - fitting, looks)
 
 
-def _run_baseline(name: str, problem: Instance, seed: int, budget: int) -> Run:
+def _run_baseline(name: str, problem: Instance, seed: int, budget: int, look_at: list[int]) -> Run:
     f, modeler, proposing = problem.noisy(seed), _modeler(problem, seed), Clock()
     fitting = modeler.clock
     # A baseline needs data to start from, even where the tree starts from the prior.
@@ -154,7 +153,7 @@ def _run_baseline(name: str, problem: Instance, seed: int, budget: int) -> Run:
             study.tell(Y[-1])
     data = _observations(problem, X, Y)
     result, designs = judge(problem, current.refit(data, restart=True).build(data))
-    looks = [judge(problem, fit_model(problem, X[:n], Y[:n])) for n in _look_times(problem, budget)]
+    looks = [judge(problem, fit_model(problem, X[:n], Y[:n])) for n in look_at]
     result = replace(result, status=Status.max_evals)
     return Run(result, designs, fitting.seconds, proposing.seconds, looks)
 

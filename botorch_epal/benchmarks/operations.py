@@ -34,7 +34,8 @@ LARGE = 10**5
 class Operations:
     kernels: int = 0
     synchronisations: int = 0
-    seconds_in_large: float = 0.0  # in kernels with an operand or a result of `LARGE` elements
+    seconds: float = 0.0  # in kernels
+    seconds_in_large: float = 0.0  # in those with an operand or a result of `LARGE` elements
 
 
 @contextmanager
@@ -58,6 +59,7 @@ class _Kernels(TorchDispatchMode):
         self._counts.synchronisations += name in WAITING or by_mask
         if not func.is_view:
             self._counts.kernels += 1
+            self._counts.seconds += seconds
             sizes = [x.numel() for x in tree_leaves((args, result)) if isinstance(x, Tensor)]
             self._counts.seconds_in_large += seconds * (max(sizes, default=0) >= LARGE)
         return result

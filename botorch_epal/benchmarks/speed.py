@@ -1,4 +1,4 @@
-"""Time against qLogNEHVI, as ratios taken in one process."""
+"""Time against qLogNEHVI and Optuna, as ratios taken in one process."""
 
 from __future__ import annotations
 
@@ -14,28 +14,40 @@ from botorch_epal.benchmarks.methods import fit_model, run_method
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
 from botorch_epal.benchmarks.runner import warm_up_qlognehvi
+from botorch_epal.benchmarks.tutorial_loop import NOISE_STD, run_loop
 from botorch_epal.spaces.box import Box
+
+STANDARD = ("BraninCurrin", "ZDT1", "VehicleSafety", "DTLZ2")
+LOOP_STEPS, RUN_BUDGET = 12, 60
 
 
 def compare(device: str, seeds: int) -> str:
-    """Medians over `seeds` for proposals. Whole runs are slow, and use the first seed."""
+    """Medians over `seeds` for proposals. Loops and runs are slow, and use the first seed."""
+    rows, notes = [], []
     with warnings.catch_warnings(action="ignore"):
         warm_up_qlognehvi(instantiate("BraninCurrin", 0).to(device))
-        rows = [
-            (f"One proposal, {name}", *proposal_seconds(name, device, seeds))
-            for name in ("BraninCurrin", "VehicleSafety", "DTLZ2")
+        for name in ("BraninCurrin", "VehicleSafety"):
+            rows.append(
+                (f"`propose(1)`, {name}", "qLogNEHVI", *proposal_seconds(name, device, seeds))
+            )
+        for name in NOISE_STD:
+            ours, theirs = (run_loop(name, x, LOOP_STEPS, 0, device) for x in (True, False))
+            totals = (cost.fitting + cost.acquiring for cost in (ours, theirs))
+            rows.append((f"Tutorial loop, {name}", "qLogNEHVI", *totals))
+            rows.append(("The same without fitting", "qLogNEHVI", ours.acquiring, theirs.acquiring))
+            notes.append(
+                f"On {name}, BoTorch's optimiser failed {ours.optimiser_warnings} times with "
+                f"qEpsilonPAL and {theirs.optimiser_warnings} times with qLogNEHVI."
+            )
+        rows += [
+            (f"A step with its fit, {name}", "Optuna", *step_seconds(name, device))
+            for name in STANDARD
         ]
-        theirs = _run_seconds("qlognehvi", "BraninCurrin", 60, device)
-        ours = _run_seconds("epal", "BraninCurrin", 60, device, stop=False)
-        rows.append(("60 evaluations, BraninCurrin", ours, theirs))
-        theirs = _run_seconds("qlognehvi", "paper", 100, device)
-        for method in ("epal", "epal-paper-10"):
-            ours = _run_seconds(method, "paper", 100, device)
-            rows.append((f"Paper's problem: {method} to its stop, against 100", ours, theirs))
-    cells = [[task, f"{a:.3g}", f"{b:.3g}", f"{b / a:.0f}×"] for task, a, b in rows]
+    cells = [[task, peer, f"{a:.3g}", f"{b:.3g}", f"{b / a:.1f}×"] for task, peer, a, b in rows]
     compiled = "with" if getattr(logei, "_C", None) is not None else "WITHOUT"
-    header = ["Task", "botorch_epal (s)", "qLogNEHVI (s)", "Ratio"]
-    return f"{markdown(header, cells)}\n\nqLogNEHVI ran {compiled} its compiled kernel."
+    header = ["Task", "Against", "Ours (s)", "Theirs (s)", "Ratio"]
+    notes.append(f"qLogNEHVI ran {compiled} its compiled kernel.")
+    return markdown(header, cells) + "\n\n" + "\n".join(notes)
 
 
 def proposal_seconds(name: str, device: str, seeds: int) -> tuple[float, float]:
@@ -46,7 +58,9 @@ def proposal_seconds(name: str, device: str, seeds: int) -> tuple[float, float]:
         X = Box(problem.bounds).sample(50, seed)
         model = fit_model(problem, X, problem.noisy(seed)(X))
         with Clock() as clock:
-            qEpsilonPAL(model, problem.bounds, epsilon=problem.epsilon).propose()
+            qEpsilonPAL(
+                model, problem.bounds, epsilon=problem.epsilon, ref_point=problem.ref_point
+            ).propose()
         ours.append(clock.seconds)
         with Clock() as clock:
             qlognehvi(model, problem, X)
@@ -54,6 +68,11 @@ def proposal_seconds(name: str, device: str, seeds: int) -> tuple[float, float]:
     return statistics.median(ours), statistics.median(theirs)
 
 
-def _run_seconds(method: str, name: str, budget: int, device: str, stop: bool = True) -> float:
-    run = run_method(method, instantiate(name, 0).to(device), 0, budget, stop)
-    return run.fit_seconds + run.propose_seconds
+def step_seconds(name: str, device: str) -> tuple[float, float]:
+    """The mean over our run, result included, and over as many trials of Optuna's `GPSampler`."""
+    problem = instantiate(name, 0).to(device)
+    run_method("optuna", problem, 0, problem.num_initial + 1, looks=False)  # its imports
+    ours = run_method("epal", problem, 0, RUN_BUDGET, looks=False)
+    theirs = run_method("optuna", problem, 0, ours.result.num_evals, looks=False)
+    steps = ours.result.num_evals - problem.num_initial
+    return (ours.fit_seconds + ours.propose_seconds) / steps, theirs.propose_seconds / steps

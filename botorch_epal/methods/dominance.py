@@ -12,6 +12,8 @@ from botorch_epal.tensors import CHUNK_ELEMENTS, arange, chunk_rows, first_occur
 
 # In units of ε, a difference that no user would pay a whole ε for.
 TIE = 0.1
+# What counts as a tie where a certificate has room to spare.
+LOOSE_TIE = 0.4
 
 
 def is_covered(queries: Tensor, by: Tensor) -> Tensor:
@@ -66,11 +68,11 @@ def thin(values: Tensor, count: int) -> Tensor:
     return kept
 
 
-def useful_mask(Y: Tensor) -> Tensor:
+def useful_mask(Y: Tensor, tie: float = TIE) -> Tensor:
     """Without the rows that a kept row beats by over 1 somewhere and all but ties elsewhere."""
     values = Y.cpu()
     beats = (
-        (excess(values, values) <= TIE) & (excess(-values, -values) > 1)
+        (excess(values, values) <= tie) & (excess(-values, -values) > 1)
     ).numpy()  # beaten x by
     order = values.sum(-1).argsort(descending=True, stable=True).numpy()
     # Only kept rows count, so that near ties can't add up along a chain.

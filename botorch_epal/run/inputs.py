@@ -157,6 +157,8 @@ def wide_integers(value: Levels | None, bounds: Tensor) -> list[int]:
     """The inputs among `discrete_dims` that stand for too many integers to list."""
     d, width = bounds.shape[-1], (bounds[1] - bounds[0]).tolist()
     indices = value if isinstance(value, Sequence) else ()
+    if isinstance(value, Mapping):
+        indices = [index for index, levels in value.items() if levels is None]
     valid = (int(i) % d for i in indices if isinstance(i, numbers.Integral) and -d <= int(i) < d)
     return sorted(i for i in valid if width[i] > MAX_LEVELS)
 
@@ -164,7 +166,7 @@ def wide_integers(value: Levels | None, bounds: Tensor) -> list[int]:
 def as_levels(
     name: str, value: Levels | None, bounds: Tensor, dtype: torch.dtype, choices: Tensor | None
 ) -> dict[int, Tensor]:
-    """Sorted levels by input. A bare index means the integers in bounds, or a pool's values."""
+    """Sorted levels by input. With none given, the integers in bounds, or a pool's values."""
     if value is None:
         return {}
     if not isinstance(value, Mapping | Sequence):
@@ -175,7 +177,7 @@ def as_levels(
         if not isinstance(index, numbers.Integral) or not -d <= int(index) < d:
             raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {index!r}.")
         low, high = bounds[:, index].tolist()
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and value[index] is not None:
             listed: Any = value[index]
         elif choices is None and high - low > MAX_LEVELS:
             if name == "discrete_dims":

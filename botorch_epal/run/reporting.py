@@ -81,6 +81,7 @@ def report(
         history_evals=like(list(history), order),
         _outcome=outcome,
         _names=_names(settings),
+        _log_dims=settings.log_dims,
     )
 
 
@@ -126,6 +127,7 @@ def report_without_model(
         history_evals=undecided[:0],
         _outcome=None,
         _names=_names(settings),
+        _log_dims=settings.log_dims,
     )
 
 

@@ -107,7 +107,11 @@ class PosteriorStep:
         targets = pareto_front(leaves.upper[counted, :m]) if m <= 3 else leaves.upper[counted, :m]
         certifier = BoxCertifier(targets, tree.witnesses.X[:0])
         gap = certifier.gap(tree.witnesses)
-        rows, gap = self._without_useless(self._rows(tree, targets, gap), certifier, gap)
+        rows = self._rows(tree, targets, gap)
+        if (rows.lower[:, m:] < 0).any() and (gap_of_sure := certifier.gap(self._sure(tree))) <= 1:
+            gap = max(gap, gap_of_sure)
+            rows = self._rows(tree, targets, gap, is_sure=True)
+        rows, gap = self._without_useless(rows, certifier, gap)
         verdict = self.status_of(tree)
         if verdict == Status.infeasible:
             rows = rows[:0]
@@ -123,14 +127,26 @@ class PosteriorStep:
             rows, gap, verdict, goal, leaves.low, leaves.high, status, certifier, caveats
         )
 
-    def _rows(self, tree: Tree, targets: Tensor, gap: float) -> Rows:
+    def _sure(self, tree: Tree) -> Rows:
+        """The witnesses that there would be if the constraints had no tolerance."""
+        points, m = tree.distinct_points(), self.goal.m
+        rows = Rows(points.X, *points.box(self.problem, self.goal, self.b))
+        rows = rows[(rows.lower[:, m:] >= 0).all(-1) & self.problem.region.admits(rows.X)]
+        return rows[pareto_mask(rows.lower[:, :m])]
+
+    def _rows(self, tree: Tree, targets: Tensor, gap: float, is_sure: bool = False) -> Rows:
         """The estimated front, and the witnesses that the certificate needs besides."""
-        problem, goal, m, witnesses = self.problem, self.goal, self.goal.m, tree.witnesses
+        problem, goal, m, witnesses = (
+            self.problem,
+            self.goal,
+            self.goal.m,
+            self._sure(tree) if is_sure else tree.witnesses,
+        )
         if not len(witnesses):
             return witnesses
         points = tree.distinct_points()
         lower, upper = points.box(problem, goal, self.b)
-        eligible = goal.is_feasible(lower) & problem.region.admits(points.X)
+        eligible = goal.is_feasible(lower - float(is_sure)) & problem.region.admits(points.X)
         estimate = points.box(problem, goal, 0.0)[0][eligible, :m]
         on_front = pareto_mask(estimate).nonzero()[:, 0]
         front = Rows(points.X, lower, upper)[eligible][on_front]

@@ -6,7 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin, useful_mask
+from botorch_epal.methods.dominance import (
+    LOOSE_TIE,
+    TIE,
+    gaps,
+    pareto_front,
+    pareto_mask,
+    thin,
+    useful_mask,
+)
 from botorch_epal.methods.problem import Goal, Problem, Rows
 from botorch_epal.methods.scout import Points
 from botorch_epal.tensors import like
@@ -19,12 +27,17 @@ RESOLUTION = 0.01
 DOUBT_COST = 0.15
 
 
-def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, members: int) -> Tensor:
-    """At most `limit` designs, each where the earlier ones leave the largest hole in the front."""
+def choose_rows(
+    problem: Problem, goal: Goal, points: Points, limit: int, members: int, is_picky: bool = False
+) -> Tensor:
+    """At most `limit` designs, each where the earlier ones leave the largest hole in the front.
+
+    If `is_picky`, none needs the constraints' tolerance, and looser ties make a row useless.
+    """
     m, values = goal.m, points.box(problem, goal, CAUTION)[0]
     assured = points.box(problem, goal, SAFETY)[0]
     values = values - DOUBT_COST * (assured[:, m:] < 0).any(-1, keepdim=True)
-    eligible = goal.is_feasible(assured)
+    eligible = goal.is_feasible(assured - float(is_picky))
     eligible &= problem.region.admits(points.X)
     if problem.region.has_holes:
         eligible &= ~problem.region.leaves_out(points.X)
@@ -48,7 +61,7 @@ def choose_rows(problem: Problem, goal: Goal, points: Points, limit: int, member
     front = pareto_mask(values).nonzero()[:, 0]
     front = front[thin(values[front], 4 * limit)]
     front = front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]
-    return X[front[useful_mask(values[front])]]
+    return X[front[useful_mask(values[front], LOOSE_TIE if is_picky else TIE)]]
 
 
 def _fill_holes(front: np.ndarray, limit: int) -> list[int]:

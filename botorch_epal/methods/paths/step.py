@@ -32,6 +32,8 @@ ROW_LEVELS = (-CAUTION, -1.2 * CAUTION)
 NUM_STARTS, NUM_POOL_STARTS = 192, 768
 # In units of ε, what a stop leaves over for the holes between a shortlist's rows.
 SHORTLIST_ROOM = 0.1
+# Rows are chosen more strictly if a glance still finds them within this.
+PICKY_GAP = 0.55
 
 
 class PathsStep:
@@ -141,7 +143,13 @@ class PathsStep:
             steps = np.geomspace(0.15, 0.005, min(4 + 3 * a, 24))
             levels, rng = [*ROW_LEVELS], self._rng(1)
             points = evolve(problem, self.goal, points, levels, SAFETY, steps, limit, rng)
-        return choose_rows(problem, self.goal, points, limit, FULL_BLOCKS)
+        rows = choose_rows(problem, self.goal, points, limit, FULL_BLOCKS)
+        if self.gap > PICKY_GAP:
+            return rows
+        picky = choose_rows(problem, self.goal, points, limit, FULL_BLOCKS, is_picky=True)
+        if not len(picky) or torch.equal(picky, rows):
+            return rows
+        return picky if self._glancing(problem).glance(picky).holds(PICKY_GAP) else rows
 
     @cached_property
     def _ranked(self) -> Tensor:
