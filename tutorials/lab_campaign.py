@@ -1,69 +1,79 @@
 # %% [markdown]
-# # A lab campaign: ask and tell, a pool, and resuming
+# # A lab campaign: a table of recipes, and a new process for each round
 #
-# The lab can run any of 252 recipes, four a day. We want a high yield at a low cost. The
-# catalyst is a category, coded 0, 1 or 2. The reaction below is simulated.
+# We want a high yield at a low cost, and the lab runs eight recipes a round. To replay real
+# measurements, set `RECIPES` to a CSV file whose first column numbers the rows and whose last two
+# are `yield` and `cost`, such as the direct arylation data of EDBO+ (`doyle-lab-ucla/edboplus`).
+# Otherwise the chemistry is simulated.
 
 # %%
-import math
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
-import torch
+import numpy as np
+import pandas as pd
 
 from botorch_epal import AdaptiveEpsilonPAL
 
-temperatures, hours = torch.linspace(40, 150, 12), torch.tensor([0.5, 1, 2, 3, 4, 6, 8])
-recipes = torch.cartesian_prod(temperatures, hours, torch.arange(3.0)).double()
-generator = torch.Generator().manual_seed(0)
+QUICK = bool(os.environ.get("SMOKE_TEST"))
 
 
-def run_in_the_lab(X):
-    temperature, time, catalyst = X.T
-    activity = torch.tensor([0.3, 0.9, 0.5])[catalyst.long()]
-    product = (
-        100 * (1 - torch.exp(-activity * time)) * torch.exp(-(((temperature - 110) / 50) ** 2))
-    )
-    cost = time * temperature / 50 + torch.tensor([1.0, 8.0, 3.0])[catalyst.long()]
-    Y = torch.stack([product, cost], dim=-1)
-    return Y + torch.tensor([0.5, 0.05]) * torch.randn(Y.shape, generator=generator)
+def simulated():
+    levels = {
+        "ligand": ["PPh3", "XPhos", "dppf"],
+        "heat": range(40, 151, 10),
+        "hours": [1, 2, 4, 8],
+    }
+    table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
+    activity = table.ligand.map({"PPh3": 0.3, "XPhos": 0.9, "dppf": 0.5})
+    product = (1 - np.exp(-activity * table.hours)) * np.exp(-(((table.heat - 110) / 50) ** 2))
+    cost = table.hours * table.heat / 5000 + activity**2 / 10
+    return table.assign(**{"yield": 100 * product, "cost": cost})
 
+
+path = os.environ.get("RECIPES")
+truth = pd.read_csv(path, index_col=0) if path else simulated()
+recipes = truth.drop(columns=["yield", "cost"])
 
 # %% [markdown]
-# On the first day, set the campaign up and save it. Designs stay pending until they are told.
+# On the first day, set the campaign up, and hand the lab a sheet. Text columns are categories.
 
 # %%
-path = Path(tempfile.mkdtemp()) / "campaign.npz"
-campaign = AdaptiveEpsilonPAL(
+folder = Path(tempfile.mkdtemp())
+lab = AdaptiveEpsilonPAL(
     choices=recipes,
-    cat_dims={2: [0, 1, 2]},
-    epsilon=[5.0, 1.0],
-    noise_std=[0.5, 0.05],
-    maximize=[True, False],
+    maximize={"yield": True, "cost": False},
+    epsilon={"yield": 5, "cost": 0.02},
+    noise_std=0,
     seed=0,
 )
-print("Run the recipes in rows", campaign.indices(campaign.ask(q=4)).tolist())
-campaign.save(path)
+lab.ask(8).to_csv(folder / "sheet.csv")
+lab.save(folder / "campaign.npz")
 
 # %% [markdown]
-# On each later day, load it, enter the results and ask for more. One cost was never recorded,
-# which NaN says. A whole row of NaN would mean that the experiment failed.
+# This is all that a later round runs. Columns match by name, and others are ignored. An empty cell
+# means not measured, and a row with no result at all means that the experiment failed.
 
 # %%
-for day in range(1, 60):
-    campaign = AdaptiveEpsilonPAL.load(path)
-    X = campaign.pending
-    Y = run_in_the_lab(X)
-    if day == 3:
-        Y[0, 1] = math.nan
-    campaign.tell(X, Y)
-    campaign.save(path)
-    if campaign.done:
+ROUND = """
+import pandas as pd
+from botorch_epal import AdaptiveEpsilonPAL
+
+lab = AdaptiveEpsilonPAL.load("campaign.npz")
+lab.tell(pd.read_csv("sheet.csv", index_col=0))
+lab.ask(8).to_csv("sheet.csv")
+lab.save("campaign.npz")
+"""
+
+for _ in range(2 if QUICK else 25):
+    sheet = pd.read_csv(folder / "sheet.csv", index_col=0)
+    if sheet.empty:
         break
-    campaign.ask(q=4)
-    campaign.save(path)
+    sheet.join(truth[["yield", "cost"]]).to_csv(folder / "sheet.csv")  # the lab's part
+    subprocess.run([sys.executable, "-c", ROUND], cwd=folder, check=True)
 
 # %%
-result = campaign.result().shortlist()
-print(result)
-print("Their rows in the recipe table:", result.indices.tolist())
+print(AdaptiveEpsilonPAL.load(folder / "campaign.npz").result())

@@ -114,7 +114,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=["compare", "trust", "speed", "phases"],
         default="compare",
         help="trust: whether stops are true, and their cost; "
-        "speed: time ratios against qLogNEHVI and Optuna; phases: the work in an ask and its phases",
+        "speed: time ratios against qLogNEHVI and Optuna; phases: the work in an ask",
     )
     add("--tables", type=Path, help="for trust: a folder that holds the public tables")
     add("--quick", action="store_true", help="for trust: a few cheap problems, with a small budget")

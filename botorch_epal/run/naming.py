@@ -96,7 +96,10 @@ def _read_columns(
 ) -> list[Column] | None:
     labels = list(choices.columns)
     if not choices.size:
-        raise InputError(f"choices must not be empty, got shape {choices.shape}.")
+        raise InputError(
+            f"choices must not be empty, got shape {choices.shape}. If it was read from a file, "
+            "check the separator."
+        )
     if not is_named:
         numeric = _as_numbers(choices)
         if len(set(map(_label, labels))) < len(labels) or list(map(_label, labels)) != labels:

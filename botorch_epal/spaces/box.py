@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -23,6 +25,7 @@ class Box:
 
     size: int | None = None  # the number of designs, in a space that lists them
     is_estimated = False  # whether `split` may drop a cell that holds a sliver of legal designs
+    _cuts_decades = False
 
     def __init__(self, bounds: Tensor) -> None:
         self.bounds = bounds
@@ -50,7 +53,16 @@ class Box:
 
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         """The sides of each cell in the unit cube."""
-        return (high - low) / self.scale
+        if not self._cuts_decades:
+            return (high - low) / self.scale
+        is_log = like(self.on_log_scale, low)
+        return self.warp.place(high, is_log) - self.warp.place(low, is_log)
+
+    def by_decades(self) -> Self:
+        """The same space, whose cells are halved and measured on the user's log scales."""
+        space = copy.copy(self)
+        space._cuts_decades = bool(self.on_log_scale.any())
+        return space
 
     def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """A design in the cell near each row of `X`, and whether one was found."""
@@ -140,6 +152,8 @@ class Box:
     def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """Where the lower child ends and the upper child begins, on every axis."""
         middle = (low + high) / 2
+        if self._cuts_decades:
+            middle = (low * high).sqrt().where(like(self.on_log_scale, self.is_categorical), middle)
         return middle, middle
 
     def _perturb(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:

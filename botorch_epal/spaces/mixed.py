@@ -118,7 +118,7 @@ class Mixed(Box):
         return X
 
     def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        below, above = (low + high) / 2, (low + high) / 2
+        below, above = (side.clone() for side in super()._cut(low, high))
         for i, values in self.levels.items():
             after = torch.bucketize(below[:, i].contiguous(), values, right=True)
             below[:, i], above[:, i] = values[after - 1], values[after.clamp_max(len(values) - 1)]

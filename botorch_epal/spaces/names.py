@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +17,8 @@ from torch import Tensor
 
 from botorch_epal import frames
 from botorch_epal.exceptions import InputError
+
+RARE = 5
 
 
 @dataclass(frozen=True)
@@ -133,10 +138,22 @@ def _check_text(column: pd.Series, cells: list[Any], levels: list[Any]) -> None:
         problem = f"has the text {cells[row]!r}, where the column looks like numbers"
         raise frames.cell_error("choices", column, row, problem, advice)
     seen: dict[str, str] = {}
-    for text in texts:
-        if (first := seen.setdefault(" ".join(text.split()), text)) != text:
-            problem = f"has {text!r}, which differs from {first!r} only in spaces"
-            raise frames.cell_error("choices", column, cells.index(text), problem)
+    counts = Counter(cells)
+    for text in sorted(texts, key=lambda text: -counts[text]):
+        # Case tells Co from CO, so it marks a slip only in a spelling that is far the rarer.
+        bare = _bare(text)
+        first = seen.get(bare) or seen.get(bare.casefold(), text)
+        if first != text and (_bare(first) == bare or counts[first] >= RARE * counts[text]):
+            problem = f"has {text!r}, which looks like a slip for {first!r}"
+            advice = ' Mend it, or use astype("category") if they are different categories.'
+            raise frames.cell_error("choices", column, cells.index(text), problem, advice)
+        seen |= {bare: text, bare.casefold(): seen.get(bare.casefold(), text)}
+
+
+def _bare(text: str) -> str:
+    """Without what copying and typing add: odd forms of letters, spaces, marks and a full stop."""
+    text = re.sub(r"\x1b\[[\d;]*m|\s|[\x00-\x1f\u200b-\u200d\ufeff]|\.$", "", text)
+    return unicodedata.normalize("NFKC", text)
 
 
 def savable(name: str, value: Any) -> Any:

@@ -69,7 +69,7 @@ def _refine(
     problem: Problem, low: Tensor, high: Tensor, X: Tensor, threat: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Halve cells that hold a threat or the edge of a failing region. And each design's cell."""
-    space, cell = problem.space, torch.zeros_like(threat, dtype=torch.long)
+    space, cell = problem.space.by_decades(), torch.zeros_like(threat, dtype=torch.long)
     for _ in range(MAX_DEPTH if problem.max_depth is None else min(MAX_DEPTH, problem.max_depth)):
         size, axis = space.extent(low, high).max(-1)
         seen, opened, outside = (
