@@ -64,11 +64,14 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         return conclude(self._analysis)
 
     def propose(self, q: int = 1) -> Tensor:
-        """Up to `q x d` designs from the method's own search, with no need of an optimiser."""
+        """Up to `q x d` designs from a fast search of its own, with no need of an optimiser."""
         settings = self._analysis.settings
         q = as_batch_size(q, settings.space.size)
+        # The score takes any design for a possible witness.
+        is_open = not self._analysis.problem.region.admits_only_measured
+        by_score = is_open and settings.method == "posterior"
         with torch.no_grad():
-            X = self._analysis.verdict.propose(q, self._pending, settings.method == "posterior")
+            X = self._analysis.verdict.propose(q, self._pending, by_score)
         return X.to(settings.dtype)
 
     @t_batch_mode_transform()

@@ -59,7 +59,7 @@ def test_a_misspelt_option():
         ((X, Y / 0), "Y must be finite.*inf"),
         ((X * math.nan, Y), "X must be finite"),
         ((X, Y, Y), "Yvar must not be negative"),
-        ((X, None), "Y must be an array"),
+        ((X, None), "Y must be given"),
     ],
 )
 def test_a_bad_tell_changes_nothing(arguments, message):

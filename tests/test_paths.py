@@ -28,9 +28,9 @@ calibration = runpy.run_path(str(STUDIES / "calibration.py"))
 
 
 def assert_paths_match_posterior(model, X):
-    """Blocks of paths have features of their own, as in a certificate."""
+    """Blocks of paths have features of their own, as in a certificate, so it takes many."""
     surrogate, rng = Surrogate.read(model, X), np.random.default_rng(0)
-    draws = torch.cat([surrogate.paths(100, 256, X, rng)(X) for _ in range(80)], -1).flatten(0, 1)
+    draws = torch.cat([surrogate.paths(40, 256, X, rng)(X) for _ in range(300)], -1).flatten(0, 1)
     with torch.no_grad():
         posterior = model.posterior(X)
         mean, covariance = posterior.mean.T.flatten(), posterior.distribution.covariance_matrix
@@ -106,8 +106,17 @@ def test_the_certificate_is_a_little_above_the_exact_quantile(d, n, nu):
     assert 1 <= sharpness["against_exact_draws"](d, n, nu, seed=0, count=1500) <= 1.5
 
 
+@pytest.mark.parametrize("n", [None, 3])
+def test_a_shortlist_is_certified_as_sharply_as_the_whole(n):
+    X = points(9, 1)
+    model = smooth_model(X, two_bowls(X), noise_std=0.01)
+    short = certify(model, UNIT_1D, epsilon=0.04, method="paths").shortlist(n)
+    quantile = sharpness["exact_errors"](model, short, grid(1, 300), 1500).quantile(0.95)
+    assert len(short.X) < 10 and 1 <= short.certified_epsilon[0] / 0.04 / quantile <= 1.5
+
+
 def test_more_search_hardly_raises_the_certificate():
-    assert sharpness["effort_ratio"](sharpness["told"]("DTLZ2/6", 40, 0), 4) < 1.05
+    assert sharpness["effort_ratio"](sharpness["told"]("DTLZ2/6", 100, 0), 4) < 1.05
 
 
 def test_it_is_far_tighter_than_the_band_on_the_same_model():

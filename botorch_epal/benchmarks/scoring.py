@@ -36,11 +36,11 @@ def score(problem: Instance, run: Run) -> dict[str, Any]:
         figures[f"score_{fraction:g}"] = 50 * sum(ratio(Y, front, epsilon) for ratio in ratios)
     return figures | {
         "looks": [
-            (
+            [
                 seen.num_evals,
                 _certified(seen),
                 metrics.epsilon_indicator(problem.f(X), front, problem.epsilon),
-            )
+            ]
             for seen, X in [*run.looks, (result, designs)]
             if len(X)
         ],

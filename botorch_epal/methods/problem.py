@@ -150,7 +150,7 @@ class Certifier(Protocol):
     ) -> tuple[Tensor, float]:
         """A mask of few of the rows, whose own gap is `gap`, and the gap of those few.
 
-        They are the best `n`, or else as few as keep the larger of that gap and 1.
+        They are the best `n`, or else few that keep within the larger of that gap and 1.
         """
 
 

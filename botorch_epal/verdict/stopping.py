@@ -94,8 +94,9 @@ class Verdict:
     @cached_property
     def _search(self) -> PathsStep | PosteriorStep:
         """The paper's method keeps no points, so it borrows the band's."""
-        is_own = isinstance(self.step, PathsStep | PosteriorStep)
-        return self.step if is_own else PosteriorStep(self.problem)  # type: ignore[return-value]
+        if isinstance(self.step, PathsStep | PosteriorStep):
+            return self.step
+        return PosteriorStep(self.problem)
 
     @property
     def audit_due(self) -> Audit | None:

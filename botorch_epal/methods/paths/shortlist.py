@@ -18,6 +18,8 @@ from botorch_epal.tensors import RowIndex, like
 # Lists that may be tried, each longer than the last by this factor. They share the looks' budget.
 TRIES, GROWTH = 6, 1.2
 STREAM = 10
+# Of the room between a certificate and ε. The rest is a margin for a model that is a little wrong.
+ROOM_USED = 0.75
 # A row is taken to fall this many deviations further behind another than it does on average.
 DEVIATIONS = 2.0
 # For judging a length, which needs no precision.
@@ -35,7 +37,7 @@ class PathShortlist:
         self, rows: Rows, gap: float, preferred: Tensor, n: int | None
     ) -> tuple[Tensor, float]:
         values = self.values[:, RowIndex(self.X).find(rows.X)]
-        cost, target = self._cost(values), max(gap, 1.0)
+        cost, target = self._cost(values), max(gap, gap + ROOM_USED * (1 - gap))
         if n is not None:
             keep = best_rows(cost, n, preferred)
             return keep, max(gap, self.certifier.certify(rows.X[keep], STREAM, share=1.0).gap)
