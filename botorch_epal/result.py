@@ -93,8 +93,8 @@ class ParetoResult:
         """This result with few rows, and their own `certified_epsilon`.
 
         Args:
-            n: How many rows to keep. By default, a few that are certified within the larger of ε and
-                this result's `certified_epsilon`.
+            n: How many rows to keep. By default, a few that are certified within the larger of ε
+                and this result's `certified_epsilon`.
         """
         return self._shortlist if n is None else self._shortened(as_count("n", n, 1))
 

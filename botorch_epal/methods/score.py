@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,16 +17,17 @@ from torch import Tensor
 
 from botorch_epal.methods.front_gain import FrontGain
 from botorch_epal.methods.open_gap import OpenGap
+from botorch_epal.methods.phases import pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import Points
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import distinct_rows, first_argmax
+from botorch_epal.tensors import chunk_rows, distinct_rows, first_argmax
 
 # Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
 REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
 # What lying in a failing region takes from a score.
 LEFT_OUT = 50.0
-NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 256, 8, 64, (0.08, 0.03, 0.01)
+NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 64, (0.08, 0.03, 0.01)
 # Past this many designs, a batch is filled by the method.
 MAX_IN_TURN = 64
 # In units of εᵐ, the gain that is worth as much as measuring where a gap of about 2.5 ε is open.
@@ -83,9 +85,7 @@ class Score:
         """Up to `q` designs: in turn, the best of `points` and of a short search from there."""
         problem, score, chosen = self.problem, self.given(X_pending), X_pending[:0]
         rng = np.random.default_rng([problem.seed, 5])
-        X = points.X[problem.may_evaluate(points.X, X_pending)]
-        values = score._at(X)
-        X = X[values.topk(min(len(X), NUM_STARTS + 8 * q)).indices]
+        X = self._promising(points, NUM_STARTS + 8 * q, X_pending)
         for _ in range(min(q, MAX_IN_TURN, len(X))):
             score = score.given(chosen[-1:])
             found, values = X, score._at(X)
@@ -104,8 +104,21 @@ class Score:
             chosen = torch.cat([chosen, found[best, None]])
         return chosen
 
+    def _promising(self, points: Points, count: int, X_pending: Tensor) -> Tensor:
+        """Those whose boxes reach furthest beyond the measured front, or beyond the witnesses."""
+        problem, goal = self.problem, self.gain.goal
+        estimate = points.box(problem, goal, 0.0)[0]
+        rivals = [(1.0, estimate[pessimistic_set(goal, estimate, points.measured)])]
+        rivals += [] if self.gap is None else [(self.gap.b, self.gap.witness_lower)]
+        points, best = points[problem.may_evaluate(points.X, X_pending)], []
+        for b, front in rivals:
+            gap = points.gaps(problem, goal, points.box(problem, goal, b)[1], front)[0]
+            best.append(gap.topk(min(count, len(gap))).indices)
+        return points.X[torch.cat(best).unique()]
+
     def _at(self, X: Tensor) -> Tensor:
-        return self._of(X, *self.surrogate.predict(X)) if len(X) else X[:, 0]
+        chunks = X.split(chunk_rows(max(self.X_taken.numel(), 512))) if len(X) else ()
+        return torch.cat([X[:0, 0], *(self._of(x, *self.surrogate.predict(x)) for x in chunks)])
 
     def _of(self, X: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         centre, deviation = self._criteria(mean, std)
@@ -115,9 +128,13 @@ class Score:
             score = score.logaddexp(math.log(worth) + self.gap(mean, std))
         if self.problem.region.has_holes:
             score = score - LEFT_OUT * self.problem.region.wary().leaves_out(X)
-        A, B = (space.warp.place(x, space.log_share) / REPEAT_DISTANCE for x in (X, self.X_taken))
-        squared = A.square().sum(-1, keepdim=True) + B.square().sum(-1) - 2 * A @ B.T
-        return score + _novelty(squared).sum(-1)
+        offsets = space.warp.place(X, space.log_share).unsqueeze(1) - self._taken
+        return score + _novelty((offsets / REPEAT_DISTANCE).square().sum(-1)).sum(-1)
+
+    @cached_property
+    def _taken(self) -> Tensor:
+        space = self.problem.space
+        return space.warp.place(self.X_taken, space.log_share)
 
     def _criteria(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = self.problem.box(mean, std)
@@ -138,4 +155,4 @@ class Score:
 
 def _novelty(squared_distance: Tensor) -> Tensor:
     """The logarithm of a factor that rises from `REPEAT_WORTH` at 0 to 1 a few units away."""
-    return ((REPEAT_WORTH - 1) * (-squared_distance).exp()).log1p()
+    return ((REPEAT_WORTH - 1) * (-squared_distance).clamp_min(-30).exp()).log1p()

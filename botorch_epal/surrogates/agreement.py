@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 
 import torch
@@ -56,7 +57,7 @@ def _is_close(process: ConditionedProcess, X: Tensor, mean: Tensor, variance: Te
 def _own_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor] | None:
     try:
         with warnings.catch_warnings(action="ignore"), torch.device(X.device):
-            model = copy_of(model, X)
+            model = _fresh(model, X)
             if not isinstance(model, MultiTaskGP):
                 posterior = model.posterior(X)
                 return posterior.mean, posterior.variance
@@ -70,3 +71,14 @@ def _own_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor] | None:
             return torch.cat(means, -1), torch.cat(variances, -1)
     except (IndexError, NotImplementedError, RuntimeError, ValueError):
         return None
+
+
+def _fresh(model: Model, X: Tensor) -> Model:
+    """A copy with no cached posterior. It shares the parts, if asking it can't change them."""
+    held = [x for x in (*model.parameters(), *model.buffers()) if x.is_floating_point()]
+    is_ready = all(x.dtype == X.dtype and x.device == X.device for x in held)
+    if not is_ready or any(part.training for part in model.modules()):
+        return copy_of(model, X)
+    shallow = copy.copy(model)
+    shallow.prediction_strategy = None
+    return shallow

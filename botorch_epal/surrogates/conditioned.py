@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, Protocol, Self, TypeVar
@@ -35,8 +36,11 @@ class Covariance(Protocol):
     def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
         """`... x n x d` and `... x n' x d` to `... x n x n'`."""
 
+    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
+        """The same with `Z` fixed, and the work on it done once."""
+
     def variance(self, X: Tensor) -> Tensor | float:
-        """k(x, x) for `n x d`: `n x 1`, or one number for all."""
+        """k(x, x), which is the same at every row of `X`."""
 
     def position(self, X: Tensor) -> Tensor:
         """The coordinates in which the kernel is stationary."""
@@ -72,7 +76,8 @@ class ConditionedProcess(Generic[KernelType]):
         self.num_outputs, self.output_tasks = len(self.outputs), like(self.outputs, self.task)
         is_all = self.outputs == list(range(len(self.task_covariance)))
         self.selected = slice(None) if is_all else self.output_tasks
-        K = self.kernel(self.X, self.X).mul_(self.task_covariance[self.task][:, self.task])
+        self._against_data = self.kernel.against(self.X)
+        K = self._against_data(self.X).mul_(self.task_covariance[self.task][:, self.task])
         if self.nugget is not None:
             same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
             K.add_(same * self.nugget[self.task])
@@ -82,14 +87,17 @@ class ConditionedProcess(Generic[KernelType]):
         self._alpha = torch.cholesky_solve(centred, self._root).squeeze(-1)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        means, stds = [], []
-        for chunk in X.split(max(chunk_rows(4 * len(self.X)), 256)):
-            cross = self.cross_covariance(chunk)
-            means.append((cross @ self._alpha).T + self.prior_mean[self.selected])
-            prior = self._scaled_variance(self.kernel.variance(chunk))
-            variance = prior - self._whiten(cross).square().sum(-1).T
-            stds.append(variance.clamp_min(ROUNDING * prior).sqrt())
-        return torch.cat(means), torch.cat(stds)
+        if len(X) > (size := max(chunk_rows(4 * len(self.X)), 256)):
+            means, stds = zip(*map(self.predict, X.split(size)), strict=True)
+            return torch.cat(means), torch.cat(stds)
+        cross, (mean, prior, least) = self.cross_covariance(X), self._prior
+        variance = prior - self._whiten(cross).square().sum(-1).T
+        return (cross @ self._alpha).T + mean, variance.clamp_min(least).sqrt()
+
+    @cached_property
+    def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
+        variance = self._scaled_variance(self.kernel.variance(self.X))
+        return self.prior_mean[self.selected], variance, ROUNDING * variance
 
     def covariance(self, X: Tensor) -> Tensor:
         whitened = self._whiten(self.cross_covariance(X.flatten(0, 1))).unflatten(1, X.shape[:2])
@@ -154,7 +162,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def cross_covariance(self, X: Tensor) -> Tensor:
         """Prior covariance of each output at `n x d` with the observations: `k x n x N`."""
-        cross = self.kernel(X, self.X) * self._loadings
+        cross = self._against_data(X) * self._loadings
         if self.nugget is not None:
             own_task = self.nugget.diag()[self.selected][:, None, self.task]
             cross = cross + same_design(X, self.X) * own_task

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -48,8 +49,13 @@ class FamilyKernel:
 
     def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
         """`... x n x d` and `... x n' x d` to `... x n x n'`."""
-        parts, other = [], self._scaled(Z).mT.contiguous().unsqueeze(-2)
-        share, rest = self._factors
+        return self.against(Z)(X)
+
+    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
+        return partial(self._against, self._scaled(Z).mT.contiguous().unsqueeze(-2))
+
+    def _against(self, other: Tensor, X: Tensor) -> Tensor:
+        parts, (share, rest) = [], self._factors
         for chunk in self._scaled(X).split(chunk_rows(8 * other.numel()), dim=-2):
             # In these units the RBF factor is a power of 2, which is the fastest to compute.
             offset = chunk.mT.unsqueeze(-1) - other

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -86,11 +88,19 @@ class Kernel:
     categories: tuple[int, ...] = ()
 
     def squared_distance(self, X: Tensor, Z: Tensor) -> Tensor:
-        # Centring keeps the expanded square accurate for inputs far from the origin.
+        return self._squared_distance(*self._centred(Z), X)
+
+    def _centred(self, Z: Tensor) -> tuple[Tensor | float, Tensor, Tensor]:
+        """Centring keeps the expanded square accurate for inputs far from the origin."""
         origin = Z[..., :1, :].detach() if Z.shape[-2] else 0.0
-        X, Z = (X - origin) * self.inverse_lengthscale, (Z - origin) * self.inverse_lengthscale
-        norms = X.square().sum(-1, keepdim=True) + Z.square().sum(-1).unsqueeze(-2)
-        return norms.sub_(X @ Z.mT, alpha=2).clamp_min(0)
+        scaled = (Z - origin) * self.inverse_lengthscale
+        return origin, scaled.mT, scaled.square().sum(-1).unsqueeze(-2)
+
+    def _squared_distance(
+        self, origin: Tensor | float, Z_T: Tensor, norms: Tensor, X: Tensor
+    ) -> Tensor:
+        X = (X - origin) * self.inverse_lengthscale
+        return (X.square().sum(-1, keepdim=True) + norms).sub_(X @ Z_T, alpha=2).clamp_min(0)
 
     def with_categories(self, value: Tensor, X: Tensor, Z: Tensor) -> Tensor:
         for i in self.categories:
@@ -100,7 +110,15 @@ class Kernel:
 
     def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
         """`... x n x d` and `... x n' x d` to `... x n x n'`."""
-        return self.with_categories(self.profile.value(self.squared_distance(X, Z)), X, Z)
+        return self.against(Z)(X)
+
+    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
+        return partial(self._against, Z, self._centred(Z))
+
+    def _against(
+        self, Z: Tensor, centred: tuple[Tensor | float, Tensor, Tensor], X: Tensor
+    ) -> Tensor:
+        return self.with_categories(self.profile.value(self._squared_distance(*centred, X)), X, Z)
 
     def variance(self, X: Tensor) -> float:
         return 1.0
