@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_epal import manual
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.exceptions import InputError
+from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers, as_batch_size
 from botorch_epal.run.settings import Options
@@ -67,10 +68,12 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         """Up to `q x d` designs from a fast search of its own, with no need of an optimiser."""
         settings = self._analysis.settings
         q = as_batch_size(q, settings.space.size)
-        # The score takes any design for a possible witness.
-        is_open = not self._analysis.problem.region.admits_only_measured
-        by_score = is_open and settings.method == "posterior"
         with torch.no_grad():
+            # The band's own choices finish a proof sooner, and know which designs can be witnesses.
+            step, region = self._analysis.step, self._analysis.problem.region
+            by_score = isinstance(step, PosteriorStep) and not (
+                region.admits_only_measured or step.is_closing
+            )
             X = self._analysis.verdict.propose(q, self._pending, by_score)
         return X.to(settings.dtype)
 

@@ -28,6 +28,7 @@ CELLS_A_STEP = 256
 # The operations that a result may spend on tightening its certificate: seconds on one core.
 RESULT_OPERATIONS = 1e11
 MAX_FRONT_ROWS = 1000
+CLOSING_GAP = 2.5
 
 
 class PosteriorStep:
@@ -76,6 +77,12 @@ class PosteriorStep:
         """The scouts' points, and near a stop the challengers that only the tree can find."""
         is_far = self._first_judgement[1] > 1.5
         return self.points if is_far else self.tree.distinct_points()
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether a proof is within reach, and not yet found."""
+        point_gap = self._first_judgement[1]
+        return point_gap <= CLOSING_GAP and (point_gap > 1 or self.status == Status.running)
 
     @cached_property
     def _first_judgement(self) -> tuple[Rows, float]:
