@@ -183,7 +183,7 @@ def _parallel_coordinates(
     handles += ax.plot(places, marks.T, "o", color=_INK, ms=4, fillstyle="none", label="measured")[
         :1
     ]
-    for j in places:
+    for j in range(len(labels)):
         ax.text(j, -0.03, f"{bottom[j]:.3g}", ha="center", va="top", fontsize="small")
         ax.text(j, 1.03, f"{top[j]:.3g}", ha="center", va="bottom", fontsize="small")
     ax.vlines(places, 0, 1, color=_INK, linewidth=0.8)

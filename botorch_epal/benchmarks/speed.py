@@ -32,8 +32,8 @@ def compare(device: str, seeds: int) -> str:
             )
         for name in NOISE_STD:
             ours, theirs = (run_loop(name, x, LOOP_STEPS, 0, device) for x in (True, False))
-            totals = (cost.fitting + cost.acquiring for cost in (ours, theirs))
-            rows.append((f"Tutorial loop, {name}", "qLogNEHVI", *totals))
+            a, b = (cost.fitting + cost.acquiring for cost in (ours, theirs))
+            rows.append((f"Tutorial loop, {name}", "qLogNEHVI", a, b))
             rows.append(("The same without fitting", "qLogNEHVI", ours.acquiring, theirs.acquiring))
             notes.append(
                 f"On {name}, BoTorch's optimiser failed {ours.optimiser_warnings} times with "
