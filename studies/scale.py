@@ -1,29 +1,28 @@
 """Time and memory of one step as problems grow: `python studies/scale.py`.
 
-Each case runs in a process of its own, so that its peak memory is its own.
+Each case runs in a process of its own, under a cap of 3 GB, so that its peak memory is its own.
 """
 
+import resource
 import subprocess
 import sys
 import warnings
 
 import torch
 
-from botorch_epal import AdaptiveEpsilonPAL, metrics
+from botorch_epal import AdaptiveEpsilonPAL
 from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.spaces.box import Box
 
 # Problem, observations, q, and rows in the pool if there is one.
 CASES = [
-    ("BraninCurrin", 100, 1, 0),
-    ("BraninCurrin", 1000, 1, 0),
+    ("DTLZ2/10/2", 5000, 1, 0),
     ("BraninCurrin", 20, 100, 0),
-    ("DTLZ2/12/2", 100, 1, 0),
     ("DTLZ2/7/6", 100, 1, 0),
     ("DTLZ2/30/2", 100, 1, 100_000),
-    ("DTLZ2/12/2", 300, 1, 20_000),
 ]
+MEMORY_CAP = 3 * 10**9
 
 
 def measure(name: str, n: int, q: int, rows: int) -> str:
@@ -46,23 +45,19 @@ def measure(name: str, n: int, q: int, rows: int) -> str:
         optimizer.tell(X, f(X))
         with Clock() as later:
             optimizer.ask(q)
-        with Clock() as concluding:
-            result = optimizer.result()
-    front = problem.f(designs) if rows else problem.front
-    error = metrics.epsilon_indicator(problem.f(result.X), front, epsilon)
     return (
         f"| {name} | {n} | {q} | {rows} | {first.seconds:.2f} | {later.seconds:.2f} "
-        f"| {concluding.seconds:.1f} | {peak.megabytes:.0f} | {error:.2g} "
-        f"| {(result.certified_epsilon / epsilon).max():.3g} |"
+        f"| {peak.megabytes:.0f} |"
     )
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
+        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
         torch.set_num_threads(1)
         warnings.simplefilter("ignore")
         print(measure(*CASES[int(sys.argv[1])]))
     else:
-        print("| Problem | n | q | Pool | First ask | Ask | Result | MB | Error | Certified |")
+        print("| Problem | n | q | Pool | First ask | Ask | MB |")
         for case in range(len(CASES)):
             subprocess.run([sys.executable, __file__, str(case)], check=True)
