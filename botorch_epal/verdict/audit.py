@@ -26,8 +26,8 @@ from botorch_epal.tensors import (
 )
 
 NUM_PROBES = 5
-# They must lie among this many of the latest rows.
-WINDOW = 20
+# They are sought among this many of the latest rows, a stretch at a time.
+WINDOW, STRETCH = 100, 10
 # A row counts as a probe if it settled at least this share of what the best design would have.
 PROBE_SHARE = 0.6
 DEVIATIONS = 4.0
@@ -70,6 +70,8 @@ class Audit:
             score = self._score(mean, covariance.diag().clamp_min(1e-12).sqrt())
             settled = _settled(score, covariance)
             probed.append((settled[i] >= PROBE_SHARE * settled.max()) | (score.max() <= 1))
+            if len(probed) % STRETCH == 0 and torch.stack(probed).sum() >= NUM_PROBES:
+                break
         is_probe = torch.stack(probed)
         back = is_probe.nonzero()[:, 0]
         return int(back[NUM_PROBES - 1]) + 1 if len(back) >= NUM_PROBES else None
