@@ -128,6 +128,11 @@ def test_plots_of_empty_and_unfinished_results(m, space, max_evals):
     plt.close("all")
 
 
-def test_cells_of_three_inputs_cannot_be_drawn():
-    with pytest.raises(InputError, match="one or two inputs, got 3"):
-        plotting.plot_cells(AdaptiveEpsilonPAL(UNIT_1D.repeat(1, 3)).result())
+def test_cells_of_three_inputs_are_drawn_in_pairs_or_as_chosen():
+    result = AdaptiveEpsilonPAL(UNIT_1D.repeat(1, 3)).result()
+    assert len(plotting.plot_cells(result).child_axes) == 3
+    chosen = plotting.plot_cells(result, inputs=(2, 0))
+    assert (chosen.get_xlabel(), chosen.get_ylabel()) == ("input 2", "input 0")
+    with pytest.raises(InputError, match="inputs"):
+        plotting.plot_cells(result, inputs=(0, 1, 2))
+    plt.close("all")

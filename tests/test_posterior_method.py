@@ -142,7 +142,8 @@ def test_the_result_describes_the_run():
     assert result.history_evals.tolist() == list(range(6, result.num_evals + 1))
     assert torch.equal(result.history[-1], result.certified_epsilon)
     assert result.cells.pareto.any() and result.cells.discarded.any()
-    assert "converged" in str(result) and len(str(result).splitlines()) < 15
+    assert "converged" in str(result)
+    assert len(str(result).splitlines()) == 5 + len(result.shortlist().X) < 20
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.X = None
 
