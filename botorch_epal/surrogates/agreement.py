@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 
+import gpytorch
 import torch
 from botorch.models import KroneckerMultiTaskGP, MultiTaskGP
 from botorch.models.model import Model
@@ -56,7 +57,9 @@ def _is_close(process: ConditionedProcess, X: Tensor, mean: Tensor, variance: Te
 
 def _own_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor] | None:
     try:
-        with warnings.catch_warnings(action="ignore"), torch.device(X.device):
+        # At so few designs, a lazy kernel only adds overhead.
+        eagerly = gpytorch.settings.lazily_evaluate_kernels(False)
+        with warnings.catch_warnings(action="ignore"), torch.device(X.device), eagerly:
             model = _fresh(model, X)
             if not isinstance(model, MultiTaskGP):
                 posterior = model.posterior(X)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import torch
-from scipy import stats
+from scipy import special
 
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
@@ -31,8 +31,9 @@ def band_width(surrogate: Surrogate, space: Box, delta: float) -> float:
     for _ in range(6):
         chances = float(space.effective_size((b * rate) ** power).mean(0).sum())
         # Across a peak the field is a unit vector times d + 1 normals, so at most their norm.
-        log_tail = stats.chi.logsf(min(b, 30), len(space.axes) + 1) - stats.norm.logpdf(min(b, 30))
-        chances += peaks * b * math.exp(log_tail) / 2
+        square = min(b, 30) ** 2
+        tail = special.chdtrc(len(space.axes) + 1, square)
+        chances += peaks * b * tail * math.exp(square / 2) * math.sqrt(math.pi / 2)
         # With b ≥ 2, φ(b) / b bounds the normal tail, and a large δ can't leave no solution.
         previous, b = b, max(2.0, _solve(2 * chances / (delta * math.sqrt(2 * math.pi))))
         if previous - b < 1e-3:
