@@ -18,6 +18,8 @@ from botorch_epal.tensors import cholesky, chunk_rows, like
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
 ROUNDING = 1e-14
+# A few residuals set a kurtosis, so its excess is trusted only up to that of a logistic law.
+MAX_EXCESS = 1.2
 # A factor takes 8 N² bytes and N³ / 3 operations, for each output or group of tasks.
 MAX_RESULTS, MAX_JOINT_VALUES = 10_000, 16_000
 
@@ -84,7 +86,7 @@ class ConditionedProcess(Generic[KernelType]):
         K.diagonal().add_(self.y_variance)
         self._root = cholesky(K)
         centred = (self.y - self.prior_mean[self.task]).unsqueeze(-1)
-        self._alpha = torch.cholesky_solve(centred, self._root).squeeze(-1)
+        self.weights = torch.cholesky_solve(centred, self._root).squeeze(-1)  # K⁻¹ y
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if len(X) > (size := max(chunk_rows(4 * len(self.X)), 256)):
@@ -92,7 +94,7 @@ class ConditionedProcess(Generic[KernelType]):
             return torch.cat(means), torch.cat(stds)
         cross, (mean, prior, least) = self.cross_covariance(X), self._prior
         variance = prior - self._whiten(cross).square().sum(-1).T
-        return (cross @ self._alpha).T + mean, variance.clamp_min(least).sqrt()
+        return (cross @ self.weights).T + mean, variance.clamp_min(least).sqrt()
 
     @cached_property
     def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,7 +128,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def forecast_errors(self, count: int) -> Tensor:
         # Row i of the Cholesky solve is result i's error given the results before it.
-        z = self._root.T @ self._alpha
+        z = self._root.T @ self.weights
         if len(self.task_covariance) == 1:
             return z[-count:]
         return torch.cat([z[self.task == t][-count:] for t in self.outputs])
@@ -147,8 +149,15 @@ class ConditionedProcess(Generic[KernelType]):
         return [self._left_out[self.task == t] for t in self.outputs]
 
     @cached_property
+    def tail_freedom(self) -> np.ndarray:
+        """For each output, the degrees of freedom of the t law with its residuals' kurtosis."""
+        squares = [z.square() for z in self.residuals()]
+        kurtosis = torch.stack([s.square().mean() / s.mean().square() for s in squares])
+        return (4 + 6 / (kurtosis.nan_to_num(0.0) - 3).clamp(1e-6, MAX_EXCESS)).cpu().numpy()
+
+    @cached_property
     def _left_out(self) -> Tensor:
-        return self._alpha / torch.cholesky_inverse(self._root).diag().sqrt()
+        return self.weights / torch.cholesky_inverse(self._root).diag().sqrt()
 
     @cached_property
     def _loadings(self) -> Tensor:

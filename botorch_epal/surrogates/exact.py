@@ -92,7 +92,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
     @cached_property
     def _mean_norm(self) -> Tensor:
         """Each posterior mean's norm in the unit kernel's RKHS."""
-        weights = self._loadings.squeeze(1) * self._alpha
+        weights = self._loadings.squeeze(1) * self.weights
         return ((weights @ self.kernel(self.X, self.X)) * weights).sum(-1).clamp_min(0).sqrt()
 
     def _basis(self, order: int, a: int) -> Basis:
@@ -114,4 +114,4 @@ class ExactProcess(ConditionedProcess[Kernel]):
         gram = prior - whitened @ whitened.mT
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal.clamp_(min=ROUNDING * prior.diagonal(dim1=-2, dim2=-1))
-        return (cross @ self._alpha).transpose(1, 2), gram
+        return (cross @ self.weights).transpose(1, 2), gram

@@ -24,6 +24,7 @@ class MatheronPaths:
     """f(x) = g(x) + k(x, X) K⁻¹ (y − g(X) − noise), with g from the prior and the exact kernel k.
 
     A nugget is drawn afresh at each call, except at measured designs, so ask for a design once.
+    A model has one only in a finite space, where unmeasured rows also get its residuals' tails.
     """
 
     def __init__(
@@ -66,19 +67,28 @@ class MatheronPaths:
         """`n x d` to `k x n x count`."""
         process = self._process
         size = chunk_rows(4 * (self._coefficients.shape[1] + len(process.X)))
-        values = [
-            self._features(chunk) @ self._coefficients
-            + process.cross_covariance(chunk) @ self._update
-            for chunk in X.split(size)
-        ]
-        paths = torch.cat(values, dim=1) + process.prior_mean[self._outputs, None, None]
+        paths = torch.cat([self._centred(chunk) for chunk in X.split(size)], dim=1)
+        return paths + process.prior_mean[self._outputs, None, None]
+
+    def _centred(self, X: Tensor) -> Tensor:
+        process = self._process
+        cross = process.cross_covariance(X)
+        paths = self._features(X) @ self._coefficients + cross @ self._update
         if process.nugget is None:
             return paths
         own = self._nugget(len(X))
-        if len(process.X):
-            row = self._index.find(X)
-            own = torch.where(row[:, None] >= 0, self._rows[:, row], own)
-        return paths + own[self._outputs]
+        if not len(process.X):
+            return paths + own[self._outputs]
+        row = self._index.find(X).unsqueeze(-1)
+        paths = paths + torch.where(row >= 0, self._rows[:, row[:, 0]], own)[self._outputs]
+        mean = (cross @ process.weights).unsqueeze(-1)
+        return torch.where(row >= 0, paths, mean + self._stretch(len(X)) * (paths - mean))
+
+    def _stretch(self, n: int) -> Tensor:
+        """`k x n x count` factors of mean square 1 that turn a normal law into Student's t."""
+        half = self._process.tail_freedom[:, None, None] / 2
+        gamma = self._rng.standard_gamma(half, (len(half), n, self._count))
+        return like((half - 1) / gamma, self._update).sqrt()
 
     def _nugget(self, n: int) -> Tensor:
         nugget = self._process.nugget
