@@ -20,6 +20,10 @@ from botorch_epal.result import ParetoResult
 from botorch_epal.run.inputs import Numbers, as_batch_size
 from botorch_epal.run.settings import Options
 
+# L-BFGS stops at a gain of about 10⁻⁹, which is below the rounding in a tight posterior's variance.
+# Its line search would fail there, so the score is scaled until it stops first.
+SCALE = 0.01
+
 
 @manual.explains(manual.OPTIONS)
 class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
@@ -79,10 +83,11 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
-        """`batch x q x d` to `batch`: the sum of log scores, each given the designs before it."""
+        """`batch x q x d` to `batch`: the scaled sum of log scores, each given those before it."""
         if X.shape[-1] != (d := self._pending.shape[-1]):
             raise InputError(f"X must have shape batch x q x {d}, got {tuple(X.shape)}.")
         if self._score is None:
             with torch.no_grad():
                 self._score = self._analysis.verdict.batch_score(self._pending)
-        return self._score(X.flatten(0, -3).to(self._pending)).view(X.shape[:-2]).to(X)
+        score = self._score(X.flatten(0, -3).to(self._pending))
+        return (SCALE * score).view(X.shape[:-2]).to(X)

@@ -11,6 +11,8 @@ from botorch.sampling import SobolQMCNormalSampler
 from helpers import UNIT_2D, assert_promise, double, grid, points, smooth_model, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, qEpsilonPAL
+from botorch_epal.benchmarks.methods import run_method
+from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.exceptions import InputError
 
 X = points(10, 2)
@@ -33,13 +35,19 @@ def test_gradients_equal_finite_differences(acqf, q):
     acqf.set_X_pending(points(2, 2, seed=4))
     batch = points(4 * q, 2, seed=1).view(2, 2, q, 2).requires_grad_()
     assert acqf(batch).shape == (2, 2)
-    assert torch.autograd.gradcheck(acqf, batch, atol=1e-4)
-    assert torch.autograd.grad(acqf(batch).sum(), batch)[0].norm(dim=-1).min() > 1e-3
+    assert torch.autograd.gradcheck(acqf, batch, atol=1e-6)
+    assert torch.autograd.grad(acqf(batch).sum(), batch)[0].norm(dim=-1).min() > 1e-5
 
 
 def test_the_optimiser_finds_the_maximum_over_a_grid(acqf):
     _, value = optimize_acqf(acqf, UNIT_2D, q=1, **SEARCH)
     assert value >= 0.98 * acqf(grid(2, 41).unsqueeze(1)).max()
+
+
+def test_a_far_reference_point_does_not_draw_the_optimiser_to_a_weakly_optimal_edge():
+    problem = instantiate("ZDT1", 0)  # its front is where all inputs but the first are 0
+    X = run_method("epal-acqf", problem, 0, 50, looks=False).result.train_X
+    assert (X[:, 1:].amax(-1) < 0.05).sum() >= 12
 
 
 @pytest.mark.parametrize("sequential", [False, True])

@@ -20,8 +20,11 @@ MAX_BOXES = 256
 # A logistic law of this scale stands in for a standard normal one: its tails are about as heavy.
 LOGISTIC = 0.45
 # In units of ε, the least scale. It keeps the gain smooth where a posterior is certain.
-SMOOTHING = 0.03
-# The weight of a slow tail, which gives a hopeless design a slope to climb.
+SMOOTHING = 0.01
+# A hopeless design needs a slope to climb. It gains up to this share of the box around the front,
+# by its shortfall in all objectives together: any one alone would lead to weakly optimal edges.
+GUIDE = 3e-5
+# The same for a design that is surely infeasible, as a chance.
 TAIL = 1e-4
 FAR = 1e4
 
@@ -33,6 +36,8 @@ class FrontGain:
     goal: Goal
     corners: Tensor  # 2 x boxes x m
     ideal: Tensor  # m: about the best that each objective can be
+    extent: Tensor  # m: the front's, plus 1
+    shared: Tensor  # m: the typical deviation at a measured design
 
     @staticmethod
     def of(problem: Problem, goal: Goal, points: Points) -> FrontGain:
@@ -43,9 +48,11 @@ class FrontGain:
         worst, ideal = front.amin(0), front.amax(0)
         is_near = goal.floor[:m] > worst - 1e6
         origin = goal.floor[:m].where(is_near, worst - 0.1 * (ideal - worst) - 1)
-        ideal = ideal.maximum(origin)
+        extent, ideal = ideal - worst + 1, ideal.maximum(origin)
         everything = torch.stack([origin, ideal + FAR]).unsqueeze(1)
-        return FrontGain(goal, everything, ideal).given(values[points.measured])
+        lower, upper = points[points.measured].box(problem, goal, 1.0)
+        shared = torch.cat([0 * values[:1], upper - lower])[:, :m].median(0).values / 2
+        return FrontGain(goal, everything, ideal, extent, shared).given(values[points.measured])
 
     def given(self, criteria: Tensor) -> FrontGain:
         """Once designs with these `n x c` criteria are measured. Sequential, so on the host."""
@@ -75,14 +82,20 @@ class FrontGain:
         size = chunk_rows(4 * self.corners.numel())
         if len(centre) > size:
             return torch.cat(list(map(self, centre.split(size), deviation.split(size))))
-        m, scale = self.goal.m, (LOGISTIC * deviation).hypot(like(SMOOTHING, deviation))
-        beyond = (centre[:, None, None, :m] - self.corners) / scale[:, None, None, :m]
-        lower, upper = (softplus(beyond, threshold=40) + TAIL * beyond.atan()).unbind(1)
+        m, smoothing = self.goal.m, like(SMOOTHING, deviation)
+        # Doubt that a design shares with the measured ones gives it no lead over them. Counted, it
+        # would be a sliver along the front's outer edges, which a far `ref_point` makes long.
+        std, shared = deviation[:, :m], self.shared.hypot(smoothing)
+        scale = (LOGISTIC * std**3 / (std**2 + 4 * shared**2)).hypot(smoothing)
+        beyond = ((centre[:, :m] - shared)[:, None, None] - self.corners) / scale[:, None, None]
+        lower, upper = softplus(beyond, threshold=40).unbind(1)
         volume = (lower - upper).prod(-1).sum(-1).clamp_min(1e-300)
-        gain = volume.log() + scale[:, :m].log().sum(-1)
+        shortfall = softplus((self.ideal - centre[:, :m]) / self.extent).sum(-1)
+        guide = math.log(GUIDE) + self.extent.log().sum() - shortfall.log1p()
+        gain = guide.logaddexp(volume.log() + scale.log().sum(-1))
         if centre.shape[-1] == m:
             return gain
-        slack = centre[:, m:] / scale[:, m:]
+        slack = centre[:, m:] / (LOGISTIC * deviation[:, m:]).hypot(smoothing)
         tail = math.log(TAIL) - slack.square().log1p()
         return gain + logsigmoid(slack).logaddexp(tail).sum(-1)
 
