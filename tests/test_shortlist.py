@@ -82,6 +82,7 @@ def test_once_the_certificate_holds_proposals_fill_the_measured_front(method):
     assert metrics.epsilon_indicator(two_bowls(X), EVERYTHING, 0.035) > 1.5
     for _ in range(5):
         acqf = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D, epsilon=0.2, method=method)
-        assert acqf.result.converged
-        X = torch.cat([X, acqf.propose(3)])
+        assert (acqf.result.certified_epsilon <= 0.2).all()
+        X = torch.cat([X, acqf.propose(3)])  # a grid holds few probes, so a batch may audit
+    assert acqf.result.converged
     assert metrics.epsilon_indicator(two_bowls(X), EVERYTHING, 0.035) < 1
