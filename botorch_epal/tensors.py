@@ -17,10 +17,16 @@ from botorch_epal.exceptions import InputError
 
 # Elements in the largest temporary tensor of a chunked operation: 8 MB in float64.
 CHUNK_ELEMENTS = 1 << 20
+# These are fastest while a chunk stays in the cache. Other devices pay for each kernel call.
+CACHE_BOUND_DEVICES = ("cpu",)
+ACCELERATOR_GROWTH = 16
 
 
-def chunk_rows(elements_per_row: int) -> int:
-    return max(1, CHUNK_ELEMENTS // max(1, elements_per_row))
+def chunk_rows(elements_per_row: int, device: torch.device | None = None) -> int:
+    """Without a `device`, the same on all of them."""
+    is_cached = device is None or device.type in CACHE_BOUND_DEVICES
+    elements = CHUNK_ELEMENTS * (1 if is_cached else ACCELERATOR_GROWTH)
+    return max(1, elements // max(1, elements_per_row))
 
 
 def like(values: Any, reference: Tensor) -> Tensor:

@@ -6,7 +6,15 @@ from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls, uneven_
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal import (
+    AdaptiveEpsilonPAL,
+    Integer,
+    Real,
+    certify,
+    find_pareto_set,
+    qEpsilonPAL,
+    tensors,
+)
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.phase_times import ready_to_ask, round_of_phases
 
@@ -151,3 +159,20 @@ def test_a_seed_repeats_a_run_under_deterministic_algorithms(device, method):
     finally:
         torch.use_deterministic_algorithms(False)
     assert torch.equal(first.train_X, second.train_X)
+
+
+@pytest.mark.parametrize("is_pool", [False, True])
+def test_the_larger_chunks_of_a_gpu_give_the_same_certificate(is_pool, monkeypatch):
+    X = points(1500, 4)
+
+    def certified():
+        run = AdaptiveEpsilonPAL(
+            [[0.0] * 4, [1.0] * 4], choices=X if is_pool else None, epsilon=0.05, seed=0
+        )
+        run.tell(X[:20], two_bowls(X[:20]))
+        return run.result().certified_epsilon
+
+    on_cpu = certified()
+    monkeypatch.setattr(tensors, "CACHE_BOUND_DEVICES", ())
+    assert tensors.chunk_rows(100, X.device) > tensors.chunk_rows(100)
+    torch.testing.assert_close(certified(), on_cpu, rtol=1e-3, atol=0)

@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from botorch_epal import tensors
 
 # Operations whose result, or whose result's shape, the host must wait for.
 WAITING = {
@@ -40,8 +43,9 @@ class Operations:
 
 @contextmanager
 def count_operations() -> Iterator[Operations]:
+    """A CPU takes the larger chunks of a GPU meanwhile."""
     counts = Operations()
-    with _HostReads(counts), _Kernels(counts):
+    with patch.object(tensors, "CACHE_BOUND_DEVICES", ()), _HostReads(counts), _Kernels(counts):
         yield counts
 
 

@@ -97,7 +97,8 @@ def gaps(upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:
         nearest = order[torch.stack([after - 1, after], dim=-1).clamp(0, len(front) - 1)]
         gap, side = (upper.unsqueeze(1) - front[nearest]).amax(-1).min(-1)
         return gap, nearest.gather(1, side.unsqueeze(-1)).squeeze(-1)
-    parts = [excess(chunk, front).min(-1) for chunk in upper.split(chunk_rows(8 * len(front)))]
+    chunks = upper.split(chunk_rows(8 * len(front), upper.device))
+    parts = [excess(chunk, front).min(-1) for chunk in chunks]
     return torch.cat([part.values for part in parts]), torch.cat([part.indices for part in parts])
 
 

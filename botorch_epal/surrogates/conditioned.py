@@ -89,7 +89,7 @@ class ConditionedProcess(Generic[KernelType]):
         self.weights = torch.cholesky_solve(centred, self._root).squeeze(-1)  # K⁻¹ y
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if len(X) > (size := max(chunk_rows(4 * len(self.X)), 256)):
+        if len(X) > (size := max(chunk_rows(4 * len(self.X), X.device), 256)):
             means, stds = zip(*map(self.predict, X.split(size)), strict=True)
             return torch.cat(means), torch.cat(stds)
         cross, (mean, prior, least) = self.cross_covariance(X), self._prior

@@ -56,7 +56,7 @@ class FamilyKernel:
 
     def _against(self, other: Tensor, X: Tensor) -> Tensor:
         parts, (share, rest) = [], self._factors
-        for chunk in self._scaled(X).split(chunk_rows(8 * other.numel()), dim=-2):
+        for chunk in self._scaled(X).split(chunk_rows(8 * other.numel(), X.device), dim=-2):
             # In these units the RBF factor is a power of 2, which is the fastest to compute.
             offset = chunk.mT.unsqueeze(-1) - other
             power = offset.square().neg_() if offset.requires_grad else offset.square_().neg_()

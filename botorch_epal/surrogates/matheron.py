@@ -66,7 +66,9 @@ class MatheronPaths:
     def __call__(self, X: Tensor) -> Tensor:
         """`n x d` to `k x n x count`."""
         process = self._process
-        size = chunk_rows(4 * (self._coefficients.shape[1] + len(process.X)))
+        # A nugget is drawn chunk by chunk, and a seed must mean the same on every device.
+        device = X.device if process.nugget is None else None
+        size = chunk_rows(4 * (self._coefficients.shape[1] + len(process.X)), device)
         paths = torch.cat([self._centred(chunk) for chunk in X.split(size)], dim=1)
         return paths + process.prior_mean[self._outputs, None, None]
 

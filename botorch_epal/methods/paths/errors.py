@@ -67,7 +67,7 @@ def largest_leads(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """On each path, the most by which one row beats another in every objective, and the two."""
     R, parts = rows.shape[1], []
     centred = (rows - rows[:, :1]).clamp(-1e30, 1e30).float().mT.contiguous()
-    for chunk in centred.split(chunk_rows(8 * R * R), dim=1):
+    for chunk in centred.split(chunk_rows(8 * R * R, rows.device), dim=1):
         behind = chunk[0, :, :, None] - chunk[0, :, None]
         for values in chunk[1:]:
             torch.maximum(behind, values[:, :, None] - values[:, None], out=behind)
