@@ -21,14 +21,14 @@ from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.ax_problem import AxProblem
-from botorch_epal.caveat import format_numbers
 from botorch_epal.certification import certify
+from botorch_epal.models.fitter import Modeler
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
+from botorch_epal.options.inputs import Numbers
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations
 from botorch_epal.result import ParetoResult
-from botorch_epal.run.inputs import Numbers
-from botorch_epal.run.modeling import Modeler
-from botorch_epal.run.observations import Observations
-from botorch_epal.run.settings import Settings
+from botorch_epal.utils.caveat import format_numbers
 
 __all__ = ["EpsilonPALStoppingStrategy"]
 

@@ -12,7 +12,7 @@ from ax.core.types import ComparisonOp
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.run.inputs import MAX_LEVELS
+from botorch_epal.options.inputs import MAX_LEVELS
 
 
 class AxProblem:

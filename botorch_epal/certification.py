@@ -9,17 +9,17 @@ from typing import Unpack
 import torch
 from botorch.models.model import Model
 
-from botorch_epal import manual
 from botorch_epal.exceptions import warn
+from botorch_epal.options import manual
+from botorch_epal.options.inputs import Numbers
+from botorch_epal.options.settings import Options, Settings
+from botorch_epal.record.observations import Observations
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.analysis import Analysis, pose
-from botorch_epal.run.inputs import Numbers
-from botorch_epal.run.observations import Observations
 from botorch_epal.run.reporting import report
-from botorch_epal.run.settings import Options, Settings
 from botorch_epal.surrogates.family import FamilyProcess
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import rows_in
+from botorch_epal.utils.tensors import rows_in
 
 
 @manual.explains(manual.OPTIONS)

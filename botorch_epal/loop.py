@@ -13,16 +13,16 @@ from typing import Unpack
 
 from tqdm.auto import tqdm
 
-from botorch_epal import manual
-from botorch_epal.driver import Driver
 from botorch_epal.exceptions import CheckpointError, InputError
+from botorch_epal.models.fitter import ModelFactory
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
+from botorch_epal.options import manual
+from botorch_epal.options.inputs import Numbers, as_count
+from botorch_epal.options.settings import Options
 from botorch_epal.result import ParetoResult
-from botorch_epal.run import archive
-from botorch_epal.run import checkpoint as checkpoints
-from botorch_epal.run.inputs import Numbers, as_count
-from botorch_epal.run.modeling import ModelFactory
-from botorch_epal.run.settings import Options
+from botorch_epal.run.driver import Driver
+from botorch_epal.storage import archive
+from botorch_epal.storage import checkpoint as checkpoints
 
 
 @manual.explains(manual.MODELING, manual.OPTIONS)

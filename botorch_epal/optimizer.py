@@ -12,22 +12,23 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal import manual
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.paper.step import PaperStep
 from botorch_epal.methods.problem import Status
+from botorch_epal.models.fitter import Modeler, ModelFactory
+from botorch_epal.options import manual, naming
+from botorch_epal.options.inputs import Numbers, as_batch_size, as_count, as_tensor, as_vector
+from botorch_epal.options.settings import Options, Settings
+from botorch_epal.record import tables
+from botorch_epal.record.matching import match_pending, near_miss
+from botorch_epal.record.observations import Observations
 from botorch_epal.result import ParetoResult
-from botorch_epal.run import archive, checkpoint, naming, tables
 from botorch_epal.run.analysis import Analysis, pose
-from botorch_epal.run.inputs import Numbers, as_batch_size, as_count, as_tensor, as_vector
 from botorch_epal.run.missing import failing_outputs
-from botorch_epal.run.modeling import Modeler, ModelFactory
-from botorch_epal.run.observations import Observations
-from botorch_epal.run.pending import match_pending, near_miss
 from botorch_epal.run.reporting import report, report_without_model
-from botorch_epal.run.settings import Options, Settings
 from botorch_epal.run.state import RunState
-from botorch_epal.tensors import first_occurrences, rows_in
+from botorch_epal.storage import archive, checkpoint
+from botorch_epal.utils.tensors import first_occurrences, rows_in
 from botorch_epal.verdict.outliers import is_unusable
 
 # A tensor, or in a named run a DataFrame.

@@ -10,10 +10,10 @@ from functools import cached_property
 import pandas as pd
 from torch import Tensor
 
-from botorch_epal.caveat import format_numbers
 from botorch_epal.methods.problem import CellStatus, Outcome, Status
-from botorch_epal.run.inputs import as_count
+from botorch_epal.options.inputs import as_count
 from botorch_epal.spaces.names import Names
+from botorch_epal.utils.caveat import format_numbers
 
 ROWS_SHOWN = 24
 

@@ -6,17 +6,10 @@ from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls, uneven_
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from botorch_epal import (
-    AdaptiveEpsilonPAL,
-    Integer,
-    Real,
-    certify,
-    find_pareto_set,
-    qEpsilonPAL,
-    tensors,
-)
+from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.phase_times import ready_to_ask, round_of_phases
+from botorch_epal.utils import tensors
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 CODE = ("objective", "constraints", "nonlinear_inequality_constraints")

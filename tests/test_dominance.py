@@ -4,7 +4,7 @@ from helpers import double, grid
 
 from botorch_epal import metrics
 from botorch_epal.methods.dominance import gaps, is_covered, pareto_front, pareto_mask
-from botorch_epal.tensors import first_occurrences
+from botorch_epal.utils.tensors import first_occurrences
 
 CASES = [
     (m, n, levels) for m in (2, 3, 4, 6) for n in (1, 7, 300, 1500) for levels in (3, 40, 10**9)

@@ -20,7 +20,7 @@ from botorch_epal import (
     qEpsilonPAL,
 )
 from botorch_epal.exceptions import EpalWarning, InputError
-from botorch_epal.run.settings import Options
+from botorch_epal.options.settings import Options
 
 SPACE = {"rate": Real(1e-5, 0.1, log=True), "depth": Integer(1, 12), "optimiser": ["sgd", "adam"]}
 GOAL = {

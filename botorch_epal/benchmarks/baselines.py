@@ -27,7 +27,7 @@ from torch import Tensor
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 Proposer = Callable[[Model, Instance, Tensor], Tensor]
 

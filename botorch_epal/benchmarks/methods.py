@@ -17,11 +17,11 @@ from botorch_epal.certification import certify
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.dominance import pareto_mask
 from botorch_epal.methods.problem import Status
+from botorch_epal.models.fitter import Modeler
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations
 from botorch_epal.result import ParetoResult
-from botorch_epal.run.modeling import Modeler
-from botorch_epal.run.observations import Observations
-from botorch_epal.run.settings import Settings
 from botorch_epal.spaces.box import Box
 
 BASELINES = (*PROPOSERS, "optuna", "sobol")

@@ -23,10 +23,10 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.dominance import pareto_front, pareto_mask, thin
-from botorch_epal.run.inputs import Numbers, as_bounds, as_tensor, as_vector
-from botorch_epal.run.modeling import ModelFactory
+from botorch_epal.models.fitter import ModelFactory
+from botorch_epal.options.inputs import Numbers, as_bounds, as_tensor, as_vector
 from botorch_epal.spaces.box import Box
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 STANDARD_SIZES = {"ZDT1": {"dim": 4}, "DTLZ2": {"dim": 6, "num_objectives": 2}}
 

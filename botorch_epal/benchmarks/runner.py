@@ -22,7 +22,7 @@ from botorch_epal.benchmarks.methods import check_method, fit_model, run_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import score
 from botorch_epal.exceptions import InputError
-from botorch_epal.run.inputs import as_count
+from botorch_epal.options.inputs import as_count
 from botorch_epal.spaces.box import Box
 
 Task = TypeVar("Task", bound=Callable[[], dict[str, Any]])

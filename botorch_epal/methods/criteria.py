@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.tensors import arange, chunk_rows, like
+from botorch_epal.utils.tensors import arange, chunk_rows, like
 
 CONSTRAINT_FORM = (
     "constraints must be a list of callables that map `... x outputs` to numbers, feasible at "

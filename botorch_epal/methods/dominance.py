@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.tensors import CHUNK_ELEMENTS, arange, chunk_rows, first_occurrences
+from botorch_epal.utils.tensors import CHUNK_ELEMENTS, arange, chunk_rows, first_occurrences
 
 # In units of ε, a difference that no user would pay a whole ε for.
 TIE = 0.1

@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid, softplus
 from botorch_epal.methods.dominance import pareto_front
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import Points
-from botorch_epal.tensors import chunk_rows, like
+from botorch_epal.utils.tensors import chunk_rows, like
 
 # Their number grows exponentially with the objectives, so only the largest are kept.
 MAX_BOXES = 256

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.methods.dominance import gaps, is_covered, pareto_mask
 from botorch_epal.methods.problem import Goal, Problem
+from botorch_epal.utils.caveat import Caveat, Kind
 
 NOTHING_BEATS_REF_POINT = Caveat(
     Kind.ref_point, "No feasible design beats ref_point, so the promise covers none."

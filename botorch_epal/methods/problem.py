@@ -11,13 +11,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_front
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import Table, rows_in
+from botorch_epal.utils.caveat import Caveat
+from botorch_epal.utils.tensors import Table, rows_in
 
 DEFAULT_EPSILON = 0.05  # of each objective's range over the front
 DEFAULT_TOLERANCE = 0.02  # of each constraint's range, had it everywhere its slope at the boundary

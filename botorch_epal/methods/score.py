@@ -21,7 +21,7 @@ from botorch_epal.methods.phases import pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import Points
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import chunk_rows, distinct_rows, first_argmax
+from botorch_epal.utils.tensors import chunk_rows, distinct_rows, first_argmax
 
 # Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
 REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3

@@ -16,7 +16,14 @@ from botorch_epal.methods.dominance import excess, pareto_mask
 from botorch_epal.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import Table, arange, first_occurrences, like, random_indices, rows_in
+from botorch_epal.utils.tensors import (
+    Table,
+    arange,
+    first_occurrences,
+    like,
+    random_indices,
+    rows_in,
+)
 
 NUM_STARTS = 512
 NUM_DIRECTIONS = 40

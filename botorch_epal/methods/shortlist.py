@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_epal.methods.dominance import at_least, excess, gaps, is_covered, pareto_front, thin
 from botorch_epal.methods.phases import largest
 from botorch_epal.methods.problem import Rows
-from botorch_epal.tensors import arange, like, rows_in
+from botorch_epal.utils.tensors import arange, like, rows_in
 
 # How many targets vote on each choice. Every target is still checked.
 NUM_VOTERS = 2048

@@ -19,8 +19,8 @@ from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.differences import estimate_caveat
 from botorch_epal.surrogates.family import FamilyKernel, FamilyModule, FamilyProcess
 from botorch_epal.surrogates.surrogate import Members, Surrogate
-from botorch_epal.tensors import arange, like
-from botorch_epal.warp import signed_log
+from botorch_epal.utils.tensors import arange, like
+from botorch_epal.utils.warp import signed_log
 
 # The logarithm of an output must lead by this much in log posterior density.
 LOG_MARGIN = 3.0

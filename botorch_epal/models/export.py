@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_epal.surrogates.kernels import RowKernel
 from botorch_epal.surrogates.transforms import SignedLog
-from botorch_epal.tensors import arange, seeded
+from botorch_epal.utils.tensors import arange, seeded
 
 
 @dataclass(frozen=True)

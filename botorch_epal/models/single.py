@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import FitWarning, warn
 from botorch_epal.models import export, stationary
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 FIT_FAILED = (
     "Fitting the model failed ({}), so the last hyperparameters are kept. "

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from botorch_epal.surrogates.kernels import PROFILES, same_design
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 # Noise is at least this fraction of the prior variance, so that float64 can factor the kernel.
 JITTER = 1e-9

@@ -1,1 +1,1 @@
-"""A run: its options, observations, pending designs and saved form."""
+"""One run: its state, the analysis of that state, and the calls of the user's function."""

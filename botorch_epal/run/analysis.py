@@ -15,12 +15,12 @@ from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.paper.step import PaperState, PaperStep
 from botorch_epal.methods.paths.step import PathsStep
 from botorch_epal.methods.problem import Outcome, Problem, Status, Step
-from botorch_epal.run.observations import Observations
-from botorch_epal.run.settings import Settings
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations
 from botorch_epal.spaces.failures import Failures
 from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import is_first
+from botorch_epal.utils.tensors import is_first
 from botorch_epal.verdict.stopping import Verdict
 
 

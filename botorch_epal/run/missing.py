@@ -10,8 +10,8 @@ from torch import Tensor
 from botorch_epal.methods.band.width import band_width
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import NUM_STARTS
-from botorch_epal.run.observations import Observations
-from botorch_epal.tensors import arange, distances, like
+from botorch_epal.record.observations import Observations
+from botorch_epal.utils.tensors import arange, distances, like
 from botorch_epal.verdict.checks import FALSE_ALARM
 
 # A batch may leave an output out on purpose, so only this many results of one step count.

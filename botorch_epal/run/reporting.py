@@ -8,16 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Kind
 from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_mask
 from botorch_epal.methods.problem import CellStatus, Status
+from botorch_epal.options.settings import Settings
 from botorch_epal.result import Cells, ParetoResult
 from botorch_epal.run.analysis import Analysis
-from botorch_epal.run.settings import Settings
 from botorch_epal.spaces.names import Names
-from botorch_epal.tensors import first_occurrences, like, rows_in
+from botorch_epal.utils.caveat import Kind
+from botorch_epal.utils.tensors import first_occurrences, like, rows_in
 from botorch_epal.verdict.caveats import outcome_caveats
 from botorch_epal.verdict.outliers import unusable_caveats
 

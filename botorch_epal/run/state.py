@@ -8,8 +8,8 @@ from torch import Tensor
 
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.paper.step import PaperState
-from botorch_epal.run.modeling import Modeler
-from botorch_epal.run.observations import Observations
+from botorch_epal.models.fitter import Modeler
+from botorch_epal.record.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.tensors import arange, like, sobol
-from botorch_epal.warp import InputWarp
+from botorch_epal.utils.tensors import arange, like, sobol
+from botorch_epal.utils.warp import InputWarp
 
 # Designs this close to a limit, as a fraction of the input's range, are inside it.
 TOLERANCE = 1e-6

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.spaces.polytope import Polytope
-from botorch_epal.tensors import arange, chunk_rows, distances, sobol
+from botorch_epal.utils.tensors import arange, chunk_rows, distances, sobol
 
 NUM_ANCHORS, MAX_DRAWN, NUM_CELL_PROBES, BISECTIONS = 256, 2**17, 48, 12
 NO_DESIGN = "nonlinear_inequality_constraints hold at none of the designs that were tried."

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, softplus
 
-from botorch_epal.tensors import distances
+from botorch_epal.utils.tensors import distances
 
 # What a step along an edge may count for, against a step across it.
 WEIGHTS_ALONG = (0.5, 0.25, 0.125)

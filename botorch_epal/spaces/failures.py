@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.edge import Edge, find_edge
-from botorch_epal.tensors import chunk_rows, distances, distinct_rows, rows_in
+from botorch_epal.utils.tensors import chunk_rows, distances, distinct_rows, rows_in
 
 
 class Failures:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from botorch_epal.spaces.box import TOLERANCE, Box
-from botorch_epal.tensors import like, random_indices, sobol
-from botorch_epal.warp import InputWarp
+from botorch_epal.utils.tensors import like, random_indices, sobol
+from botorch_epal.utils.warp import InputWarp
 
 MAX_KNOTS = 33
 

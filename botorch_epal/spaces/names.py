@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_epal import frames
 from botorch_epal.exceptions import InputError
+from botorch_epal.utils import frames
 
 RARE = 5
 

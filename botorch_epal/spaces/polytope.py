@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_epal.exceptions import InputError
 from botorch_epal.spaces.box import TOLERANCE
 from botorch_epal.spaces.mixed import Mixed
-from botorch_epal.tensors import like, sobol
+from botorch_epal.utils.tensors import like, sobol
 
 
 def satisfies(X: Tensor, A: Tensor, rhs: Tensor, scale: Tensor, tolerance: float) -> Tensor:

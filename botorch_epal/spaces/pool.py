@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.spaces.mixed import Mixed
-from botorch_epal.tensors import RowIndex, first_occurrences, row_keys
+from botorch_epal.utils.tensors import RowIndex, first_occurrences, row_keys
 
 
 class Pool(Mixed):

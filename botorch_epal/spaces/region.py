@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.spaces.failures import Failures
-from botorch_epal.tensors import rows_in
+from botorch_epal.utils.tensors import rows_in
 
 
 @dataclass(frozen=True)

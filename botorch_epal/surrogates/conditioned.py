@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.kernels import same_design
 from botorch_epal.surrogates.matheron import MatheronPaths
-from botorch_epal.tensors import cholesky, chunk_rows, like
+from botorch_epal.utils.tensors import cholesky, chunk_rows, like
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
 ROUNDING = 1e-14

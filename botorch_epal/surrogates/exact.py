@@ -13,7 +13,7 @@ from botorch_epal.surrogates.conditioned import ROUNDING, ConditionedProcess
 from botorch_epal.surrogates.kernels import Kernel
 from botorch_epal.surrogates.process import CellBounds, Smoothness
 from botorch_epal.surrogates.taylor import Basis, expansion_order, num_terms, polynomial_range
-from botorch_epal.tensors import chunk_rows
+from botorch_epal.utils.tensors import chunk_rows
 
 
 @dataclass

@@ -16,8 +16,8 @@ from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.differences import FiniteDifferences
 from botorch_epal.surrogates.kernels import PROFILES
 from botorch_epal.surrogates.spectrum import category_positions, draw_frequencies
-from botorch_epal.tensors import chunk_rows, like
-from botorch_epal.warp import InputWarp
+from botorch_epal.utils.tensors import chunk_rows, like
+from botorch_epal.utils.warp import InputWarp
 
 DETAIL = PROFILES[2.5]
 TO_BASE_2 = 0.5 / math.log(2)

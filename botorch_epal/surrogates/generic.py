@@ -18,8 +18,8 @@ from torch import Tensor
 
 from botorch_epal.surrogates.differences import CHUNK, FiniteDifferences, estimate_caveat
 from botorch_epal.surrogates.modules import copy_of
-from botorch_epal.tensors import arange, seeded
-from botorch_epal.warp import signed_log
+from botorch_epal.utils.tensors import arange, seeded
+from botorch_epal.utils.warp import signed_log
 
 NUM_QUANTILES = 32
 

@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel as GPyTorchKernel
 from torch import Tensor
 
 from botorch_epal.surrogates.spectrum import category_positions, draw_frequencies
-from botorch_epal.tensors import row_keys
+from botorch_epal.utils.tensors import row_keys
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.tensors import RowIndex, cholesky, chunk_rows, like
+from botorch_epal.utils.tensors import RowIndex, cholesky, chunk_rows, like
 
 if TYPE_CHECKING:
     from botorch_epal.surrogates.conditioned import ConditionedProcess

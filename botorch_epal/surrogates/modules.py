@@ -22,7 +22,7 @@ from torch import Tensor
 from botorch_epal.surrogates.family import FamilyKernel, FamilyModule
 from botorch_epal.surrogates.kernels import PROFILES, Profile, RowKernel
 from botorch_epal.surrogates.transforms import SignedLog
-from botorch_epal.tensors import arange
+from botorch_epal.utils.tensors import arange
 
 
 class Unsupported(Exception):

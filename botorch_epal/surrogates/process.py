@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from botorch_epal.tensors import Table
+from botorch_epal.utils.tensors import Table
 
 
 @dataclass(frozen=True)

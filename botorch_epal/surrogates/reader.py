@@ -29,7 +29,7 @@ from botorch_epal.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.surrogates.modules import Unsupported
 from botorch_epal.surrogates.process import Process
 from botorch_epal.surrogates.training import observations, raw_inputs
-from botorch_epal.tensors import arange
+from botorch_epal.utils.tensors import arange
 
 
 def read_processes(model: Model, reference: Tensor, check: bool = True) -> list[Process]:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.tensors import row_keys
+from botorch_epal.utils.tensors import row_keys
 
 # Each wider law of an RBF factor: the frequencies' scale, and how many more inputs interact.
 WIDER_RBF = ((1, 0), (1.6, 0), (2.5, 0), (4, 0), (1, 1.5), (1.6, 1.5), (2.5, 1), (1.3, 5))

@@ -14,12 +14,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.process import CellBounds, Process, Smoothness
 from botorch_epal.surrogates.reader import read_processes
-from botorch_epal.tensors import row_keys
-from botorch_epal.warp import signed_exp, signed_log
+from botorch_epal.utils.caveat import Caveat, Kind
+from botorch_epal.utils.tensors import row_keys
+from botorch_epal.utils.warp import signed_exp, signed_log
 
 
 class Members:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.surrogates.kernels import Profile
-from botorch_epal.tensors import arange
+from botorch_epal.utils.tensors import arange
 
 # Second-order terms grow with the square of the dimension, and beyond this they cost more
 # than the cells that they save.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.modules import Unsupported
-from botorch_epal.tensors import arange
+from botorch_epal.utils.tensors import arange
 
 
 def raw_inputs(model: Model, reference: Tensor, extra_columns: int = 0) -> Tensor:

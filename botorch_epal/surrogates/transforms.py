@@ -7,7 +7,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
-from botorch_epal.warp import signed_exp, signed_log
+from botorch_epal.utils.warp import signed_exp, signed_log
 
 
 class SignedLog(OutcomeTransform):

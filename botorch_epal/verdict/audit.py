@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_epal.methods.dominance import gaps, pareto_front
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.kernels import PROFILES
-from botorch_epal.tensors import (
+from botorch_epal.utils.tensors import (
     cholesky,
     distances,
     distinct_rows,

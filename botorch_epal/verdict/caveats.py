@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind, format_numbers
 from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Status
-from botorch_epal.tensors import rows_in
+from botorch_epal.utils.caveat import Caveat, Kind, format_numbers
+from botorch_epal.utils.tensors import rows_in
 from botorch_epal.verdict.outliers import suspect_caveats
 
 

@@ -7,9 +7,9 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.methods.problem import Problem
-from botorch_epal.tensors import rows_in
+from botorch_epal.utils.caveat import Caveat, Kind
+from botorch_epal.utils.tensors import rows_in
 from botorch_epal.verdict import checks
 
 # A value this many times further out than both ε and three quarters of the others would leave no

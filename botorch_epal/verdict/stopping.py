@@ -10,13 +10,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.methods.band.step import PosteriorStep
 from botorch_epal.methods.paths.step import PathsStep
 from botorch_epal.methods.problem import Problem, Status, Step
 from botorch_epal.methods.score import Score
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import like
+from botorch_epal.utils.caveat import Caveat, Kind
+from botorch_epal.utils.tensors import like
 from botorch_epal.verdict import checks
 from botorch_epal.verdict.audit import Audit, farthest
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
-from botorch_epal.tensors import seeded
+from botorch_epal.utils.tensors import seeded
 
 
 class BoTorchLoop:

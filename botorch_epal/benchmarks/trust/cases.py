@@ -19,7 +19,7 @@ from botorch_epal.benchmarks.problems import find_front, named_problem
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.dominance import gaps, pareto_front
 from botorch_epal.spaces.box import Box
-from botorch_epal.tensors import RowIndex, like
+from botorch_epal.utils.tensors import RowIndex, like
 
 BOXES = (
     "BraninCurrin",

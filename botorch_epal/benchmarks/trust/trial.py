@@ -16,7 +16,7 @@ from botorch_epal.benchmarks.methods import LOOK_GROWTH
 from botorch_epal.benchmarks.trust.botorch_loop import BoTorchLoop
 from botorch_epal.benchmarks.trust.cases import load_case
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_epal.methods.phases import largest, pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.methods.scout import Points
-from botorch_epal.tensors import first_argmax
+from botorch_epal.utils.tensors import first_argmax
 
 # The gap is closed under narrow bands first, which finds the front before it rules out the rest.
 BOLD_WIDTHS = (0.5, 1.0, 2.0)

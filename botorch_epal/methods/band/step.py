@@ -21,7 +21,7 @@ from botorch_epal.methods.phases import (
 from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Rows, Status
 from botorch_epal.methods.scout import Points, evolve, scout
 from botorch_epal.methods.shortlist import BoxCertifier, greedy_cover
-from botorch_epal.tensors import first_occurrences, rows_in
+from botorch_epal.utils.tensors import first_occurrences, rows_in
 
 # While points show that a stop is out of reach, a step spends this many cells on its certificate.
 CELLS_A_STEP = 256

@@ -13,7 +13,7 @@ from botorch_epal.methods.dominance import gaps, pareto_mask, thin
 from botorch_epal.methods.phases import largest, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem, Rows
 from botorch_epal.methods.scout import Points
-from botorch_epal.tensors import Table, first_occurrences
+from botorch_epal.utils.tensors import Table, first_occurrences
 
 FIRST_CELLS = 128
 CELLS_A_CHUNK = 16_384

@@ -9,7 +9,7 @@ from scipy import special
 
 from botorch_epal.spaces.box import Box
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import distinct_rows, like
+from botorch_epal.utils.tensors import distinct_rows, like
 
 NUM_POINTS = 128
 # Rates peak sharply at measured designs, so the average must not reuse a run's initial sequence.

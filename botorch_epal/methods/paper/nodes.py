@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_epal import theory
 from botorch_epal.methods.problem import DEFAULT_EPSILON, Goal, Problem
 from botorch_epal.methods.scout import scout
-from botorch_epal.tensors import Table, arange
+from botorch_epal.utils.tensors import Table, arange
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import Caveat, Kind
 from botorch_epal.exceptions import ModelCheckWarning, warn
 from botorch_epal.methods import phases
 from botorch_epal.methods.dominance import gaps, pareto_front
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.problem import CellStatus, Goal, Outcome, Problem, Rows, Status
 from botorch_epal.methods.shortlist import BoxCertifier
-from botorch_epal.tensors import first_argmax, rows_in
+from botorch_epal.utils.caveat import Caveat, Kind
+from botorch_epal.utils.tensors import first_argmax, rows_in
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_epal.methods.paths.errors import gap_bounds, largest_leads, worst_designs
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import (
+from botorch_epal.utils.tensors import (
     Table,
     arange,
     distinct_rows,

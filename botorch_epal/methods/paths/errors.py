@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.methods.dominance import excess
-from botorch_epal.tensors import arange, chunk_rows
+from botorch_epal.utils.tensors import arange, chunk_rows
 
 NEAREST_ROWS = 4
 # Up to this many comparisons, making them all is as fast as choosing, and waits for no device.

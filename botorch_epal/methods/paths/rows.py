@@ -17,7 +17,7 @@ from botorch_epal.methods.dominance import (
 )
 from botorch_epal.methods.problem import Goal, Problem, Rows
 from botorch_epal.methods.scout import Points
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 # Rows lie on the front of μ − CAUTION · σ, and are feasible by SAFETY deviations.
 CAUTION, SAFETY = 0.5, 3.5

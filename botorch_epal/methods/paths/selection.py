@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_epal.methods.dominance import excess
 from botorch_epal.methods.paths.challenge import Challenges
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
+from botorch_epal.utils.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
 
 # The share of the paths, those with the largest errors, that has a say.
 VOTING_SHARE = 0.5

@@ -13,7 +13,7 @@ from botorch_epal.methods.dominance import thin
 from botorch_epal.methods.paths.certifier import PathCertifier
 from botorch_epal.methods.problem import Rows
 from botorch_epal.methods.shortlist import best_rows
-from botorch_epal.tensors import RowIndex, like
+from botorch_epal.utils.tensors import RowIndex, like
 
 # Lists that may be tried, each longer than the last by this factor. They share the looks' budget.
 TRIES, GROWTH = 6, 1.2

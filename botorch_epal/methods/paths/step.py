@@ -23,7 +23,7 @@ from botorch_epal.methods.phases import NOTHING_BEATS_REF_POINT
 from botorch_epal.methods.problem import Outcome, Problem, Status
 from botorch_epal.methods.scout import Points, evolve, scout
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import distinct_rows
+from botorch_epal.utils.tensors import distinct_rows
 
 # Paths seldom beat the rows except near the front of μ + OPTIMISM · σ.
 OPTIMISM = 2.5

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.methods.problem import CellStatus, Problem
-from botorch_epal.tensors import like, random_indices
+from botorch_epal.utils.tensors import like, random_indices
 
 # A cell is judged by the designs seen in it, so it splits only while it has this many.
 MIN_SEEN = 24

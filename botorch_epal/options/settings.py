@@ -15,13 +15,14 @@ from torch import Tensor
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.criteria import CONSTRAINT_FORM, Affine, Criteria, make_criteria
 from botorch_epal.methods.paths.budget import MIN_DELTA
-from botorch_epal.run import inputs, naming, tables
-from botorch_epal.run.inputs import Inequalities, Levels, Numbers, one_each
+from botorch_epal.options import inputs, naming
+from botorch_epal.options.inputs import Inequalities, Levels, Numbers, one_each
+from botorch_epal.record import tables
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.curved import Curves
 from botorch_epal.spaces.factory import make_space
 from botorch_epal.spaces.names import Names
-from botorch_epal.tensors import like
+from botorch_epal.utils.tensors import like
 
 
 class Options(TypedDict, total=False):

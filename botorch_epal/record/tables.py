@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_epal import frames
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.spaces.names import Column, Names
+from botorch_epal.utils import frames
 
 
 def designs_of(names: Names, name: str, X: Any) -> Any:

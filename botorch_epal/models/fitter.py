@@ -14,11 +14,11 @@ from torch import Tensor
 from botorch_epal.exceptions import FitWarning, InputError, warn
 from botorch_epal.models.averaged import AveragedModel
 from botorch_epal.models.single import FIT_FAILED, Hyperparameters, SingleFitModel
-from botorch_epal.run.observations import Observations
-from botorch_epal.run.settings import Settings
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations
 from botorch_epal.surrogates.conditioned import check_size
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.tensors import seeded
+from botorch_epal.utils.tensors import seeded
 from botorch_epal.verdict import checks
 
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]

@@ -10,9 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_epal import frames
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.spaces.names import Column, Integer, Names, Real, savable
+from botorch_epal.utils import frames
 
 BY_OBJECTIVE = ("maximize", "epsilon", "ref_point")
 BY_INPUT = ("discrete_dims", "cat_dims", "log_dims")

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.run.inputs import Numbers, as_matrix, as_results, as_tensor, one_each
-from botorch_epal.run.settings import Settings
-from botorch_epal.tensors import Table
+from botorch_epal.options.inputs import Numbers, as_matrix, as_results, as_tensor, one_each
+from botorch_epal.options.settings import Settings
+from botorch_epal.utils.tensors import Table
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from botorch_epal.methods.criteria import Affine
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.paper.step import PaperState
 from botorch_epal.methods.problem import Goal
+from botorch_epal.models.fitter import Modeler, ModelFactory
 from botorch_epal.models.single import Hyperparameters
-from botorch_epal.run.inputs import MAX_LEVELS, as_curves
-from botorch_epal.run.modeling import Modeler, ModelFactory
-from botorch_epal.run.observations import Observations
-from botorch_epal.run.settings import Settings
+from botorch_epal.options.inputs import MAX_LEVELS, as_curves
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations
 from botorch_epal.run.state import RunState
 from botorch_epal.spaces.names import Names
 

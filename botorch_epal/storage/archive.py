@@ -23,7 +23,7 @@ from filelock import FileLock, Timeout
 from torch import Tensor
 
 from botorch_epal.exceptions import CheckpointError, warn
-from botorch_epal.run.checkpoint import SPACE_KEYS, differences, map_tensors, upgraded
+from botorch_epal.storage.checkpoint import SPACE_KEYS, differences, map_tensors, upgraded
 
 
 def write(saved: dict[str, Any], path: str | os.PathLike[str]) -> None:

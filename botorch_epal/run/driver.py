@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_epal.caveat import format_numbers
 from botorch_epal.exceptions import CheckpointError, InputError, warn
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
-from botorch_epal.tensors import rows_in
+from botorch_epal.utils.caveat import format_numbers
+from botorch_epal.utils.tensors import rows_in
 
 
 @dataclass

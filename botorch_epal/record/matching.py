@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_epal.caveat import format_numbers
 from botorch_epal.spaces.box import Box
-from botorch_epal.tensors import chunk_rows
+from botorch_epal.utils.caveat import format_numbers
+from botorch_epal.utils.tensors import chunk_rows
 
 # A told design is a pending one if every input is this close, as a fraction of its range.
 MATCH_DISTANCE = 1e-3

@@ -1,0 +1,1 @@
+"""The trials of a run, and how told results find their trials."""
