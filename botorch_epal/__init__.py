@@ -7,10 +7,13 @@ from botorch_epal.loop import find_pareto_set
 from botorch_epal.methods.problem import Status
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
-from botorch_epal.spaces.names import Integer, Real
+from botorch_epal.spaces.entries import Choice, Integer, Real
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveEpsilonPAL",
+    "Choice",
     "Integer",
     "ParetoResult",
     "Real",

@@ -2,37 +2,39 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
-from ax.api.client import Client
-from ax.core.experiment import Experiment
-from ax.exceptions.core import SearchSpaceExhausted
-from ax.generation_strategy.external_generation_node import ExternalGenerationNode
-from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
-from ax.storage.botorch_modular_registry import register_acquisition_function
-from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
-from botorch_epal.ax_problem import AxProblem
-from botorch_epal.certification import certify
-from botorch_epal.models.fitter import Modeler
+from botorch_epal.exceptions import EpalWarning
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.options.inputs import Numbers
-from botorch_epal.options.settings import Settings
-from botorch_epal.record.observations import Observations
 from botorch_epal.result import ParetoResult
 from botorch_epal.utils.caveat import format_numbers
+from botorch_epal.utils.extras import needs_extra
+
+with needs_extra("ax"):
+    from ax.api.client import Client
+    from ax.core.experiment import Experiment
+    from ax.exceptions.core import SearchSpaceExhausted
+    from ax.generation_strategy.external_generation_node import ExternalGenerationNode
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
+    from ax.storage.botorch_modular_registry import register_acquisition_function
+    from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+
+    from botorch_epal.ax_problem import AxProblem
 
 __all__ = ["EpsilonPALStoppingStrategy"]
 
 NODE_NAME = "EpsilonPAL"
+MAX_TIGHTENINGS = 3
 
 
 @acqf_input_constructor(qEpsilonPAL)
@@ -80,9 +82,7 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         inactive_when_pending_trials: Whether running trials prevent a stop.
 
     Attributes:
-        result: The latest `ParetoResult`. Its inputs are the tunable parameters in order, a
-            log-scale one as its logarithm and a choice as the index of its value, or under a
-            parameter constraint as the value itself.
+        result: The latest `ParetoResult`, under Ax's names. Its `to_frame()` has Ax's values.
     """
 
     def __init__(
@@ -112,8 +112,9 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         runs = [run for trial in experiment.trials.values() for run in trial.generator_runs]
         generated = [run._generation_node_name for run in runs if run._generation_node_name]
         # Other generators make no audits, and the band needs none.
-        result = _run(problem).result() if generated[-1:] == [NODE_NAME] else _by_band(problem)
-        if result is None:
+        method = None if generated[-1:] == [NODE_NAME] else "posterior"
+        result = _run(problem, method=method).result()
+        if result.status == "running" and not len(result.history):
             return False, "There are too few results to fit a model."
         self.result = result
         certified, asked = format_numbers(result.certified_epsilon), format_numbers(result.epsilon)
@@ -131,46 +132,42 @@ class EpsilonPALNode(ExternalGenerationNode):
 
     def update_generator_state(self, experiment: Experiment, data: Any) -> None:
         self._problem = AxProblem(experiment, self.epsilon, self.delta)
-        self._runs: dict[tuple, AdaptiveEpsilonPAL] = {}
+        self._run = _run(self._problem, seed=self.seed)
 
     def _gen(self, *args: Any, **kwargs: Any) -> Any:
-        fixed = kwargs.get("fixed_features")
-        self._fixed = self._problem.fixed_features(fixed.parameters if fixed else {})
+        fixed, inputs = kwargs.get("fixed_features"), self._problem.options["bounds"]
+        self._fixed = {k: x for k, x in (fixed.parameters if fixed else {}).items() if k in inputs}
         return super()._gen(*args, **kwargs)
 
     def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Any]:
-        problem, key = self._problem, tuple(self._fixed.items())
-        if key not in self._runs:
-            self._runs[key] = _run(problem, seed=self.seed, fixed_features=self._fixed)
-        run = self._runs[key]
-        waiting = [problem.encode(design) for design in pending_parameters if problem.holds(design)]
-        pending = run._settings.designs("pending", waiting or None)
-        run._state = replace(
-            run._state, pending=pending, num_drawn=len(run._state.data) + len(pending)
-        )
-        X = run._ask(1, past_stop=True)
-        if not len(X):
+        problem, run = self._problem, self._run
+        # Ax's list also holds the designs of this batch, which are not trials yet.
+        waiting = [problem.pending_row(x) for x in pending_parameters if not problem.has_ended(x)]
+        with warnings.catch_warnings(action="ignore", category=EpalWarning):
+            for row in filter(None, waiting):
+                run.tell([row])
+            _go_past_stop(run)
+            designs = run.ask(fixed=self._fixed or None).to_dict("records")
+        if not designs:
             raise SearchSpaceExhausted("Every design is pending, or was measured without noise.")
-        return problem.decode(X[0].tolist())
+        return problem.parameters_of(designs[0])
 
 
 def _run(problem: AxProblem, **options: Any) -> AdaptiveEpsilonPAL:
-    run, (X, Y, Yvar) = AdaptiveEpsilonPAL(**problem.options | options), problem.results(True)
-    if X:
-        run.tell(X, Y, Yvar)
+    run = AdaptiveEpsilonPAL(**problem.options | options)
+    if rows := problem.rows():
+        run.tell(rows)
     return run
 
 
-def _by_band(problem: AxProblem) -> ParetoResult | None:
-    options: Any = problem.options | {"method": "posterior"}
-    bounds = options.pop("bounds")
-    settings, (X, Y, Yvar) = Settings.read(bounds, options), problem.results(False)
-    if len(X) < 2:
-        return None
-    data = Observations.read(settings, X, Y, Yvar, noise_std=None, k=None)
-    if ((~data.Y.isnan()).sum(0) < 2).any():
-        return None
-    return certify(Modeler(settings, "independent").refit(data).build(data), bounds, **options)
+def _go_past_stop(run: AdaptiveEpsilonPAL) -> None:
+    """Ax may ask for more after a stop. It gets designs for a smaller ε, or quasi-random ones."""
+    for _ in range(MAX_TIGHTENINGS):
+        if not run.done or not (result := run.result()).converged:
+            break
+        run.update(epsilon=result.certified_epsilon.clamp_min(result.epsilon / 30) / 3)
+    if run.done:
+        run.update(num_initial=len(run.trials()) + 1)
 
 
 def _register(cls: type, *fields: str) -> None:

@@ -13,7 +13,7 @@ from botorch_epal.exceptions import warn
 from botorch_epal.options import manual
 from botorch_epal.options.inputs import Numbers
 from botorch_epal.options.settings import Options, Settings
-from botorch_epal.record.observations import Observations
+from botorch_epal.record.observations import Observations, record_of
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.analysis import Analysis, pose
 from botorch_epal.run.reporting import report
@@ -72,4 +72,10 @@ def analyse_model(
 
 @torch.no_grad()
 def conclude(analysis: Analysis) -> ParetoResult:
-    return report(analysis, analysis.final_status, {}, analysis.data.Y)
+    return report(
+        analysis,
+        analysis.final_status,
+        {},
+        analysis.data.Y,
+        record_of(analysis.settings, analysis.data),
+    )

@@ -23,6 +23,10 @@ class CheckpointError(ValueError):
     """A file is not a checkpoint that this run can use. The file was not changed."""
 
 
+class AbsentFunction(CheckpointError):
+    """A step needs a function of the user's that this copy of a run was loaded without."""
+
+
 class EpalWarning(UserWarning):
     """The base of this package's warnings."""
 

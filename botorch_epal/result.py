@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_epal.methods.problem import CellStatus, Outcome, Status
 from botorch_epal.options.inputs import as_count
+from botorch_epal.record.trials import Record
 from botorch_epal.spaces.names import Names
 from botorch_epal.utils.caveat import format_numbers
 
@@ -79,6 +80,7 @@ class ParetoResult:
     _outcome: Outcome | None
     _names: Names
     _log_dims: list[int]
+    _record: Record
     _is_shortlist: bool = False
 
     @property
@@ -106,16 +108,23 @@ class ParetoResult:
         """
         return self._table(with_intervals=True)
 
+    def trials(self) -> pd.DataFrame:
+        """A row for each trial, by its number: inputs, results, notes and `state`."""
+        return self._record.to_frame(self._names, self.X.shape[-1], self.indices is not None)
+
     def _table(self, with_intervals: bool) -> pd.DataFrame:
-        rows = range(len(self.X)) if self.indices is None else self.indices.tolist()
-        frame, labels = self._names.to_frame(self.X, rows), self._objective_labels
+        index = None if self.indices is None else self._names.choice_index(self.indices.tolist())
+        frame, labels = self._names.to_frame(self.X, index), self._objective_labels
         columns = list(zip(labels, self.Y.T, strict=True))
         for j, label in enumerate(labels if with_intervals else ()):
             columns += [(f"{label}_lower", self.lower[:, j]), (f"{label}_upper", self.upper[:, j])]
         columns.append(("measured", self.evaluated))
         if len(self.constraint_tolerance):
             columns.append(("feasible", self.feasible))
+        known = [self._names.input_names[i] for i in self._names.known_outputs.values()]
         for label, values in columns:
+            if label in known:
+                continue
             while label in frame.columns:
                 label = f"{label}_"
             frame[label] = values.cpu().numpy()

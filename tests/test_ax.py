@@ -6,6 +6,7 @@ import torch
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core.parameter import ParameterType, RangeParameter
 from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import OptimizationShouldStop
 from ax.generation_strategy.generation_node import GenerationStep
@@ -18,7 +19,7 @@ from helpers import assert_promise, double, grid, two_bowls
 
 from botorch_epal import qEpsilonPAL
 from botorch_epal.ax import EpsilonPALStoppingStrategy
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import EpalWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -176,3 +177,75 @@ def test_the_stopping_strategy_saves_inside_orchestrator_options():
     stopping = EpsilonPALStoppingStrategy({"gain": 1.0, "loss": 2.0}, delta=0.1, min_trials=3)
     saved = json.dumps(object_to_json(OrchestratorOptions(global_stopping_strategy=stopping)))
     assert vars(object_from_json(json.loads(saved)).global_stopping_strategy) == vars(stopping)
+
+
+def finish(client, count, measure=bowls_of):
+    designs = []
+    for _ in range(count):
+        ((index, design),) = client.get_next_trials(1).items()
+        client.complete_trial(index, measure(design))
+        designs.append(design)
+    return designs
+
+
+def test_the_result_has_the_names_and_values_of_a_hierarchical_space():
+    kinds = {"poly": ["y"], "linear": []}
+    parameters = [
+        unit("x", bounds=(1e-4, 1), scaling="log"),
+        ChoiceParameterConfig("kind", [*kinds], "str", False, kinds),
+        unit("y"),
+    ]
+    stopping = EpsilonPALStoppingStrategy(0.05)
+    client = new_client(stopping, parameters)
+    designs = finish(client, 14, lambda design: bowls_of({"y": 0.0} | design))
+    assert all(("y" in design) == (design["kind"] == "poly") for design in designs)
+    stopping.should_stop(client)
+    trials = stopping.result.trials()
+    assert trials.x.tolist() == [design["x"] for design in designs]
+    assert (trials.y.isna() == (trials.kind == "linear")).all()
+    assert stopping.result.to_frame().x.between(1e-4, 1).all()
+
+
+def test_an_early_stopped_trial_teaches_the_model_and_is_not_proposed_again():
+    stopping = EpsilonPALStoppingStrategy(1e-3, min_trials=1)
+    client = new_client(stopping, [unit("x", step_size=0.25), unit("y", step_size=0.5)])
+
+    def noisy(design):
+        return {name: (mean, 0.1) for name, (mean, _) in bowls_of(design).items()}
+
+    finish(client, 6, lambda design: noisy(design) | ({"extra": 1.0} if design["x"] else {}))
+    ((index, stopped),) = client.get_next_trials(1).items()
+    client.attach_data(index, noisy(stopped), progression=1)
+    client.mark_trial_early_stopped(index)
+    assert stopped not in finish(client, 12, noisy)
+    stopping.should_stop(client)
+    assert stopping.result.num_evals == 19
+
+
+def test_disabled_backfilled_and_fidelity_parameters_and_odd_trials():
+    stopping = EpsilonPALStoppingStrategy(0.05, min_trials=1)
+    client = new_client(stopping, [unit("x"), unit("y")])
+    finish(client, 7)
+    finish(client, 1, lambda design: bowls_of(design) | {"gain": math.inf})
+    experiment = client._experiment
+    epochs = RangeParameter(
+        "epochs", ParameterType.INT, 1, 9, backfill_value=3, is_fidelity=True, target_value=9
+    )
+    experiment.add_parameters_to_search_space([epochs])
+    experiment.disable_parameters_in_search_space({"y": 0.25})
+    experiment.search_space["x"].update_range(upper=0.6)
+    with pytest.warns(EpalWarning) as caught:
+        designs = finish(client, 2)
+        stopping.should_stop(client)
+    assert all((x["y"], x["epochs"]) == (0.25, 9) and x["x"] <= 0.6 for x in designs)
+    for text in ("Trial 7 has an infinite 'gain'", "'epochs' is a fidelity", "outside the space"):
+        assert any(text in str(warning.message) for warning in caught)
+    assert stopping.result.trials().epochs.tolist() == [3] * 8 + [9] * 2
+
+
+def test_one_objective_stops_and_goes_on_when_asked():
+    stopping = EpsilonPALStoppingStrategy(0.01)
+    client = new_client(stopping, [unit("x"), unit("y")], objective="gain")
+    while not stopping.should_stop(client):
+        finish(client, 1)
+    assert two_bowls(stopping.result.X)[0, 0] > -0.01 and len(finish(client, 2)) == 2

@@ -117,10 +117,10 @@ def test_the_counter_sees_every_kind_of_wait():
 
 def test_an_ask_without_a_fit_seldom_waits():
     run = ready_to_ask("BraninCurrin", 48, "cpu")
-    fitted_at = run._state.modeler.fitted_at
+    fitted_at = run._run.state.modeler.fitted_at
     with count_operations() as counts:
         run.ask()
-    assert run._state.modeler.fitted_at == fitted_at and 0 < counts.synchronisations <= 50
+    assert run._run.state.modeler.fitted_at == fitted_at and 0 < counts.synchronisations <= 50
 
 
 def test_a_named_run_makes_no_stray_tensor():

@@ -79,5 +79,5 @@ def test_an_edge_stays_on_the_device(device):
         run = AdaptiveEpsilonPAL(BOUNDS.to(device), epsilon=0.1, max_cells=300, seed=0)
         run.tell(X, f(X))
         result = run_steps(run, f, 1, q=2).result()
-    assert run._analysis.problem.region.failures.input_weights[1:].max() < 1
+    assert run._run.analysis.problem.region.failures.input_weights[1:].max() < 1
     assert result.cells.failed.device.type == device

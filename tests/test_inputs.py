@@ -79,7 +79,7 @@ def test_a_bad_tell_changes_nothing(arguments, message):
         ({"maximize": [True] * 3}, "maximize.*2"),
         ({"constraints": [lambda Y: Y[..., 0] < 1]}, "feasible at <= 0.*torch.bool"),
         ({"constraints": [lambda Y: Y[..., 5]]}, "failed on a tensor of 2 outputs"),
-        ({"objective": lambda Y: Y.sum(-1)}, "at least 2 objectives"),
+        ({"objective": lambda Y: Y.sum()}, "objective must map"),
     ],
 )
 def test_options_that_do_not_fit_the_outputs(options, message):

@@ -167,7 +167,7 @@ def test_an_unusable_file_is_refused_and_left_alone(kind, tmp_path):
     "change",
     [
         {"bounds": UNIT_1D},
-        {"epsilon": 0.5},
+        {"noise_std": 0.5},
         {"maximize": False},
         {"constraints": [lambda Y: Y[..., 1]]},
     ],

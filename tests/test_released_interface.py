@@ -1,19 +1,30 @@
-"""What programs written against a release may rely on. The fixture only ever grows."""
+"""What programs written against a release may rely on. There is a fixture for each."""
 
 import dataclasses
 import importlib
 import inspect
 import json
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from helpers import UNIT_2D, assert_promise, grid, points, smooth_model, two_bowls
+from test_names import LAB, measured, recipes, train
 
-from botorch_epal import AdaptiveEpsilonPAL, Status, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal import (
+    AdaptiveEpsilonPAL,
+    Integer,
+    Real,
+    Status,
+    certify,
+    find_pareto_set,
+    qEpsilonPAL,
+)
 from botorch_epal.benchmarks import cli
 
-FIXTURE = Path(__file__).parent / "fixtures" / "released_interface.json"
+FIXTURES = Path(__file__).parent / "fixtures"
 MODULES = ["", ".ax", ".benchmarks", ".exceptions", ".metrics", ".plotting", ".theory"]
 OPTIONS = {
     "epsilon": 0.1,
@@ -31,6 +42,11 @@ OPTIONS = {
     "discrete_dims": {0: [0, 0.5, 1]},
     "cat_dims": None,
     "seed": 1,
+    "confirm": False,
+    "log_dims": None,
+    "fixed_features": {0: 0.5},
+    "equality_constraints": [([0], [1], 0.5)],
+    "nonlinear_inequality_constraints": [(lambda x: 2 - x.sum(), True)],
 }
 
 
@@ -63,9 +79,10 @@ def describe():
     return found
 
 
-def test_released_names_and_signatures_remain():
+@pytest.mark.parametrize("fixture", ["released_interface", "released_interface_e521312"])
+def test_released_names_and_signatures_remain(fixture):
     now = describe()
-    for name, released in json.loads(FIXTURE.read_text()).items():
+    for name, released in json.loads((FIXTURES / f"{fixture}.json").read_text()).items():
         assert name in now
         # A parameter that was required may have gained a default.
         required = [p[0] for p in released if p[2] is None]
@@ -80,7 +97,7 @@ def test_released_names_and_signatures_remain():
 def test_released_flags_remain():
     flags = (
         "bench --problems ZDT1 --methods epal --seeds 1 --budget 9 --no-stop --device cpu "
-        "--workers 1 --threads 1 --output out --suite phases --cells 10"
+        "--workers 1 --threads 1 --output out --suite phases --cells 10 --first-seed 1 --tables data --quick"
     )
     assert cli._parser().parse_args(flags.split()).budget == 9
 
@@ -114,3 +131,53 @@ def test_a_program_written_for_the_release(q, tmp_path):
     assert certify(optimizer.model, UNIT_2D, epsilon=0.03).converged
     early = AdaptiveEpsilonPAL(UNIT_2D).result()
     assert early.caveats and all(isinstance(caveat, str) for caveat in early.caveats)
+
+
+@pytest.mark.parametrize("method", ["paths", "posterior", "paper"])
+def test_a_named_program_written_for_the_release(method):
+    def f(x, n, kind):
+        return {"gain": x + n - (kind == "b"), "cost": x + 2 * n, "log": "text"}
+
+    space = {"x": Real(0, 1, False), "n": Integer(1, 3), "kind": ["a", "b"]}
+    curve = [(lambda x: torch.sqrt(x["n"] + 1.0) - x["x"], True)]
+    options = {"maximize": {"gain": True, "cost": False}, "epsilon": 1.5, "method": method}
+    run = AdaptiveEpsilonPAL(
+        space, nonlinear_inequality_constraints=curve, confirm=method != "paper", seed=0, **options
+    )
+    for _ in range(3):
+        batch = run.ask(4)
+        run.tell(batch, pd.DataFrame([f(**row) for row in batch.to_dict("records")]))
+    before = run.result().train_X
+    run.remove([0, -1])
+    result = run.result()
+    assert torch.equal(result.train_X, before[1:-1]) and len(result.shortlist(1).X) == 1
+    assert list(result.to_frame())[:5] == [*space, "gain", "cost"]
+    assert method == "paper" or result.evaluated.all()
+
+
+def test_a_named_checkpoint_of_version_3_opens_whole():
+    path = FIXTURES / "version_3_named.npz"
+    run = AdaptiveEpsilonPAL.load(path)
+    trials = run.trials()
+    assert trials.state.tolist() == ["done"] * 11 + ["failed"] + ["pending"] * 2 + ["removed"]
+    assert run.pending.index.tolist() == [12, 13] and len(run.result().history) >= 1
+    for row in trials[trials.state.isin(["done", "removed"])].itertuples():
+        assert train(row.rate, row.depth, row.optimiser)["accuracy"] == row.accuracy
+    run.update(bounds={"optimiser": ["lion", "adam", "sgd"]})
+    pd.testing.assert_frame_equal(AdaptiveEpsilonPAL.load(run.state_dict()).trials(), trials)
+    assert run.result().to_frame().depth.between(2, 8).all()
+
+
+def test_a_lab_and_a_box_of_version_3_go_on_in_their_files(tmp_path, recwarn):
+    path = Path(shutil.copy(FIXTURES / "version_3_lab.npz", tmp_path))
+    lab = AdaptiveEpsilonPAL.load(path)
+    assert lab.pending.index.tolist() == ["R06", "R14"]
+    done = lab.trials().query("state == 'done'")
+    assert done["yield"].tolist() == measured(recipes().loc[done.choice])["yield"].tolist()
+    lab.tell(measured(lab.pending))
+    lab.save(path)
+    resumed = find_pareto_set(print, choices=recipes(), **LAB, checkpoint=path, max_evals=0)
+    assert resumed.num_evals == 11
+    path = shutil.copy(FIXTURES / "version_3_box.npz", tmp_path)
+    result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path)
+    assert result.converged and not list(tmp_path.glob("*kept*")) and not recwarn

@@ -68,7 +68,7 @@ def test_particles_spread_as_a_long_random_walk_does():
     run = AdaptiveEpsilonPAL(UNIT_1D, noise_std=0.02)
     run.tell(X, (7 * X).sin().repeat(1, 2))
     run.ask()
-    evidence = run._state.modeler.averaged[0][1].particles[0].evidence
+    evidence = run._run.state.modeler.averaged[0][1].particles[0].evidence
     particles = Particles(evidence, find_mode(evidence, smooth_start(evidence)))
     ours = np.array([particles[i] for i in range(150)])[:, :4]
     rng, theta, chain = np.random.default_rng(0), particles.best, []

@@ -112,13 +112,13 @@ def _run_epal(
         seed=seed,
         **options,
     )
-    modeler = _TimedModeler(optimizer._settings, problem.model or "independent")
-    optimizer._state = replace(optimizer._state, modeler=modeler)
+    modeler = _TimedModeler(optimizer._run.settings, problem.model or "independent")
+    optimizer._run.state = replace(optimizer._run.state, modeler=modeler)
     f, total = problem.noisy(seed), Clock()
     looks = []
     for n in range(budget):
         with total:
-            X = optimizer._ask(1, past_stop=is_tireless)
+            X = optimizer._run.designs(optimizer._run.ask(1, past_stop=is_tireless))
         if not len(X):
             break
         if n in look_at:
@@ -127,7 +127,8 @@ def _run_epal(
         with total:
             optimizer.tell(X, Y)
     with total:
-        result = optimizer._result(out_of_budget=True)
+        optimizer._run.state = replace(optimizer._run.state, is_out_of_budget=True)
+        result = optimizer.result()
     fitting = modeler.clock.seconds
     return Run(result, result.X, fitting, total.seconds - fitting, looks)
 

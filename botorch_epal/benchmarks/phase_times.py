@@ -67,8 +67,8 @@ def ready_to_ask(name: str, n: int, device: str) -> AdaptiveEpsilonPAL:
 
 
 def _paths(run: AdaptiveEpsilonPAL) -> PathsStep:
-    assert run._analysis is not None and isinstance(run._analysis.step, PathsStep)
-    return run._analysis.step
+    assert run._run.analysis is not None and isinstance(run._run.analysis.step, PathsStep)
+    return run._run.analysis.step
 
 
 def phase_times(sizes: Sequence[int], device: str) -> str:

@@ -149,7 +149,8 @@ class _Composed:
     constraints: tuple[Callable[[Tensor], Tensor], ...]
 
     def __call__(self, Y: Tensor) -> Tensor:
-        values = self.signs * (Y if self.objective is None else self.objective(Y))
+        values = Y if self.objective is None else self.objective(Y)
+        values = self.signs * (values.unsqueeze(-1) if values.dim() < Y.dim() else values)
         return torch.cat([values, *(-c(Y).unsqueeze(-1) for c in self.constraints)], dim=-1)
 
 
@@ -185,7 +186,12 @@ def _check_callables(
                 f"{slack.dtype} of shape {tuple(slack.shape)}" if torch.is_tensor(slack) else slack
             )
             raise InputError(f"{CONSTRAINT_FORM}. On {n} rows, constraints[{i}] gave {found}.")
-    if values.dim() != 2 or values.shape[-1] < 2:
-        m = values.shape[-1] if values.dim() == 2 else 1
-        raise InputError(f"There must be at least 2 objectives, got {m} from {k} outputs.")
-    return values.shape[-1]
+    if (
+        not isinstance(values, Tensor)
+        or values.shape[:1] != (n,)
+        or values.dim() > 2
+        or not values.numel()
+    ):
+        got = tuple(values.shape) if isinstance(values, Tensor) else values
+        raise InputError(f"objective must map {n} x {k} outputs to {n} x objectives, got {got!r}.")
+    return values.shape[-1] if values.dim() == 2 else 1

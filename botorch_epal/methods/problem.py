@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from typing import Protocol
@@ -14,6 +13,7 @@ from torch import Tensor
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_front
 from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.names import Labels
 from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.caveat import Caveat
@@ -56,7 +56,7 @@ class Problem:
     seed: int
     num_results: int
     dtype: torch.dtype  # in which designs leave
-    output_names: Sequence[Hashable]  # or their numbers
+    labels: Labels
 
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
@@ -93,8 +93,10 @@ class Goal:
         if epsilon is None:
             wanted = (values >= floor).all(-1)
             front = pareto_front((values[wanted] if wanted.any() else values)[:, :m])
-            # A front that is nearly one point would give an ε of nearly 0.
-            epsilon = DEFAULT_EPSILON * (front.amax(0) - front.amin(0)).maximum(spread[:m] / 50)
+            # A front that is nearly one point would give an ε of nearly 0. With one objective it
+            # always is, and ε is 1% of the range over the space.
+            least = spread[:m] * (0.02 if m > 1 else 0.2)
+            epsilon = DEFAULT_EPSILON * (front.amax(0) - front.amin(0)).maximum(least)
         if tolerance is None:
             # For a linear constraint the two ranges agree. A steep one is flatter at its boundary.
             near = 8 * values[:, m:].abs().quantile(0.25, dim=0) if len(spread) > m else spread[m:]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
+from botorch_epal.spaces.entries import MAX_LEVELS
 
 Numbers: TypeAlias = (
     "Tensor | np.ndarray | pd.DataFrame | Sequence[Any] | Mapping[Any, Any] | float"
@@ -20,16 +21,14 @@ Levels: TypeAlias = "Mapping[Any, Sequence[Any]] | Sequence[Any]"
 Inequalities: TypeAlias = "Sequence[tuple[Numbers, Numbers, float]]"
 
 MAX_BATCH = 10_000
-# A wider range of integers is rounded to, and not listed.
-MAX_LEVELS = 100_000
 BOUNDS_FORM = "Write [[lower limits], [upper limits]], with a column for each input."
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A copy, so that later changes to `value` don't reach the run."""
     try:
-        if isinstance(value, list | tuple) and (tensors := list(filter(torch.is_tensor, value))):
-            value = torch.stack([as_tensor(name, row, tensors[0].device) for row in value])
+        if isinstance(value, list | tuple) and (home := _device_within(value)) is not None:
+            value = torch.stack([as_tensor(name, row, home) for row in value])
         if isinstance(value, Tensor):
             return value.detach().to(device=device or value.device, dtype=torch.float64, copy=True)
         if value is None:
@@ -37,6 +36,14 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         return torch.tensor(np.array(_unmasked(value), dtype=np.float64), device=device or "cpu")
     except (RuntimeError, TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, got {value!r:.200}.") from None
+
+
+def _device_within(value: Any) -> torch.device | None:
+    """The device of the first tensor in nested lists."""
+    if not isinstance(value, list | tuple):
+        return value.device if isinstance(value, Tensor) else None
+    found = (_device_within(item) for item in value if type(item) is not float)
+    return next((device for device in found if device is not None), None)
 
 
 def _unmasked(value: Any) -> Any:
@@ -52,11 +59,13 @@ def _unmasked(value: Any) -> Any:
     return np.nan if value is pd.NA else value
 
 
-def as_results(name: str, value: Any, n: int) -> Tensor:
+def as_results(name: str, value: Any, n: int, k: int | None = None) -> Tensor:
     """`n x m`, also from m numbers for one design, or a tuple or list of m columns."""
     Y = as_tensor(name, value)
-    if Y.dim() == 1 and n == 1:
-        return Y.unsqueeze(0)
+    if Y.dim() <= 1 and n == 1:
+        return Y.reshape(1, -1)
+    if Y.shape == (n,) and k == 1:
+        return Y.unsqueeze(-1)
     if not isinstance(value, list | tuple) or Y.dim() < 2 or Y.shape[1:] not in ((n,), (n, 1)):
         return Y
     if len(Y) != n or Y.dim() == 3:
@@ -227,7 +236,7 @@ def _linear_rows(
         in_range = ((indices == indices.round()) & (indices >= -d) & (indices < d)).all()
         if indices.shape != coefficients.shape or rhs.numel() != 1 or not in_range:
             raise InputError(f"{form}; got {entry!r}.")
-        a = bounds.new_zeros(d).index_add(0, indices.long().flatten() % d, coefficients.flatten())
+        a = coefficients.flatten() @ bounds.new_ones(d).diag()[indices.long().flatten() % d]
         rows.append(torch.cat([a, rhs.flatten()]))
     return rows
 
@@ -280,3 +289,47 @@ def as_indices(name: str, value: Any, bounds: Tensor) -> list[int]:
     ):
         raise InputError(f"{name} must name inputs from 0 to {d - 1}, got {value!r}.")
     return [int(i) % d for i in listed]
+
+
+def as_limits(value: Any, is_named: bool) -> dict[Any, tuple[float | None, float | None]]:
+    """The lowest and highest possible value by output, with None for an open side."""
+    form = "limits must map outputs to pairs (lowest, highest), with None for an open side"
+    if isinstance(value, list | tuple) and not is_named:
+        value = {j: pair for j, pair in enumerate(value) if pair is not None}
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{form}; got {value!r:.200}.")
+    limits = {}
+    for key, pair in (value or {}).items():
+        pair = pair.tolist() if hasattr(pair, "tolist") else pair
+        if (
+            not isinstance(pair, list | tuple)
+            or len(pair) != 2
+            or not (is_named or type(key) is int)
+        ):
+            raise InputError(f"{form}; got {key!r}: {pair!r}.")
+        ends = [end if x is None else x for x, end in zip(pair, (-np.inf, np.inf), strict=True)]
+        low, high = as_tensor(f"limits[{key!r}]", ends).tolist()
+        if not low < high:
+            raise InputError(f"limits[{key!r}] must have the lower limit first, got {pair!r}.")
+        limits[key] = (low if low > -np.inf else None, high if high < np.inf else None)
+    return limits
+
+
+def as_device(value: Any) -> torch.device:
+    """A device that this machine has."""
+    try:
+        return torch.zeros(1, device=value).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The device {value!r} is not available: {reason}") from None
+
+
+def as_numbers_below(name: str, value: Any, n: int, from_end: bool = False) -> list[int]:
+    """Distinct whole numbers from 0 to `n` − 1. With `from_end`, −1 stands for the last."""
+    listed = list(value) if isinstance(value, set | range | pd.Index) else value
+    index = as_tensor(name, listed).flatten()
+    plain = listed.tolist() if hasattr(listed, "tolist") else listed
+    is_mask = np.array(plain if not _device_within(plain) else 0).dtype == bool
+    if is_mask or not ((index == index.round()) & (index >= -n * from_end) & (index < n)).all():
+        raise InputError(f"{name} must be numbers of {name} below {n}, got {value!r:.200}.")
+    return list(dict.fromkeys(int(i) % n for i in index.tolist()))

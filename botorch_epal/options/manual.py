@@ -11,13 +11,14 @@ Documented = TypeVar("Documented")
 MODELING = """
     model: "independent" (the default), "multitask" for correlated outputs, or your own function
         `(train_X, train_Y) -> Model`, which is called at every step.
-    num_initial: Quasi-random designs before the model leads. The default is 2 (d + 1).
+    num_initial: Quasi-random designs before the model leads. The default is 2 (d + 1), at most
+        24, and fewer for a small pool.
     noise_std: A number, or one for each output. 0 is deterministic. The default, None, is
         inferred, and so is that of an output which a dict leaves out."""
 
 OPTIONS = """
     bounds: `2 x d` limits, whose device and dtype are the run's. Or a dict from names to `Real`,
-        `Integer` and lists of categories, which makes the run named. None with `choices`.
+        `Integer`, `Choice` and lists of categories, which makes the run named. None with `choices`.
     choices: An `n x d` pool or a DataFrame of the only legal designs. Default None. A DataFrame's
         text columns are categories, and with a dict as `maximize` the run is named.
     maximize: One flag, or one for each objective. Default True. In a named run this and the other
@@ -48,6 +49,11 @@ OPTIONS = """
     fixed_features: A dict from inputs to the values that they are held at. Default None.
     max_depth: A limit on the tree's depth. By default there is none, or the paper's own.
     max_cells: A limit on the tree's cells. The default, up to a million, keeps them under 2 GB.
+    limits: Values that an output can't pass, as in `{"yield": (0, 100)}`, or by position in a run
+        that is not named. None leaves a side open. Default None.
+    policy: "certify" spends evaluations on reaching a stop, and "hypervolume" on the measured
+        front. Both stop once certified. By default a run uses "certify", and `qEpsilonPAL` a blend.
+    device: Where to compute, as in "cuda". By default, where `bounds` or `choices` are.
     seed: The same seed gives the same run. By default a run draws one, and a model gets 0."""
 
 

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.spaces.names import Column, Integer, Names, Real, savable
+from botorch_epal.options.functions import probe
+from botorch_epal.spaces.columns import Column
+from botorch_epal.spaces.entries import Integer
+from botorch_epal.spaces.names import Names
 from botorch_epal.utils import frames
+from botorch_epal.utils.plain import savable
 
+# In a reference point, what stands for an objective that has none: every design beats it.
+UNBOUNDED = 1e100
 BY_OBJECTIVE = ("maximize", "epsilon", "ref_point")
 BY_INPUT = ("discrete_dims", "cat_dims", "log_dims")
 NEEDS_NAMES = (
@@ -22,18 +28,26 @@ NEEDS_NAMES = (
 )
 
 
-def by_position(bounds: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any], Names]:
+def by_position(
+    bounds: Any, given: Mapping[str, Any], device: torch.device | None
+) -> tuple[Any, dict[str, Any], Names]:
+    """The bounds and options with positions in place of names, and those names."""
     options, choices = dict(given), given.get("choices")
     is_frame, is_space = isinstance(choices, pd.DataFrame), isinstance(bounds, Mapping)
-    names = Names(is_space or (is_frame and isinstance(options.get("maximize"), Mapping)))
+    is_named = isinstance(as_dict_if_labelled(options.get("maximize")), Mapping)
+    names = Names(is_space or (is_frame and is_named))
+    if names.is_named:
+        options = {key: as_dict_if_labelled(value) for key, value in options.items()}
     if is_space:
-        names = replace(names, inputs=_read_space(bounds, options))
-        bounds = [[*side] for side in zip(*map(_limits, bounds.values()), strict=True)]
+        columns = _read_space(bounds, options)
+        names = replace(names, inputs=columns)
+        bounds = [[*side] for side in zip(*map(_limits, columns, bounds.values()), strict=True)]
+        _ = names.rules  # a wrong condition is an error now
     elif is_frame:
         names = replace(names, inputs=_read_columns(choices, options, names.is_named))
         is_frame = names.inputs is not None
     if names.inputs is not None:
-        _place_inputs(names.inputs, options, names.is_named)
+        place_inputs(names.inputs, options, names.is_named)
     if is_frame and choices is not None:
         options["choices"] = names.encode(
             "choices", choices if names.is_named else _as_numbers(choices)
@@ -42,11 +56,21 @@ def by_position(bounds: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, A
         index = None if labels == list(range(len(labels))) else labels
         names = replace(names, index=index, index_names=list(map(_label, choices.index.names)))
     if names.is_named:
-        return bounds, options, _place_outputs(names, options)
+        return bounds, options, _place_outputs(names, options, device)
     for key in (*BY_OBJECTIVE, "constraint_tolerance"):
         if isinstance(options.get(key), Mapping):
             raise InputError(NEEDS_NAMES.format(key))
+        if isinstance(as_dict_if_labelled(options.get(key)), Mapping):
+            warn(f"{key} was read in order, since its names count only in a named run.")
     return bounds, options, names
+
+
+def as_dict_if_labelled(value: Any) -> Any:
+    """A dict for a Series that is labelled by name, and any other value as it is."""
+    is_labelled = isinstance(value, pd.Series) and any(isinstance(key, str) for key in value.index)
+    if is_labelled and not value.index.is_unique:
+        raise InputError(f"A Series of options must have each name once, got {list(value.index)}.")
+    return dict(zip(value.index, value.tolist(), strict=True)) if is_labelled else value
 
 
 def in_order(name: str, values: Any, keys: Sequence[Hashable], default: Any = None) -> Any:
@@ -61,34 +85,25 @@ def in_order(name: str, values: Any, keys: Sequence[Hashable], default: Any = No
     return [values.get(key, default) for key in keys]
 
 
-@dataclass(frozen=True)
-class ByName:
-    """Calls the user's function with a dict of tensors, in place of their last dimension."""
-
-    function: Callable[..., Any]
-    names: Sequence[Hashable]
-    returns: Sequence[Hashable] | None = None
-
-    def __call__(self, values: Tensor) -> Tensor:
-        result = self.function(dict(zip(self.names, values.unbind(-1), strict=True)))
-        if self.returns is None:
-            return result
-        return torch.stack([result[name] for name in self.returns], dim=-1)
-
-
 def _read_space(space: Mapping[Any, Any], options: dict[str, Any]) -> list[Column]:
     if not space or not all(isinstance(name, str) for name in space):
         raise InputError(f"bounds must have the inputs' names as its keys, got {list(space)}.")
     if extra := [key for key in BY_INPUT if options.get(key)]:
         raise InputError(f"{extra[0]} is not needed: the entries of bounds say what each input is.")
     columns = [Column.of_entry(name, entry) for name, entry in space.items()]
-    options["discrete_dims"] = [name for name, entry in space.items() if isinstance(entry, Integer)]
+    options["discrete_dims"] = {
+        column.name: None if column.levels is None else column.codes
+        for column, entry in zip(columns, space.values(), strict=True)
+        if isinstance(entry, Integer) or column.is_ordered
+    }
     options["log_dims"] = [name for name, entry in space.items() if getattr(entry, "log", False)]
     return columns
 
 
-def _limits(entry: Any) -> tuple[float, float]:
-    return (entry.low, entry.high) if isinstance(entry, Real | Integer) else (0, len(entry) - 1)
+def _limits(column: Column, entry: Any) -> tuple[float, float]:
+    return (
+        (entry.low, entry.high) if column.levels is None else (min(column.codes), max(column.codes))
+    )
 
 
 def _read_columns(
@@ -100,6 +115,8 @@ def _read_columns(
             f"choices must not be empty, got shape {choices.shape}. If it was read from a file, "
             "check the separator."
         )
+    if hint := frames.separator_hint(labels):
+        warn(f"choices has the column {labels[0]!r}.{hint}")
     if not is_named:
         numeric = _as_numbers(choices)
         if len(set(map(_label, labels))) < len(labels) or list(map(_label, labels)) != labels:
@@ -134,7 +151,7 @@ def _label(label: Any) -> Any:
         return str(label)
 
 
-def _place_inputs(inputs: list[Column], options: dict[str, Any], is_named: bool) -> None:
+def place_inputs(inputs: list[Column], options: dict[str, Any], is_named: bool) -> None:
     # In a run that is not named, a number is always a position.
     labels = [c.name if is_named or isinstance(c.name, str) else i for i, c in enumerate(inputs)]
     for key in BY_INPUT:
@@ -142,7 +159,7 @@ def _place_inputs(inputs: list[Column], options: dict[str, Any], is_named: bool)
             options[key] = dict(zip(_positions(key, value, labels), value.values(), strict=True))
         elif isinstance(value, list | tuple):
             options[key] = _positions(key, value, labels)
-    if coded := {i: range(len(c.levels)) for i, c in enumerate(inputs) if c.levels is not None}:
+    if coded := {i: c.codes for i, c in enumerate(inputs) if c.is_category}:
         listed = options.get("cat_dims") or []
         options["cat_dims"] = (
             {**listed, **coded} if isinstance(listed, Mapping) else [*listed, *coded]
@@ -155,18 +172,35 @@ def _place_inputs(inputs: list[Column], options: dict[str, Any], is_named: bool)
         for i, value in zip(
             _positions("fixed_features", fixed, labels), fixed.values(), strict=True
         ):
-            if i in coded:
-                cell = pd.Series([value], dtype=object, name=inputs[i].name)
-                value = inputs[i].encode("fixed_features", cell)[0]
-            placed[i] = value
+            is_listed = isinstance(i, int) and i < len(inputs) and inputs[i].levels is not None
+            placed[i] = code_of("fixed_features", inputs[i], value) if is_listed else value
+
+
+def code_of(name: str, column: Column, value: Any) -> float:
+    """The number that stands for one of an input's levels."""
+    code = float(column.encode([value])[0])
+    if np.isnan(code):
+        raise column.refusal(name, pd.Series([value], dtype=object, name=column.name), 0)
+    if column.levels is not None and code not in column.codes:
+        advice = frames.suggestion(value, column.levels)
+        raise InputError(f"{name} has the unknown level {value!r} of {column.name!r}.{advice}")
+    return code
 
 
 def _place_terms(name: str, entry: Any, inputs: list[Column], labels: list[Hashable]) -> Any:
     if not isinstance(entry, tuple | list) or not entry or not isinstance(entry[0], list | tuple):
         return entry
     positions = _positions(name, entry[0], labels)
-    if bad := [c.name for i, c in enumerate(inputs) if i in positions and c.levels is not None]:
-        raise InputError(f"{name} must be about numeric inputs, but {bad[0]!r} is a category.")
+    if bad := [c.name for i, c in enumerate(inputs) if i in positions and not c.is_numeric]:
+        raise InputError(
+            f"{name} must be about numeric inputs, but {bad[0]!r} is a category. Numbers in "
+            "order may be listed as Choice(levels, ordered=True)."
+        )
+    if bad := [c.name for i, c in enumerate(inputs) if i in positions and c.when]:
+        raise InputError(
+            f"{name} can't be about {bad[0]!r}, which has no value where it is inactive. Use "
+            "nonlinear_inequality_constraints, whose functions get None there."
+        )
     return (positions, *entry[1:])
 
 
@@ -179,22 +213,25 @@ def _positions(name: str, keys: Any, labels: list[Hashable]) -> list[Any]:
     return [labels.index(key) if key in labels else key for key in keys]
 
 
-def _place_outputs(names: Names, options: dict[str, Any]) -> Names:
+def _place_outputs(names: Names, options: dict[str, Any], device: torch.device | None) -> Names:
     """The objectives are the keys of an option, or else wait for the first result."""
     objective, constraints = options.get("objective"), options.get("constraints")
     if isinstance(constraints, Mapping) or callable(constraints):
         raise InputError("constraints must be a list, such as [lambda Y: Y['memory'] - 8].")
-    read = [_probe("constraints", c)[0] for c in constraints or () if callable(c)]
+    read = [probe("constraints", c, device)[0] for c in constraints or () if callable(c)]
     keyed = [options[key] for key in BY_OBJECTIVE[:2] if isinstance(options.get(key), Mapping)]
     objectives = first = [savable("maximize", key) for key in keyed[0]] if keyed else None
     if callable(objective):
-        first, returned = _probe("objective", objective)
+        first, returned = probe("objective", objective, device)
         if not isinstance(returned, Mapping):
             raise InputError("In a named run, objective must return a dict of objectives by name.")
         objectives = list(returned)
     outputs = list(dict.fromkeys([*(first or ()), *(name for some in read for name in some)]))
-    if both := [column.name for column in names.inputs or () if column.name in outputs]:
-        raise InputError(f"{both[0]!r} is named as an input and as a result. Drop that input.")
+    # A numeric column of choices may be an output, as long as something is left to measure.
+    both = [column for column in names.inputs or () if column.name in outputs]
+    may_be_known = options.get("choices") is not None and (len(both) < len(outputs) or not first)
+    if bad := [c.name for c in both if not (may_be_known and c.is_numeric and not c.when)]:
+        raise InputError(f"{bad[0]!r} is named as an input and as a result. Drop that input.")
     if objectives is None:
         if isinstance(options.get("ref_point"), Mapping):
             raise InputError("ref_point may be a dict only if maximize is one too.")
@@ -207,28 +244,11 @@ def _place_outputs(names: Names, options: dict[str, Any]) -> Names:
             # An objective without an entry gets one that every design beats.
             rises = flags if isinstance(flags, list | tuple) else [flags] * len(objectives)
             lowest = {
-                key: -1e100 if up else 1e100 for key, up in zip(objectives, rises, strict=False)
+                key: -UNBOUNDED if up else UNBOUNDED
+                for key, up in zip(objectives, rises, strict=False)
             }
             options["ref_point"] = in_order("ref_point", lowest | dict(point), objectives)
     about = [some[0] if len(some) == 1 else tuple(some) for some in read]
     tolerance = options.get("constraint_tolerance")
     options["constraint_tolerance"] = in_order("constraint_tolerance", tolerance, about)
     return replace(names, outputs=outputs, objectives=objectives)
-
-
-class _Recorder(dict[Hashable, Tensor]):
-    def __missing__(self, name: Hashable) -> Tensor:
-        if not isinstance(name, str):
-            raise KeyError(name)
-        return self.setdefault(name, torch.ones(3, dtype=torch.float64, device="cpu"))
-
-
-def _probe(name: str, function: Callable[..., Any]) -> tuple[list[Hashable], Any]:
-    """The outputs that a function reads, and what it returns."""
-    try:
-        returned = function(seen := _Recorder())
-    except (AttributeError, KeyError, RuntimeError, TypeError) as error:
-        raise InputError(
-            f"In a named run, {name} gets a dict of tensors, as in Y['cost']. It raised {error!r}."
-        ) from error
-    return list(seen), returned

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, TypedDict
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.methods.criteria import CONSTRAINT_FORM, Affine, Criteria, make_criteria
+from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
 from botorch_epal.methods.paths.budget import MIN_DELTA
 from botorch_epal.options import inputs, naming
+from botorch_epal.options.functions import OfDesigns, OfOutputs
 from botorch_epal.options.inputs import Inequalities, Levels, Numbers, one_each
-from botorch_epal.record import tables
 from botorch_epal.spaces.box import Box
-from botorch_epal.spaces.curved import Curves
+from botorch_epal.spaces.conditions import Conditions
+from botorch_epal.spaces.curved import Curves, on_rows
 from botorch_epal.spaces.factory import make_space
 from botorch_epal.spaces.names import Names
+from botorch_epal.utils import frames
 from botorch_epal.utils.tensors import like
+
+# The default number of quasi-random designs is at most the first, and a pool lowers it no further
+# than the second.
+MAX_INITIAL, MIN_POOL_INITIAL = 24, 8
 
 
 class Options(TypedDict, total=False):
@@ -48,6 +56,9 @@ class Options(TypedDict, total=False):
     cat_dims: Levels | None
     seed: int | None
     confirm: bool
+    limits: Mapping[Any, Any] | Sequence[Any] | None
+    policy: str | None
+    device: torch.device | str | None
 
 
 @dataclass(frozen=True)
@@ -77,6 +88,8 @@ class Settings:
     fixed: dict[int, float]
     curves: list[Callable[..., Tensor]]
     names: Names
+    limits: dict[Any, tuple[float | None, float | None]]  # by output
+    policy: str | None
 
     @staticmethod
     def read(
@@ -85,7 +98,10 @@ class Settings:
         """`device` serves where neither `bounds` nor `choices` is a tensor."""
         if unknown := given.keys() - Options.__annotations__.keys():
             raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
-        bounds, options, names = naming.by_position(bounds, given)
+        tensors = [x for x in (bounds, given.get("choices")) if isinstance(x, Tensor)]
+        chosen = None if given.get("device") is None else inputs.as_device(given["device"])
+        device = chosen or (tensors[0].device if tensors else device)
+        bounds, options, names = naming.by_position(bounds, given, device)
         limits, choices, dtype = _read_extent(bounds, options.get("choices"), device)
         discrete = inputs.as_levels(
             "discrete_dims", options.get("discrete_dims"), limits, dtype, choices
@@ -97,7 +113,7 @@ class Settings:
         delta = options.get("delta", 0.05)
         if not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1:
             raise InputError(f"delta must be between 0 and 1, got {delta!r}.")
-        method = options.get("method") or ("paths" if float(delta) >= MIN_DELTA else "posterior")
+        method = options.get("method") or default_method(float(delta))
         if method == "paths" and float(delta) < MIN_DELTA:
             raise InputError(
                 f"method='paths' needs a delta of at least {MIN_DELTA}, got {delta}: it draws "
@@ -105,6 +121,8 @@ class Settings:
             )
         if method not in ("paths", "posterior", "paper"):
             raise InputError(f"method must be 'paths', 'posterior' or 'paper', got {method!r}.")
+        if options.get("policy") not in (None, "certify", "hypervolume"):
+            raise InputError(f"policy must be 'certify' or 'hypervolume', got {given['policy']!r}.")
         objective = options.get("objective")
         if objective is not None and not callable(objective):
             raise InputError(f"objective must be callable, got {objective!r}.")
@@ -147,6 +165,8 @@ class Settings:
             ),
             curves=inputs.as_curves(options.get("nonlinear_inequality_constraints")),
             names=names,
+            limits=inputs.as_limits(options.get("limits"), names.is_named),
+            policy=options.get("policy"),
         )
         if names.objectives is not None:
             settings.criteria(len(names.outputs or ()))
@@ -159,23 +179,54 @@ class Settings:
             )
         return settings
 
+    @property
+    def d(self) -> int:
+        return self.bounds.shape[-1]
+
+    def pin(self, X: Tensor) -> Tensor:
+        """`X` with each inactive input at the value at which it rests."""
+        return Conditions(self.names.rules, self._rest).pin(X) if self.names.rules else X
+
     @cached_property
     def space(self) -> Box:
-        return self._make_space(self.fixed)
+        return self._make_space(self.fixed, self.levels)
 
     @cached_property
     def model_space(self) -> Box:
-        """A model also learns from results at other values of a fixed input."""
-        return self._make_space({}) if self.fixed else self.space
+        """The space without fixed features: a model also learns from results at other values."""
+        return self._make_space({}, self.levels) if self.fixed else self.space
 
-    def _make_space(self, fixed: dict[int, float]) -> Box:
-        bounds, curves = self.bounds.clone(), self.curves
+    def holding(self, fixed: Any) -> Box:
+        """The part of the space in which these further inputs are active and have these values."""
+        if not isinstance(fixed := naming.as_dict_if_labelled(fixed), Mapping):
+            raise InputError(f"fixed must map inputs to their values, got {fixed!r}.")
+        placed = {"fixed_features": fixed}
+        if self.names.inputs is not None:
+            naming.place_inputs(self.names.inputs, placed, self.names.is_named)
+        held = inputs.as_fixed(placed["fixed_features"], self.bounds, self.levels, self.dtype)
+        levels, needed = dict(self.levels), set(held)
+        for child, parent, values in reversed(self.names.rules):
+            if child in needed:
+                allowed = like(sorted(values), self.bounds)
+                levels[parent] = allowed[torch.isin(allowed, levels.get(parent, allowed))]
+                if (self.fixed | held).get(parent, values[0]) not in values or not len(
+                    levels[parent]
+                ):
+                    child_name, parent_name = (self.names.input_names[i] for i in (child, parent))
+                    raise InputError(
+                        f"fixed holds {child_name!r}, which {parent_name!r} makes inactive."
+                    )
+                needed.add(parent)
+        return self._make_space(self.fixed | held, levels)
+
+    def _make_space(self, fixed: dict[int, float], levels: dict[int, Tensor]) -> Box:
+        bounds, names = self.bounds.clone(), self.names
         for i, value in fixed.items():
             bounds[:, i] = value
-        levels = {i: bounds[:1, i] if i in fixed else x for i, x in self.levels.items()}
-        if self.names.is_named:
-            labels = [column.name for column in self.names.inputs or ()]
-            curves = [naming.ByName(curve, labels) for curve in curves]
+        levels = {i: bounds[:1, i] if i in fixed else x for i, x in levels.items()}
+        curves = [
+            OfDesigns(f, names) if names.is_named else partial(on_rows, f) for f in self.curves
+        ]
         space = make_space(
             bounds,
             self.choices,
@@ -184,9 +235,29 @@ class Settings:
             self.inequalities,
             self.integers,
             Curves(curves) if curves else None,
+            Conditions(names.rules, self._rest) if names.rules else None,
         )
         space.on_log_scale[self.log_dims] = True
         return space
+
+    @cached_property
+    def _rest(self) -> Tensor:
+        """`d`: where each input rests while it is inactive. The middle is nearest to all values."""
+        low, high = self.bounds
+        rest = (low + high) / 2
+        rest[self.log_dims] = (low * high)[self.log_dims].sqrt()
+        rest[self.integers] = rest[self.integers].round()
+        for i, values in self.levels.items():
+            rest[i] = values[(values - rest[i]).abs().argmin()]
+        for i, value in self.fixed.items():
+            rest[i] = value
+        return rest
+
+    def with_names(self, names: Names) -> Settings:
+        """The same settings under names that results have shown, with the space already made."""
+        settings = replace(self, names=names)
+        vars(settings).update(space=self.space, model_space=self.model_space)
+        return settings
 
     @cached_property
     def probes(self) -> Tensor:
@@ -195,34 +266,74 @@ class Settings:
 
     @property
     def default_num_initial(self) -> int:
-        return 2 * (int((self.space.high > self.space.low).sum()) + 1)
+        """2 (d + 1), but no more than a user can afford, or than a third of a pool."""
+        space = self.space
+        wanted = min(2 * (int((space.high > space.low).sum()) + 1), MAX_INITIAL)
+        return wanted if space.size is None else min(wanted, max(space.size // 3, MIN_POOL_INITIAL))
 
     def designs(self, name: str, X: Numbers | None) -> Tensor:
         """`n x d` designs, rounded as those that the run hands out are."""
         if X is None:
             return self.bounds[:0]
-        X = tables.designs_of(self.names, name, X)
-        matrix = inputs.as_matrix(name, X, self.bounds.device, columns=self.space.d)
-        return matrix.to(self.dtype).double()
+        names = self.names
+        if names.inputs is not None and frames.is_table(X):
+            if not names.is_named and isinstance(X, pd.DataFrame):
+                X = frames.by_name_or_order(name, X, names.input_names)
+            if (
+                names.is_named
+                or not isinstance(X, pd.DataFrame)
+                or any(c.levels for c in names.inputs)
+            ):
+                X = names.encode(name, X)
+        matrix = inputs.as_matrix(name, X, self.bounds.device, columns=self.d)
+        return self.pin(matrix.to(self.dtype).double())
+
+    def encode(self, name: str, table: Any) -> np.ndarray:
+        """A named table's designs on the host, with NaN where it leaves out a known output."""
+        X = self.names.encode(name, table, list(self.names.known_outputs.values()))
+        return self.pin(like(X, self.bounds)).cpu().numpy()
 
     def criteria(self, k: int) -> Criteria:
-        """For a model, or measurements, with `k` outputs."""
+        """What is judged, for a model or measurements with `k` outputs."""
         objective, constraints, names = self.objective, self.constraints, self.names
         if names.is_named and names.outputs and names.objectives is not None:
             outputs = names.outputs
             if len(outputs) != k:
                 raise InputError(f"There must be {len(outputs)} outputs, {outputs}; got {k}.")
-
-            def by_name(function: Any, returns: Sequence[Hashable] | None = None) -> Any:
-                is_placed = isinstance(function, Affine)
-                return function if is_placed else naming.ByName(function, outputs, returns)
-
-            constraints = list(map(by_name, constraints))
+            constraints = [OfOutputs(constraint, outputs) for constraint in constraints]
             if objective is not None or len(names.objectives) < k:
-                objective = by_name(objective or dict, names.objectives)
+                objective = OfOutputs(objective or dict, outputs, names.objectives)
         criteria = make_criteria(k, objective, constraints, self.maximize, self.bounds)
         self.targets(criteria)
+        self.output_limits(k)
         return criteria
+
+    def output_limits(self, k: int) -> Tensor | None:
+        """`2 x k`: the lowest and highest possible value of each output, if any are given."""
+        if not self.limits:
+            return None
+        keys: list[Hashable] = self.names.is_named and self.names.outputs or list(range(k))
+        pairs = naming.in_order("limits", self.limits, keys, default=(None, None))
+        lowest = [-math.inf if low is None else low for low, _ in pairs]
+        return like(
+            [lowest, [math.inf if high is None else high for _, high in pairs]], self.bounds
+        )
+
+    def read_noise(self, noise_std: Any) -> Tensor | None:
+        """`noise_std` by output, with NaN for one that a dict leaves out and so is inferred."""
+        names, device = self.names, self.bounds.device
+        if names.is_named:
+            noise_std = naming.as_dict_if_labelled(noise_std)
+        if not isinstance(noise_std, Mapping):
+            return None if noise_std is None else inputs.as_vector("noise_std", noise_std, device)
+        if not names.is_named:
+            raise InputError(naming.NEEDS_NAMES.format("noise_std"))
+        if names.outputs is None or names.objectives is None:
+            raise InputError("noise_std may be a dict only if maximize is one too.")
+        given = {key: value for key, value in noise_std.items() if not frames.is_missing(value)}
+        listed = naming.in_order("noise_std", given, names.outputs, 0.0)
+        noise = inputs.as_vector("noise_std", listed, device)
+        return noise * like([1.0 if key in given else math.nan for key in names.outputs], noise)
 
     def signs(self, m: int) -> Tensor:
         return like([1.0 if flag else -1.0 for flag in self.maximize], self.bounds).expand(m)
@@ -243,6 +354,10 @@ class Settings:
         return epsilon, tolerance, ref_point
 
 
+def default_method(delta: float) -> str:
+    return "paths" if delta >= MIN_DELTA else "posterior"
+
+
 def _read_extent(
     bounds: Any, choices: Any, device: torch.device | None
 ) -> tuple[Tensor, Tensor | None, torch.dtype]:
@@ -252,9 +367,7 @@ def _read_extent(
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
         dtype = torch.float64
     limits = None if bounds is None else inputs.as_bounds(bounds)
-    if torch.is_tensor(choices) and not torch.is_tensor(bounds):
-        device = choices.device
-    elif limits is not None and (torch.is_tensor(bounds) or limits.device.type != "cpu"):
+    if device is None and limits is not None:
         device = limits.device
     limits, d = (None, None) if limits is None else (limits.to(device), limits.shape[-1])
     if choices is None:

@@ -1,17 +1,20 @@
-"""The record of a run: what was measured, and what is still out."""
+"""The tensors that a record gives under the current question."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
-from botorch_epal.options.inputs import Numbers, as_matrix, as_results, as_tensor, one_each
+from botorch_epal.options.inputs import one_each
 from botorch_epal.options.settings import Settings
-from botorch_epal.utils.tensors import Table
+from botorch_epal.record.trials import Record, State, Trial, inputs_of
+from botorch_epal.utils import frames
+from botorch_epal.utils.tensors import Table, like
 
 
 @dataclass(frozen=True)
@@ -20,56 +23,73 @@ class Observations(Table):
     Y: Tensor  # n x k; NaN where not measured
     Yvar: Tensor  # n x k; NaN where the noise is unknown
 
-    @staticmethod
-    def none(settings: Settings, k: int) -> Observations:
-        empty = settings.bounds.new_empty(0, k)
-        return Observations(settings.bounds[:0], empty, empty)
-
-    @staticmethod
-    def read(
-        settings: Settings,
-        X: Numbers,
-        Y: Numbers,
-        Yvar: Numbers | None,
-        noise_std: Tensor | None,
-        k: int | None,
-    ) -> Observations:
-        X, device = (
-            settings.designs("X", as_tensor("X", X) if X is None else X),
-            settings.bounds.device,
-        )
-        Y = as_matrix("Y", as_results("Y", Y, len(X)), device, columns=k, allow_nan=True)
-        if len(X) != len(Y):
-            raise InputError(f"X and Y must have as many rows, got {len(X)} and {len(Y)}.")
-        for i in settings.categorical if settings.choices is None else ():
-            if len(unknown := X[~torch.isin(X[:, i], settings.levels[i]), i]):
-                raise InputError(
-                    f"X[:, {i}] must be one of the categories {settings.levels[i].tolist()}, "
-                    f"got {unknown[0].item()}."
-                )
-        variance = torch.full_like(Y, math.nan)
-        if noise_std is not None:
-            variance = one_each("noise_std", noise_std, Y.shape[-1], "output").square().expand_as(Y)
-        if Yvar is not None:
-            given = as_matrix(
-                "Yvar",
-                as_results("Yvar", Yvar, len(X)),
-                device,
-                columns=Y.shape[-1],
-                allow_nan=True,
-            )
-            if len(given) != len(Y):
-                raise InputError(f"Yvar must have Y's shape, got {tuple(given.shape)}.")
-            if (given < 0).any():
-                raise InputError(f"Yvar must not be negative, got {given[given < 0][0].item()}.")
-            variance = torch.where(given.isnan(), variance, given)
-        return Observations(X, Y, variance)
-
     @property
     def failed(self) -> Tensor:
         return self.Y.isnan().all(-1)
 
     @property
     def exact(self) -> Tensor:
-        """Rows that leave nothing to learn about their design."""
+        """Which results leave nothing to learn about their design."""
         return (~self.Y.isnan() & (self.Yvar == 0)).all(-1)
+
+
+def designs_of(settings: Settings, record: Record, numbers: Sequence[int]) -> Tensor:
+    """`n x d` for these trials, with NaN for a value that the space has no number for."""
+    X = like(record.encode(settings.names, settings.d, numbers), settings.bounds)
+    return settings.pin(X.to(settings.dtype).double())
+
+
+def output_keys(settings: Settings, record: Record) -> list[Hashable] | None:
+    """The keys of the model's outputs among a trial's results, once they are known."""
+    if settings.names.is_named:
+        return None if settings.names.objectives is None else settings.names.outputs
+    told = (record.trials[number].results for number in record.order)
+    return next((list(results) for results in told if results), None)
+
+
+def observe(
+    settings: Settings, record: Record, keys: Sequence[Hashable], noise_std: Tensor | None
+) -> tuple[Observations, list[int]]:
+    """The finished trials that can teach the model, in order, and their numbers."""
+    X, trials = designs_of(settings, record, record.order), [record.trials[n] for n in record.order]
+    pairs = [[measurement(trial, key) for key in keys] for trial in trials]
+    Y, Yvar = like(np.array(pairs).reshape(len(X), len(keys), 2), X).unbind(-1)
+    if noise_std is not None:
+        Yvar = Yvar.where(~Yvar.isnan(), one_each("noise_std", noise_std, len(keys), "output") ** 2)
+    is_blank, Y, Yvar = Y.isnan().all(-1), Y.contiguous(), Yvar.contiguous()
+    for j, i in settings.names.known_outputs.items():
+        Y[:, j], Yvar[:, j] = X[:, i].masked_fill(is_blank, math.nan), 0.0
+    # A trial that worked has not failed just because it lacks today's outputs.
+    has_failed = like([trial.state == State.failed for trial in trials], is_blank)
+    rows = (X.isfinite().all(-1) & (has_failed | ~is_blank)).nonzero()[:, 0]
+    return Observations(X, Y, Yvar)[rows], [record.order[row] for row in rows.tolist()]
+
+
+def measurement(trial: Trial, key: Hashable) -> tuple[float, float]:
+    """A result's value and variance, each NaN if it was not told."""
+    value, variance = split_error(trial.results.get(key))
+    is_usable = frames.is_number(value) and math.isfinite(value)
+    return float(value) if is_usable else math.nan, trial.variances.get(key, variance)
+
+
+def split_error(cell: Any) -> tuple[Any, float]:
+    """The mean and variance of a pair (mean, standard error), and any other value with NaN."""
+    if not isinstance(cell, tuple) or len(cell) != 2:
+        return cell, math.nan
+    mean, error = map(frames.plain, cell)
+    error = math.nan if error is None else error
+    if not frames.is_number(mean) or not frames.is_number(error) or error < 0:
+        return cell, math.nan
+    return mean, float(error) ** 2
+
+
+def record_of(settings: Settings, data: Observations) -> Record:
+    """A record with a trial for each row of a model's training data."""
+    names = settings.names
+    keys = names.outputs if names.is_named and names.outputs else range(data.Y.shape[-1])
+    rows = settings.space.indices(data.X)
+    places = [-1] * len(data) if rows is None else rows.tolist()
+    labels = [None if row < 0 else names.choice_label(row) for row in places]
+    results = (dict(zip(keys, y, strict=False)) for y in data.Y.tolist())
+    trials = zip(inputs_of(names, data.X), results, labels, strict=True)
+    return Record().with_trials((None, Trial(x, State.done, y, {}, c)) for x, y, c in trials)

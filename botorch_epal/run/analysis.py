@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,9 @@ from botorch_epal.methods.paths.step import PathsStep
 from botorch_epal.methods.problem import Outcome, Problem, Status, Step
 from botorch_epal.options.settings import Settings
 from botorch_epal.record.observations import Observations
+from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.failures import Failures
+from botorch_epal.spaces.names import Labels
 from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.tensors import is_first
@@ -32,9 +34,10 @@ def pose(
     X_failed: Tensor,
     has_failed: Tensor,
     seed: int,
+    numbers: list[int] | None = None,
 ) -> Problem:
     """`has_failed` marks the rows of `data` that count as failures, whatever they hold."""
-    space, k = settings.space, surrogate.num_outputs
+    space = settings.space
     X_measured = data.X[~has_failed] if len(X_failed) else data.X
     if criteria.source is not None:
         mean, std = surrogate.predict(torch.cat([data.X[-256:], space.spread(128, seed=0)]))
@@ -57,7 +60,7 @@ def pose(
         seed=int(np.random.default_rng([seed, len(data)]).integers(2**31)),
         num_results=len(data),
         dtype=settings.dtype,
-        output_names=names if len(names := settings.names.outputs or ()) == k else range(k),
+        labels=Labels(settings.names, numbers),
     )
 
 
@@ -99,6 +102,21 @@ class Analysis:
         """An outcome searches harder than a step, and may finish the proof."""
         claimed = self.outcome.status
         return claimed if claimed == Status.running or self.verdict.allows_stop else Status.running
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        return self.verdict.propose(q, X_pending)
+
+    def within(self, space: Box) -> Analysis:
+        """The same model and goal in a part of the space, for choosing designs there."""
+        problem, goal = self.problem, self.step.goal
+        part = replace(
+            problem,
+            space=space,
+            X_measured=problem.X_measured[space.contains(problem.X_measured)],
+            epsilon=goal.unit[: goal.m],
+            tolerance=goal.unit[goal.m :],
+        )
+        return replace(self, problem=part, paper=None)
 
     def _run_method(self, problem: Problem, paper: PaperState | None = None) -> Step:
         if self.settings.method == "paper":

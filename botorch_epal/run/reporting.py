@@ -13,6 +13,8 @@ from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_mask
 from botorch_epal.methods.problem import CellStatus, Status
 from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations
+from botorch_epal.record.trials import Record
 from botorch_epal.result import Cells, ParetoResult
 from botorch_epal.run.analysis import Analysis
 from botorch_epal.spaces.names import Names
@@ -27,6 +29,7 @@ def report(
     status: Status,
     history: dict[int, list[float]],
     train_Y: Tensor,
+    record: Record,
     out_of_budget: bool = False,
 ) -> ParetoResult:
     """`history` maps a number of evaluations to the ε that was certified then."""
@@ -48,7 +51,7 @@ def report(
 
     caveats = analysis.verdict.caveats()
     caveats += outcome_caveats(problem, outcome, status, train_X, analysis.data.Y)
-    caveats += unusable_caveats(train_Y, analysis.data.Y, problem.output_names)
+    caveats += unusable_caveats(train_X, train_Y, analysis.data.Y, problem.labels)
     for caveat in caveats:
         if caveat.kind == Kind.failed_check and status != Status.running:
             warn(caveat.text, ModelCheckWarning)
@@ -82,14 +85,19 @@ def report(
         _outcome=outcome,
         _names=_names(settings),
         _log_dims=settings.log_dims,
+        _record=record,
     )
 
 
 def report_without_model(
-    settings: Settings, criteria: Criteria | None, status: Status, train_X: Tensor, train_Y: Tensor
+    settings: Settings,
+    criteria: Criteria | None,
+    status: Status,
+    data: Observations,
+    record: Record,
 ) -> ParetoResult:
     """The best of what was measured, with nothing proved."""
-    space, dtype = settings.space, settings.dtype
+    space, dtype, train_X, train_Y = settings.space, settings.dtype, data.X, data.Y
     m = 0 if settings.epsilon is None else settings.epsilon.numel()
     m = len(settings.names.objectives or ()) or m
     X, Y = train_X[:0], train_X.new_empty(0, m)
@@ -128,6 +136,7 @@ def report_without_model(
         _outcome=None,
         _names=_names(settings),
         _log_dims=settings.log_dims,
+        _record=record,
     )
 
 

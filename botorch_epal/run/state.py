@@ -2,34 +2,91 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from botorch_epal.exceptions import AbsentFunction
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.paper.step import PaperState
-from botorch_epal.models.fitter import Modeler
-from botorch_epal.record.observations import Observations
+from botorch_epal.models.fitter import Modeler, ModelFactory
+from botorch_epal.options.inputs import as_count
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.observations import Observations, designs_of, observe, output_keys
+from botorch_epal.record.trials import Record, State
 
 
 @dataclass(frozen=True)
 class RunState:
+    """`data`, `numbers` and `criteria` follow from the record and the settings."""
+
     modeler: Modeler
     num_initial: int
     noise_std: Tensor | None
+    record: Record
     data: Observations
-    pending: Tensor
-    criteria: Criteria | None = None  # known once a result shows the number of outputs
-    num_drawn: int = 0  # how much of the initial sequence is used
-    analysed_at: int | None = None  # the number of observations that the last model saw
-    history: dict[int, list[float]] = field(default_factory=dict)
+    numbers: list[int]  # the trial behind each row of `data`
+    criteria: Criteria | None  # known once names or a result show the outputs
+    history: dict[int, list[float]] = field(default_factory=dict)  # the certified ε by results
     paper: PaperState | None = None
-    removed: Observations | None = None  # results that were taken back
+    is_out_of_budget: bool = False
+    earlier_spaces: tuple[str, ...] = ()  # digests of those that `update` has replaced
+
+    @property
+    def settings(self) -> Settings:
+        return self.modeler.settings
+
+    def pending_designs(self) -> Tensor:
+        """Those that the space has numbers for."""
+        X = designs_of(self.settings, self.record, self.record.numbers(State.pending))
+        return X[X.isfinite().all(-1)]
 
     @staticmethod
-    def first(modeler: Modeler, num_initial: int, noise_std: Tensor | None) -> RunState:
+    def first(
+        settings: Settings, model: str | ModelFactory, num_initial: int | None, noise_std: Any
+    ) -> RunState:
+        """A run with no trials, from the user's arguments."""
+        count = settings.default_num_initial if num_initial is None else num_initial
+        count, noise = as_count("num_initial", count, 0), settings.read_noise(noise_std)
+        return RunState.of(Modeler(settings, model), count, noise, Record())
+
+    @staticmethod
+    def of(
+        modeler: Modeler, num_initial: int, noise_std: Tensor | None, record: Record
+    ) -> RunState:
         settings = modeler.settings
+        keys = output_keys(settings, record)
         # Only a prior's function sees this guess at the number of outputs.
         sizes = [x.numel() for x in (noise_std, settings.epsilon) if x is not None]
-        data = Observations.none(settings, max(2, len(settings.maximize), *sizes))
-        return RunState(modeler, num_initial, noise_std, data, settings.bounds[:0])
+        guess = range(max(2, len(settings.maximize), *sizes))
+        data, numbers = observe(settings, record, keys or guess, noise_std if keys else None)
+        try:
+            criteria = settings.criteria(len(keys)).checked(data.Y, data.Y) if keys else None
+        except AbsentFunction:  # the record is of use without it
+            criteria = None
+        return RunState(modeler, num_initial, noise_std, record, data, numbers, criteria)
+
+    def with_record(self, record: Record, settings: Settings) -> RunState:
+        """The state with another record. What was learnt from results that changed goes too."""
+        modeler = replace(self.modeler, settings=settings)
+        new = RunState.of(modeler, self.num_initial, self.noise_std, record)
+        unchanged = common_start(self.data, new.data)
+        history = {count: gap for count, gap in self.history.items() if count <= unchanged}
+        new = replace(new, history=history, earlier_spaces=self.earlier_spaces)
+        if unchanged < len(self.data):
+            return replace(new, modeler=Modeler(settings, modeler.model))
+        if len(self.data) and self.criteria is not None and self.criteria.function is not None:
+            new = replace(new, criteria=self.criteria)  # it has been seen not to be affine
+        return replace(new, paper=self.paper)
+
+
+def common_start(a: Observations, b: Observations) -> int:
+    """How many of the first rows are the same in both."""
+    n = min(len(a), len(b))
+    first, second = (torch.cat([t.X[:n], t.Y[:n], t.Yvar[:n]], dim=-1) for t in (a, b))
+    if first.shape != second.shape:
+        return 0
+    is_same = ((first == second) | (first.isnan() & second.isnan())).all(-1).tolist()
+    return [*is_same, False].index(False)

@@ -120,7 +120,13 @@ class Box:
 
     def embed(self, X: Tensor) -> Tensor:
         """Coordinates in which Euclidean distance measures how alike designs are."""
-        return (X - self.low) / self.scale
+        if not self._has_wide_inputs:
+            return (X - self.low) / self.scale
+        return self.warp.place(X, self.log_share)
+
+    def pin(self, X: Tensor) -> Tensor:
+        """`X` with each inactive input at the one value that stands for all of its values."""
+        return X
 
     def indices(self, X: Tensor) -> Tensor | None:
         """Each design's row in the user's `choices`, if there are any."""

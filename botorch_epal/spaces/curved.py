@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
+from botorch_epal.spaces.conditions import Conditions
 from botorch_epal.spaces.polytope import Polytope
 from botorch_epal.utils.tensors import arange, chunk_rows, distances, sobol
 
@@ -18,7 +19,7 @@ NO_DESIGN = "nonlinear_inequality_constraints hold at none of the designs that w
 
 @dataclass(frozen=True)
 class Curves:
-    """Functions of one design, `d` to a number, that are at least 0 where it is legal."""
+    """Functions from `n x d` designs to `n` numbers that are at least 0 where one is legal."""
 
     functions: Sequence[Callable[[Tensor], Tensor]]
 
@@ -26,7 +27,7 @@ class Curves:
         allowed = torch.ones_like(X[:, 0], dtype=torch.bool)
         for i, function in enumerate(self.functions if len(X) else ()):
             try:
-                values = _on_rows(function, X).reshape(len(X))
+                values = function(X).reshape(len(X))
             except (IndexError, KeyError, RuntimeError, TypeError) as error:
                 raise InputError(
                     f"nonlinear_inequality_constraints[{i}] must map one design of {X.shape[-1]} "
@@ -41,7 +42,8 @@ class Curves:
         return allowed
 
 
-def _on_rows(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+def on_rows(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """The values of a function of one design at each row of `X`."""
     try:
         return torch.vmap(function)(X)
     except (RuntimeError, ValueError):  # it branches on values, or leaves torch
@@ -62,12 +64,14 @@ class Curved(Polytope):
         A: Tensor,
         rhs: Tensor,
         integers: Sequence[int],
+        conditions: Conditions | None = None,
     ) -> None:
-        self._curves, self._flat = curves, Polytope(bounds, levels, categorical, A, rhs, integers)
+        self._curves = curves
+        self._flat = Polytope(bounds, levels, categorical, A, rhs, integers, conditions)
         self._anchors = self._legal_among_drawn(NUM_ANCHORS, seed=0)
         if not len(self._anchors):
             raise InputError(NO_DESIGN)
-        super().__init__(bounds, levels, categorical, A, rhs, integers)
+        super().__init__(bounds, levels, categorical, A, rhs, integers, conditions)
 
     def split(self, low: Tensor, high: Tensor, axis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         low, high, parent = super().split(low, high, axis)

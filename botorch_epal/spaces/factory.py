@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.spaces.box import Box
+from botorch_epal.spaces.conditions import Conditions
 from botorch_epal.spaces.curved import Curved, Curves
 from botorch_epal.spaces.mixed import Mixed
 from botorch_epal.spaces.polytope import Polytope, satisfies
@@ -26,10 +27,12 @@ def make_space(
     inequalities: Tensor | None,
     integers: list[int],
     curves: Curves | None = None,
+    conditions: Conditions | None = None,
 ) -> Box:
     """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
     rows = _all_designs(bounds, levels) if choices is None else choices
     if rows is not None:
+        rows = rows if conditions is None else conditions.pin(rows)
         feasible = ((rows >= bounds[0]) & (rows <= bounds[1])).all(-1)
         if inequalities is not None:
             A, rhs = inequalities[:, :-1], inequalities[:, -1]
@@ -42,17 +45,25 @@ def make_space(
                 "constraints on inputs and fixed_features."
             )
         positions = None if choices is None else feasible.nonzero()[:, 0]
-        return Pool(rows[feasible], categorical, positions)
+        return Pool(rows[feasible], categorical, positions, conditions)
     if curves is not None:
         if inequalities is None:  # 0 ≥ −1
             inequalities = torch.nn.functional.pad(0 * bounds[:1], (0, 1), value=-1.0)
         A, rhs = inequalities[:, :-1], inequalities[:, -1]
-        return Curved(curves, bounds, levels, categorical, A, rhs, integers)
+        return Curved(curves, bounds, levels, categorical, A, rhs, integers, conditions)
     if inequalities is not None:
         return Polytope(
-            bounds, levels, categorical, inequalities[:, :-1], inequalities[:, -1], integers
+            bounds,
+            levels,
+            categorical,
+            inequalities[:, :-1],
+            inequalities[:, -1],
+            integers,
+            conditions,
         )
-    return Mixed(bounds, levels, categorical, integers) if levels or integers else Box(bounds)
+    if levels or integers:
+        return Mixed(bounds, levels, categorical, integers, conditions)
+    return Box(bounds)
 
 
 def _all_designs(bounds: Tensor, levels: dict[int, Tensor]) -> Tensor | None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.spaces.box import TOLERANCE, Box
+from botorch_epal.spaces.conditions import Conditions
 from botorch_epal.utils.tensors import like, random_indices, sobol
 from botorch_epal.utils.warp import InputWarp
 
@@ -29,6 +30,7 @@ class Mixed(Box):
         levels: dict[int, Tensor],
         categorical: list[int],
         integers: Sequence[int] = (),
+        conditions: Conditions | None = None,
     ) -> None:
         bounds = bounds.clone()
         for i, values in levels.items():
@@ -36,7 +38,7 @@ class Mixed(Box):
         for i in integers:
             bounds[0, i], bounds[1, i] = bounds[0, i].ceil(), bounds[1, i].floor()
         super().__init__(bounds)
-        self._integers = integers
+        self._integers, self.conditions = integers, conditions
         self.levels, self.categorical = levels, categorical
         self._num_levels = torch.full_like(self.low, torch.inf)
         for i, values in levels.items():
@@ -45,13 +47,25 @@ class Mixed(Box):
         for i in integers:
             self._num_levels[i] = self.scale[i] + 1
 
+    def split(self, low: Tensor, high: Tensor, axis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        low, high, parent = super().split(low, high, axis)
+        if self.conditions is not None:
+            low, high = self.conditions.shrink(low, high)
+        return low, high, parent
+
+    def pin(self, X: Tensor) -> Tensor:
+        return X if self.conditions is None else self.conditions.pin(X)
+
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         extent = super().extent(low, high)
         return torch.where(self.is_categorical, extent.sign(), extent)
 
     def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         X, found = super().project(X, low, high)
-        return self._snap(X), found
+        X = self._snap(X)
+        if self.conditions is not None:  # an inactive input may rest outside the cell
+            found = ((low <= X) & (high >= X)).all(-1)
+        return X, found
 
     def contains(self, X: Tensor) -> Tensor:
         on_level = ((X - self._snap(X)).abs() <= TOLERANCE * self.scale).all(-1)
@@ -62,7 +76,7 @@ class Mixed(Box):
         X = self.low + (self.high - self.low) * unit
         for i, values in self.levels.items():
             X[:, i] = values[(unit[:, i] * len(values)).long()]
-        return self._snap(X) if self._integers else X
+        return self._snap(X) if self._integers else self.pin(X)
 
     def effective_size(self, chances: Tensor) -> Tensor:
         levels = self._num_levels[self.axes]
@@ -115,7 +129,7 @@ class Mixed(Box):
             X[:, i] = X[:, i].round()
         for i, values in self.levels.items():
             X[:, i] = values[torch.bucketize(X[:, i].contiguous(), (values[1:] + values[:-1]) / 2)]
-        return X
+        return self.pin(X)
 
     def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         below, above = (side.clone() for side in super()._cut(low, high))

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.spaces.box import TOLERANCE
+from botorch_epal.spaces.conditions import Conditions
+from botorch_epal.spaces.lattice import Lattice
 from botorch_epal.spaces.mixed import Mixed
 from botorch_epal.utils.tensors import like, sobol
 
@@ -30,11 +32,13 @@ class Polytope(Mixed):
         A: Tensor,
         rhs: Tensor,
         integers: Sequence[int] = (),
+        conditions: Conditions | None = None,
     ) -> None:
-        super().__init__(bounds, levels, categorical, integers)
+        super().__init__(bounds, levels, categorical, integers, conditions)
         self.A, self.rhs = A, rhs
         self._is_continuous = self._num_levels.isinf()
         self._interior = self._deepest_point()
+        self._lattice = Lattice.of(self, A, rhs, integers)
         self.sample(1, seed=0)
 
     def root(self) -> tuple[Tensor, Tensor]:
@@ -49,11 +53,15 @@ class Polytope(Mixed):
         X = X.clamp(low, high)
         if self.levels or self._integers:
             X = self._push_inside(X, low, high, torch.ones_like(self._is_continuous))
+        if self._lattice is not None:
+            X = self._lattice.round(self._onto_faces(X, low, high, True), low, high)
         X = self._push_inside(self._snap(X), low, high, self._is_continuous)
         found = satisfies(X, self.A, self.rhs, self.scale, 1e-12)
         if len(self.A) > 1 and not found.all():
             X = X.where(found.unsqueeze(-1), self._onto_faces(X, low, high))
             found = satisfies(X, self.A, self.rhs, self.scale, 1e-12)
+        if self.conditions is not None:  # an inactive input must rest, and may lie outside the cell
+            found &= (self.pin(X) == X).all(-1)
         return X, found
 
     def contains(self, X: Tensor) -> Tensor:
@@ -66,6 +74,8 @@ class Polytope(Mixed):
             # Projection lands on the boundary. This depth spreads the points through the volume.
             depth = sobol(drawn, 1, seed + 1, X) ** (1 / self.d)
             surface, _ = self.project(X, self.low, self.high)
+            if self._lattice is not None:  # a design that is rounded off an equality has no reach
+                surface = self._onto_faces(X, self.low, self.high, True)
             inner = self._interior + depth * self._reach(surface) * (surface - self._interior)
             inner = torch.where(self.is_categorical, X, inner)
             X, found = self.project(torch.where(outside[:, None], inner, X), self.low, self.high)
@@ -79,10 +89,11 @@ class Polytope(Mixed):
         X, found = self.project(X, self.low, self.high)
         return X[found]
 
-    def _onto_faces(self, X: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    def _onto_faces(self, X: Tensor, low: Tensor, high: Tensor, off_levels: bool = False) -> Tensor:
         """Meet the broken inequalities all at once, by least-norm steps of the inputs left free."""
         norm = (self.A * self.scale).norm(dim=-1).clamp_min(1e-300)
-        A, is_free = self.A * self.scale / norm[:, None], self._is_continuous & (high > low)
+        A = self.A * self.scale / norm[:, None]
+        is_free = (self._is_continuous | off_levels) & (high > low)
         is_active = torch.zeros_like(X @ A.T, dtype=torch.bool)
         for _ in range(min(self.d, 8) + 2):
             shortfall = (self.rhs - X @ self.A.T) / norm
@@ -98,7 +109,7 @@ class Polytope(Mixed):
     def _reach(self, X: Tensor) -> Tensor:
         """The fraction of the way from the interior point to `X` that stays feasible."""
         room, used = self._interior @ self.A.T - self.rhs, (self._interior - X) @ self.A.T
-        crosses = used > room.clamp_min(0) + 1e-12 * (self.A.abs() @ self.scale)
+        crosses = used > room.clamp_min(0) + 1e-7 * (self.A.abs() @ self.scale)
         return torch.where(crosses, room / used, 1.0).amin(-1, keepdim=True)
 
     def _push_inside(self, X: Tensor, low: Tensor, high: Tensor, movable: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.spaces.conditions import Conditions
 from botorch_epal.spaces.mixed import Mixed
 from botorch_epal.utils.tensors import RowIndex, first_occurrences, row_keys
 
@@ -15,14 +16,22 @@ class Pool(Mixed):
 
     size: int
 
-    def __init__(self, rows: Tensor, categorical: list[int], positions: Tensor | None) -> None:
+    def __init__(
+        self,
+        rows: Tensor,
+        categorical: list[int],
+        positions: Tensor | None,
+        conditions: Conditions | None = None,
+    ) -> None:
         """`positions` are the rows' indices in the user's `choices`."""
         distinct = first_occurrences(rows)
         self.rows, self.size = rows[distinct], len(distinct)
         self._positions = None if positions is None else positions[distinct]
         self._index = RowIndex(self.rows)
         levels = {i: rows[:, i].unique() for i in categorical}
-        super().__init__(torch.stack([rows.amin(0), rows.amax(0)]), levels, categorical)
+        super().__init__(
+            torch.stack([rows.amin(0), rows.amax(0)]), levels, categorical, (), conditions
+        )
         self.axes = self.axes[:0]
 
     def root(self) -> tuple[Tensor, Tensor]:

@@ -1,101 +1,192 @@
-"""A run as nested dictionaries of tensors and plain values, in this version and earlier ones."""
+"""A run as nested dictionaries of tensors and plain values."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
+import pickle
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_epal.exceptions import CheckpointError
+from botorch_epal.exceptions import AbsentFunction, CheckpointError, InputError
 from botorch_epal.methods.criteria import Affine
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
 from botorch_epal.methods.paper.step import PaperState
 from botorch_epal.methods.problem import Goal
-from botorch_epal.models.fitter import Modeler, ModelFactory
+from botorch_epal.models.fitter import Modeler
 from botorch_epal.models.single import Hyperparameters
-from botorch_epal.options.inputs import MAX_LEVELS, as_curves
+from botorch_epal.options.functions import WeightedSum, WeightedSums
+from botorch_epal.options.inputs import as_curves, as_device
 from botorch_epal.options.settings import Settings
-from botorch_epal.record.observations import Observations
 from botorch_epal.run.state import RunState
 from botorch_epal.spaces.names import Names
+from botorch_epal.storage import codec
+from botorch_epal.storage.migrations import FORMAT, VERSION, upgraded
+from botorch_epal.utils.plain import from_json, to_json
 
-FORMAT, VERSION = "botorch_epal", 3
 FIT_KEYS = ("nu", "values", "shift", "scale")
-SPACE_KEYS = ("bounds", "choices", "levels", "categorical", "inequalities")
 
 
-def to_state_dict(state: RunState) -> dict[str, Any]:
-    modeler, settings, criteria = state.modeler, state.modeler.settings, state.criteria
-    options = _fields(settings) | {
+@dataclass(frozen=True)
+class Code:
+    """The user's functions, which a checkpoint never holds."""
+
+    model: Any = None
+    objective: Any = None
+    constraints: Any = None
+    curves: Any = None
+
+    @staticmethod
+    def of(state: RunState) -> Code:
+        settings, model = state.settings, state.modeler.model
+        own = None if isinstance(model, str) else model
+        return Code(own, settings.objective, settings.constraints, settings.curves)
+
+    def picklable(self) -> Code:
+        """Without the functions that can't be pickled."""
+        has_goal = _pickles((self.objective, self.constraints))
+        return Code(
+            self.model if _pickles(self.model) else None,
+            self.objective if has_goal else None,
+            self.constraints if has_goal else None,
+            self.curves if _pickles(self.curves) else None,
+        )
+
+    def lacking(self, saved: dict[str, Any]) -> list[str]:
+        """The arguments of `load` that the saved run needs, and that are not here."""
+        options = saved["options"]
+        has_goal = self.objective is not None or self.constraints or saved["affine"] is not None
+        needs = {
+            "model": options["model"] == "custom" and self.model is None,
+            "objective": options["objective"] and not has_goal,
+            "constraints": options["constraints"] and not has_goal,
+            "nonlinear_inequality_constraints": options["curves"] and not self.curves,
+        }
+        return [name for name, is_needed in needs.items() if is_needed]
+
+    def or_stand_ins(self, saved: dict[str, Any]) -> Code:
+        """With a stand-in for each function that is lacking. The record can then be used."""
+        lacking, options = self.lacking(saved), saved["options"]
+        stand_ins: dict[str, Any] = {
+            "model": _Absent("model"),
+            "objective": _Absent("objective"),
+            "constraints": [_Absent("constraints")] * options["constraints"],
+        }
+        code = replace(self, **{name: stand_ins[name] for name in lacking if name in stand_ins})
+        if "nonlinear_inequality_constraints" in lacking:
+            return replace(
+                code, curves=[_Absent("nonlinear_inequality_constraints")] * options["curves"]
+            )
+        return code
+
+
+@dataclass(frozen=True)
+class _Absent:
+    name: str
+
+    def __call__(self, *args: Any) -> Any:
+        raise AbsentFunction(
+            f"This copy of the run lacks its {self.name}. Pass that to AdaptiveEpsilonPAL.load, "
+            "with the copy's state_dict()."
+        )
+
+
+def options_of(state: RunState) -> dict[str, Any]:
+    settings, model = state.settings, state.modeler.model
+    return codec.fields_of(settings) | {
         "dtype": str(settings.dtype).removeprefix("torch."),
         "levels": {str(i): values for i, values in settings.levels.items()},
         "objective": settings.objective is not None,
         "constraints": len(settings.constraints),
         "curves": len(settings.curves),
         "fixed": {str(i): value for i, value in settings.fixed.items()},
-        "names": settings.names.to_plain(),
-        "model": modeler.model if modeler.is_default else "custom",
+        "names": codec.names_to_json(settings.names),
+        "limits": to_json(list(settings.limits.items())),
+        "model": model if isinstance(model, str) else "custom",
         "num_initial": state.num_initial,
         "noise_std": state.noise_std,
     }
+
+
+def to_state_dict(state: RunState) -> dict[str, Any]:
+    modeler, criteria = state.modeler, state.criteria
+    is_affine = criteria is not None and criteria.function is None
     saved = {
         "format": FORMAT,
         "version": VERSION,
-        "device": str(settings.bounds.device),
-        "options": options,
-        "affine": None
-        if criteria is None or criteria.function
-        else {"weight": criteria.weight, "offset": criteria.offset},
+        "device": str(state.settings.bounds.device),
+        "options": options_of(state),
+        "affine": {key: getattr(criteria, key) for key in ("weight", "offset")}
+        if is_affine
+        else None,
+        "record": codec.record_to_json(state.record),
+        # These two follow from the record. They are for programs that read a file with NumPy.
         "data": state.data,
-        "removed": state.removed,
-        "pending": state.pending,
+        "pending": state.pending_designs(),
         "hyperparameters": modeler.hyperparameters,
         "fitted_at": modeler.fitted_at,
         "restarted_at": modeler.restarted_at,
-        "num_drawn": state.num_drawn,
-        "analysed_at": state.analysed_at,
         "history": {str(n): list(values) for n, values in state.history.items()},
         "paper": state.paper,
+        "is_out_of_budget": state.is_out_of_budget,
+        "earlier_spaces": list(state.earlier_spaces),
     }
-    return map_tensors(saved, torch.clone)
+    return codec.map_tensors(saved, torch.clone)
 
 
 def from_state_dict(
-    saved: dict[str, Any],
-    model: ModelFactory | None,
-    objective: Any,
-    constraints: Any,
-    curves: Any,
-    device: torch.device | str | None,
+    saved: dict[str, Any], code: Code, device: torch.device | str | None
 ) -> RunState:
     saved = upgraded(saved, "The state")
     try:
-        device = torch.device(device or saved["device"])
-        if device.type == "cuda" and not torch.cuda.is_available():
-            raise CheckpointError(f"{device} is not available. Pass device='cpu' to load.")
-        saved = map_tensors(saved, lambda tensor: tensor.to(device, copy=True))
-        return _restore(saved, model, objective, constraints, as_curves(curves))
+        try:
+            device = as_device(device or saved["device"])
+        except InputError as error:
+            raise CheckpointError(f"{error} Pass device='cpu' to load.") from None
+        return _restore(codec.map_tensors(saved, lambda x: x.to(device, copy=True)), code)
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"The saved run is incomplete: {error!r}.") from error
 
 
-def _restore(
-    saved: dict[str, Any],
-    model: ModelFactory | None,
-    objective: Any,
-    constraints: Any,
-    curves: list,
-) -> RunState:
-    options = dict(saved["options"])
+def _restore(saved: dict[str, Any], code: Code) -> RunState:
+    options, affine = dict(saved["options"]), saved["affine"]
     kind, num_initial, noise_std = (options.pop(k) for k in ("model", "num_initial", "noise_std"))
-    if (kind == "custom") != (model is not None):
-        wanted = "its model function: pass it as model=" if model is None else "no model="
+    if (kind == "custom") != (code.model is not None):
+        wanted = "its model function: pass it as model=" if code.model is None else "no model="
         raise CheckpointError(f"This run was saved with a {kind} model and needs {wanted}.")
-    if objective is None and constraints is None and saved["affine"] is not None:
-        objective, constraints = _affine_callables(options, **saved["affine"])
+    settings = _settings(options, affine, code)
+    fitted, paper = saved["hyperparameters"], saved["paper"]
+    if paper is not None:
+        schedule = Schedule(**paper["schedule"] | {"goal": Goal(**paper["schedule"]["goal"])})
+        nodes = {name: Nodes(**paper[name]) for name in ("active", "dropped")}
+        paper = PaperState(**paper | nodes | {"schedule": schedule})
+    modeler = Modeler(
+        settings,
+        code.model or kind,
+        None if fitted is None else Hyperparameters(*(fitted[key] for key in FIT_KEYS)),
+        saved["fitted_at"],
+        saved["restarted_at"],
+    )
+    state = RunState.of(modeler, num_initial, noise_std, codec.record_from_json(saved["record"]))
+    if affine is not None and (criteria := state.criteria) is not None:
+        if not all(torch.allclose(getattr(criteria, key), x) for key, x in affine.items()):
+            raise CheckpointError("The saved run has a different objective or constraints.")
+        state = replace(state, criteria=replace(criteria, **affine))
+    return replace(
+        state,
+        history={int(n): values for n, values in saved["history"].items()},
+        paper=paper,
+        is_out_of_budget=saved["is_out_of_budget"],
+        earlier_spaces=tuple(saved["earlier_spaces"]),
+    )
+
+
+def _settings(options: dict[str, Any], affine: dict[str, Tensor] | None, code: Code) -> Settings:
+    names, curves = codec.names_from_json(options["names"]), as_curves(code.curves)
+    objective, constraints = code.objective, code.constraints
+    if objective is None and constraints is None and affine is not None:
+        objective, constraints = _affine_functions(options, names, **affine)
     if (objective is not None, len(constraints or ())) != (
         options["objective"],
         options["constraints"],
@@ -108,54 +199,38 @@ def _restore(
         raise CheckpointError(
             f"This run had {options['curves']} nonlinear_inequality_constraints. Pass them again."
         )
-    options.update(curves=curves, names=Names.from_plain(options["names"]))
-    options["fixed"] = {int(i): value for i, value in options["fixed"].items()}
-    options["dtype"] = getattr(torch, options["dtype"])
-    options["levels"] = {int(i): values for i, values in options["levels"].items()}
-    options.update(objective=objective, constraints=list(constraints or ()))
-    settings = Settings(**options)
-    # Versions 1 and 2 also hold prediction errors, which are now read from the model.
-    data, criteria = Observations(*(saved["data"][key] for key in ("X", "Y", "Yvar"))), None
-    if len(data):
-        criteria = settings.criteria(data.Y.shape[-1])
-        if saved["affine"] is not None:
-            if not all(torch.allclose(getattr(criteria, k), v) for k, v in saved["affine"].items()):
-                raise CheckpointError("The saved run has a different objective or constraints.")
-            criteria = dataclasses.replace(criteria, **saved["affine"])
-    # Version 2 may also hold the fit of a second kernel for pools, beside the one that is read.
-    fitted, paper = saved["hyperparameters"], saved["paper"]
-    if paper is not None:
-        schedule = Schedule(**paper["schedule"] | {"goal": Goal(**paper["schedule"]["goal"])})
-        nodes = {name: Nodes(**paper[name]) for name in ("active", "dropped")}
-        paper = PaperState(**paper | nodes | {"schedule": schedule})
-    modeler = Modeler(
-        settings,
-        model or kind,
-        None if fitted is None else Hyperparameters(*(fitted[key] for key in FIT_KEYS)),
-        saved["fitted_at"],
-        saved["restarted_at"],
-    )
-    return RunState(
-        modeler=modeler,
-        num_initial=num_initial,
-        noise_std=noise_std,
-        data=data,
-        pending=saved["pending"],
-        criteria=criteria,
-        num_drawn=saved["num_drawn"],
-        analysed_at=saved["analysed_at"],
-        history={int(n): values for n, values in saved["history"].items()},
-        paper=paper,
-        removed=None if saved["removed"] is None else Observations(**saved["removed"]),
-    )
+    restored: dict[str, Any] = {
+        "objective": objective,
+        "constraints": list(constraints or ()),
+        "curves": curves,
+        "names": names,
+        "dtype": getattr(torch, options["dtype"]),
+        "limits": dict(from_json(options["limits"])),
+    }
+    by_input: dict[str, Any] = {
+        key: {int(i): x for i, x in options[key].items()} for key in ("fixed", "levels")
+    }
+    return Settings(**options | restored | by_input)
 
 
-def _affine_callables(options: dict[str, Any], weight: Tensor, offset: Tensor) -> tuple[Any, list]:
+def _affine_functions(
+    options: dict[str, Any], names: Names, weight: Tensor, offset: Tensor
+) -> tuple[Any, list[Any]]:
+    """The objective and constraints that the saved coefficients stand for."""
     m = len(offset) - options["constraints"]
-    signs = weight.new_tensor([1.0 if flag else -1.0 for flag in options["maximize"]])
-    objective = Affine(signs * weight[:, :m], signs * offset[:m])
-    constraints = [Affine(-weight[:, i], -offset[i]) for i in range(m, len(offset))]
-    return objective if options["objective"] else None, constraints
+    signs = -torch.ones_like(offset)
+    signs[:m] = weight.new_tensor([1.0 if flag else -1.0 for flag in options["maximize"]])
+    weight, offset = signs * weight, signs * offset
+    objective: Any = Affine(weight[:, :m], offset[:m])
+    functions: list[Any] = list(map(Affine, weight.T, offset))
+    if names.is_named and names.outputs:
+        for i, (column, constant) in enumerate(
+            zip(weight.T.tolist(), offset.tolist(), strict=True)
+        ):
+            terms = {name: w for name, w in zip(names.outputs, column, strict=True) if w}
+            functions[i] = WeightedSum(terms or {names.outputs[0]: 0.0}, constant)
+        objective = WeightedSums(dict(zip(names.objectives or (), functions, strict=False)))
+    return objective if options["objective"] else None, functions[m:]
 
 
 def differences(a: dict[str, Any], b: dict[str, Any], keys: Any) -> list[str]:
@@ -171,43 +246,9 @@ def differences(a: dict[str, Any], b: dict[str, Any], keys: Any) -> list[str]:
     return [key for key in keys if not same(a["options"].get(key), b["options"].get(key))]
 
 
-def upgraded(saved: Any, name: str) -> dict[str, Any]:
-    """`saved` with every key of the current version."""
-    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
-        raise CheckpointError(f"{name} is not a botorch_epal checkpoint.")
-    if saved.get("version") not in range(1, VERSION + 1):
-        raise CheckpointError(
-            f"{name} has format version {saved.get('version')}, newer than the {VERSION} that this "
-            "release reads. Upgrade botorch_epal."
-        )
-    if saved["version"] == VERSION:
-        return saved
+def _pickles(value: Any) -> bool:
     try:
-        options, levels = saved["options"], saved["options"]["levels"]
-        integers = [
-            int(i)
-            for i, values in levels.items()
-            if len(values) > MAX_LEVELS + 1 and (values.diff() == 1).all() and values[0] % 1 == 0
-        ]
-    except (KeyError, TypeError) as error:
-        raise CheckpointError(f"{name} is incomplete: {error!r}.") from error
-    integers = sorted(integers) * (options.get("choices") is None)
-    listed = {i: values for i, values in levels.items() if int(i) not in integers}
-    added = {"levels": listed, "integers": integers, "confirm": False, "log_dims": []}
-    added |= {"fixed": {}, "curves": 0, "names": Names().to_plain()}
-    return saved | {"version": VERSION, "removed": None, "options": options | added}
-
-
-def _fields(instance: Any) -> dict[str, Any]:
-    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
-
-
-def map_tensors(value: Any, function: Callable[[Tensor], Any]) -> Any:
-    """Also turns dataclasses into dictionaries."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if dataclasses.is_dataclass(value):
-        value = _fields(value)
-    if isinstance(value, dict):
-        return {key: map_tensors(item, function) for key, item in value.items()}
-    return list(value) if isinstance(value, list) else value
+        pickle.dumps(value)
+    except (AttributeError, TypeError, pickle.PicklingError):
+        return False
+    return True

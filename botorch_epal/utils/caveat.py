@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, auto
 
+import numpy as np
 from torch import Tensor
 
 
@@ -31,6 +32,10 @@ class Caveat:
     text: str
 
 
-def format_numbers(values: Tensor) -> str:
+def format_numbers(values: Tensor | np.ndarray) -> str:
     shown = [f"{value:.4g}" for value in values[:8].tolist()]
     return "[" + ", ".join(shown + ["…"] * (len(values) > 8)) + "]"
+
+
+def format_list(values: list[int]) -> str:
+    return ", ".join([*map(str, values[:8]), *["…"] * (len(values) > 8)])

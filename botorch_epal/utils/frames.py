@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import difflib
+import math
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import InputError, warn
 
 # What spreadsheets make of a number: "1,5", "1 200", "5 %", "$3", "(4)".
 NUMBER_AS_TEXT = re.compile(
     r"[\s'$€£]*[-+−(]?[$€£]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)]?\s*[%$€£]?\s*"
 )
+SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 
 
 def is_table(value: Any) -> bool:
@@ -25,31 +28,74 @@ def is_table(value: Any) -> bool:
     return isinstance(value, pd.DataFrame | pd.Series | Mapping) or bool(is_records)
 
 
-def as_frame(name: str, value: Any, wanted: Sequence[Hashable]) -> pd.DataFrame:
-    """The `wanted` columns of a frame, of one row, of a dict of columns or of a list of rows."""
+def read(
+    name: str, value: Any, required: Sequence[Hashable], optional: Sequence[Hashable] = ()
+) -> pd.DataFrame:
+    """A frame, one row, a dict of columns or a list of rows as a frame, other columns included."""
+    known = list(dict.fromkeys([*required, *optional]))
     if isinstance(value, pd.Series):
-        value = value.to_frame().T
-    if isinstance(value, pd.DataFrame):
-        require(name, list(value.columns), wanted)
-        return value[list(wanted)]
+        is_column = value.name in known and not any(key in value.index for key in known)
+        value = value.to_frame() if is_column else value.astype(object).to_frame().T
     if isinstance(value, Mapping):
-        require(name, list(value), wanted)
-        columns = {key: _plain(value[key]) for key in wanted}
-        lengths = {key: len(cells) for key, cells in columns.items() if isinstance(cells, list)}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"{name} has columns of different lengths: {lengths}.")
-        n = max(lengths.values(), default=1)
-        columns = {key: cells if key in lengths else [cells] * n for key, cells in columns.items()}
-        indices = [value[key].index for key in wanted if isinstance(value[key], pd.Series)]
-        if any(not index.equals(indices[0]) for index in indices):
-            raise InputError(f"{name} has columns whose indices differ. Join them in a DataFrame.")
-        frame = pd.DataFrame(
-            {key: pd.Series(cells, dtype=object) for key, cells in columns.items()}
+        value = _of_dict(
+            name, dict(zip(_headers(value, known), value.values(), strict=True)), known
         )
-        return frame.set_axis(indices[0]) if indices else frame
-    for row, record in enumerate(value):
-        require(f"Row {row} of {name}", list(record) if isinstance(record, Mapping) else [], wanted)
-    return as_frame(name, {key: [record[key] for record in value] for key in wanted}, wanted)
+    elif not isinstance(value, pd.DataFrame):
+        for row, record in enumerate(value):
+            keys = _headers(record, known) if isinstance(record, Mapping) else []
+            require(f"Row {row} of {name}", keys, required)
+        keys = list(dict.fromkeys(key for record in value for key in record))
+        value = _of_cells({key: [plain(record.get(key)) for record in value] for key in keys})
+    present = _headers(value.columns, known)
+    require(name, present, [key for key in known if key in required or key in present])
+    return value.set_axis(pd.Index(present, tupleize_cols=False), axis=1)
+
+
+def column(frame: pd.DataFrame, key: Hashable) -> pd.Series:
+    """That column, or an empty one if the frame has none."""
+    if key in (labels := list(frame.columns)):
+        return frame.iloc[:, labels.index(key)]
+    return pd.Series([None] * len(frame), frame.index, object, name=key)
+
+
+def of_columns(columns: Mapping[Hashable, list[Any]]) -> pd.DataFrame:
+    """A frame that keeps each value's type: pandas would make 1.0 of the 1 in [1, 2.5]."""
+
+    def series(cells: list[Any]) -> pd.Series:
+        return pd.Series(cells, dtype=object if len({*map(type, cells)}) > 1 else None)
+
+    return pd.DataFrame({name: series(cells) for name, cells in columns.items()})
+
+
+def _of_dict(name: str, value: dict[Hashable, Any], known: list[Hashable]) -> pd.DataFrame:
+    """The known columns say how many rows there are. Any other list may be one row's note."""
+    columns = {key: plain(cells) for key, cells in value.items()}
+    lengths = {key: len(columns[key]) for key in known if isinstance(columns.get(key), list)}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"{name} has columns of different lengths: {lengths}.")
+    n = max(lengths.values(), default=1)
+    for key, cells in columns.items():
+        if not (lengths and isinstance(cells, list) and len(cells) == n):
+            columns[key] = [cells] * n
+    indices = [value[key].index for key in lengths if isinstance(value[key], pd.Series)]
+    if any(not index.equals(indices[0]) for index in indices):
+        raise InputError(f"{name} has columns whose indices differ. Join them in a DataFrame.")
+    return _of_cells(columns).set_axis(indices[0]) if indices else _of_cells(columns)
+
+
+def _of_cells(columns: dict[Hashable, list[Any]]) -> pd.DataFrame:
+    return pd.DataFrame({key: pd.Series(cells, dtype=object) for key, cells in columns.items()})
+
+
+def _headers(present: Iterable[Hashable], known: list[Hashable]) -> list[Hashable]:
+    """The headers, with a known name for one that differs from it only in the spaces around it."""
+    present = list(present)
+    by_text = {trimmed(str(key)): key for key in known if key not in present}
+    return [key if key in known else by_text.get(trimmed(str(key)), key) for key in present]
+
+
+def trimmed(text: str) -> str:
+    return text.strip().strip("\ufeff\u200b").strip()
 
 
 def require(name: str, present: list[Hashable], wanted: Iterable[Hashable]) -> None:
@@ -57,48 +103,84 @@ def require(name: str, present: list[Hashable], wanted: Iterable[Hashable]) -> N
     for key in wanted:
         if key not in present:
             others = [other for other in present if other not in wanted]
-            raise InputError(f"{name} has no column {key!r}.{suggestion(key, others or present)}")
+            raise InputError(
+                f"{name} has no column {key!r}.{_nearest(key, others)} Its columns are {present}."
+                + separator_hint(present)
+            )
         # pandas reads a second "yield" as "yield.1".
         if present.count(key) > 1 or (f"{key}.1" in present and f"{key}.1" not in wanted):
             raise InputError(f"{name} has the column {key!r} more than once.")
 
 
+def separator_hint(headers: list[Hashable]) -> str:
+    """A sentence, if the headers look like those of a file that was split at the wrong mark."""
+    text = str(headers[0]) if headers else ""
+    if text.startswith("sep="):
+        return f" The file begins with {text!r}: read it with that separator and skiprows=1."
+    for mark, word in SEPARATORS.items():
+        if mark in text and len(headers) <= text.count(mark):
+            return f" The file seems to be separated by {word}: read it with sep={mark!r}."
+    return ""
+
+
 def suggestion(given: Any, options: Sequence[Any]) -> str:
+    return _nearest(given, options) or f" There are {list(options)!r:.200}."
+
+
+def _nearest(given: Any, options: Sequence[Any]) -> str:
+    if options and all(isinstance(x, numbers.Real) for x in (given, *options)):
+        return f" The nearest is {min(options, key=lambda option: abs(option - given))!r}."
     by_text = {str(option).strip().lower(): option for option in options}
-    if near := difflib.get_close_matches(str(given).strip().lower(), by_text, 1):
-        return f" The nearest is {by_text[near[0]]!r}."
-    return f" There are {list(options)!r:.200}."
+    near = difflib.get_close_matches(str(given).strip().lower(), by_text, 1)
+    return f" The nearest is {by_text[near[0]]!r}." if near else ""
 
 
-def to_numbers(name: str, column: pd.Series, may_be_missing: bool) -> np.ndarray:
-    if pd.api.types.is_numeric_dtype(column):
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        values = np.full(len(column), np.nan)
-        cells = [_plain(cell) for cell in column.tolist()]
-        # One slip turns a whole column into text, so the slip is the one to name.
-        for row in sorted(range(len(cells)), key=lambda row: parses(cells[row])):
-            cell = cells[row]
-            if isinstance(cell, numbers.Number) and not isinstance(cell, complex):
-                values[row] = cell
-            elif not is_missing(cell):
-                kind = "the text" if isinstance(cell, str) else "the value"
-                raise cell_error(name, column, row, f"has {kind} {cell!r:.80}, not a number")
-    if (bad := np.isinf(values) if may_be_missing else ~np.isfinite(values)).any():
-        problem = "is empty" if np.isnan(values[bad.argmax()]) else "is infinite"
-        raise cell_error(name, column, int(bad.argmax()), problem)
+def is_number(cell: Any) -> bool:
+    return isinstance(cell, numbers.Number) and not isinstance(cell, complex)
+
+
+def numbers_or_nan(cells: Sequence[Any]) -> np.ndarray:
+    def number(cell: Any) -> Any:
+        return cell if is_number(cell := plain(cell)) else math.nan
+
+    return np.array([x if type(x) is float else number(x) for x in cells], dtype=float)
+
+
+def to_numbers(name: str, cells: pd.Series) -> np.ndarray:
+    """Finite numbers, with NaN for empty cells."""
+    values = numbers_or_nan(listed := cells.tolist())
+    for row in np.flatnonzero(~np.isfinite(values)):
+        if not is_missing(plain(listed[row])):
+            raise not_a_number(name, cells, int(row))
     return values
+
+
+def not_a_number(name: str, column: pd.Series, row: int) -> InputError:
+    cells = list(map(plain, column.tolist()))
+    if is_missing(cells[row]) or is_number(cells[row]):
+        return cell_error(
+            name, column, row, "is empty" if is_missing(cells[row]) else "is infinite"
+        )
+    # One slip turns a whole column into text, so the slip is the one to name.
+    wrong = [i for i, cell in enumerate(cells) if not (is_number(cell) or is_missing(cell))]
+    row = min(wrong, key=lambda i: parses(cells[i]))
+    kind = "the text" if isinstance(cells[row], str) else "the value"
+    has_comma = re.fullmatch(r"\s*-?\d+,\d+\s*", str(cells[row]))
+    advice = " If that is a decimal comma, read the file with decimal=','." if has_comma else ""
+    return cell_error(name, column, row, f"has {kind} {cells[row]!r:.80}, not a number", advice)
 
 
 def cell_error(
     name: str, column: pd.Series, row: int, problem: str, advice: str = ""
 ) -> InputError:
-    label = _plain(column.index[row])
+    label = plain(column.index[row])
     return InputError(f"{name}: column {column.name!r}, row {label!r} {problem}.{advice}")
 
 
 def is_missing(cell: Any) -> bool:
-    return (isinstance(cell, str) and not cell.strip()) or pd.isna(cell) is True
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or (pd.api.types.is_scalar(cell) and bool(pd.isna(cell)))
 
 
 def parses(cell: Any) -> bool:
@@ -109,15 +191,32 @@ def parses(cell: Any) -> bool:
     return True
 
 
-def in_order_of(rows: pd.Index, frame: pd.DataFrame) -> pd.DataFrame:
-    """`frame` with its rows in that order, if it has the same labels and neither merely counts."""
-    own = frame.index
-    counts = any(index.equals(pd.RangeIndex(len(index))) for index in (rows, own))
-    is_same = len(own) == len(rows) and own.is_unique and rows.is_unique and own.isin(rows).all()
-    return frame.loc[rows] if is_same and not counts else frame
+def plain(value: Any) -> Any:
+    """Python's own numbers and lists in place of those of NumPy, pandas and torch."""
+    is_array = isinstance(value, Tensor | np.ndarray | np.generic | pd.Series)
+    return value.tolist() if is_array and not isinstance(value, np.datetime64) else value
 
 
-def _plain(value: Any) -> Any:
-    return (
-        value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic | pd.Series) else value
-    )
+def by_name_or_order(name: str, table: Any, known: Sequence[Hashable]) -> pd.DataFrame:
+    """The `known` columns, for a run that is not named and so may also go by position."""
+    frame = table.to_frame().T if isinstance(table, pd.Series) else table
+    labels, known = list(frame.columns), list(known)
+    is_in_place = all(known.index(x) == i for i, x in enumerate(labels) if x in known)
+    if len(labels) != len(known) or not is_in_place or labels == known:
+        return read(name, frame, known)[known]
+    if all(isinstance(label, str) for label in labels):
+        warn(f"{name} has the columns {labels}, which were taken in this order for {known}.")
+    return frame.set_axis(known, axis=1)
+
+
+def rounds_to(exact: float, shown: float) -> bool:
+    """Whether `shown` is `exact`, rounded to the decimals that `shown` has."""
+    return bool(abs(exact - shown) <= rounding_error(shown))
+
+
+def rounding_error(shown: float) -> float:
+    """How far from `shown` the number may be that was rounded to it."""
+    if not math.isfinite(shown):
+        return math.nan
+    exponent = Decimal(repr(float(shown))).normalize().as_tuple().exponent
+    return 0.5000001 * 10.0 ** min(int(exponent), 0) + 1e-12 * abs(shown)

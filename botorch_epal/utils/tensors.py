@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
@@ -49,9 +50,25 @@ def _upload(values: Tensor, reference: Tensor) -> Tensor:
     return values.to(reference.device, non_blocking=reference.is_cuda)
 
 
+_IS_SHARED = contextvars.ContextVar("is_shared", default=False)
+
+
+@contextlib.contextmanager
+def global_generators_shared() -> Iterator[None]:
+    """Other threads may be drawing from torch's generators, so `seeded` must leave them alone."""
+    token = _IS_SHARED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SHARED.reset(token)
+
+
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's generators for the host and for `device`, and then put them back."""
+    if _IS_SHARED.get():
+        yield
+        return
     with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         torch.random.default_generator.manual_seed(seed)
         if device.type == "cuda":
@@ -108,7 +125,7 @@ class RowIndex:
     """Looks designs up among distinct rows."""
 
     def __init__(self, rows: Tensor) -> None:
-        self.keys, self._order = row_keys(rows).sort()
+        self.keys, self._order = row_keys(rows).sort(stable=True)
 
     def find(self, X: Tensor) -> Tensor:
         """Each design's row, or −1."""

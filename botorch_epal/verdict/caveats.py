@@ -39,13 +39,20 @@ def _failing_region(problem: Problem, outcome: Outcome, train_X: Tensor, train_Y
     is_missing = train_Y[rows_in(train_X, failed)].isnan()
     partial, cause = is_missing[~is_missing.all(-1)], ""
     if len(partial):
-        names = [problem.output_names[j] for j in partial.any(0).nonzero()[:, 0].tolist()]
+        names = [
+            problem.labels.output(j, train_Y.shape[-1])
+            for j in partial.any(0).nonzero()[:, 0].tolist()
+        ]
         cause = f", {len(partial)} of them only in outputs {names}"
+    labels, where = problem.labels, f"x = {format_numbers(low)} and x = {format_numbers(high)}"
+    if labels.names.is_named:
+        rows = rows_in(train_X, failed).nonzero()[:, 0].tolist()
+        cause += f", such as {labels.result(rows[0], train_X)}" if rows else ""
+        where = " and ".join(map(labels.names.describe, (low, high)))
     return Caveat(
         Kind.failing_region,
         f"{len(failed)} evaluations failed{cause}. The promise leaves out the unresolved region "
-        f"around them, which lies between x = {format_numbers(low)} and "
-        f"x = {format_numbers(high)}; cells.failed marks it.",
+        f"around them, which lies between {where}; cells.failed marks it.",
     )
 
 

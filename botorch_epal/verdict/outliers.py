@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-
 import torch
 from torch import Tensor
 
 from botorch_epal.methods.problem import Problem
+from botorch_epal.spaces.names import Labels
 from botorch_epal.utils.caveat import Caveat, Kind
 from botorch_epal.utils.tensors import rows_in
 from botorch_epal.verdict import checks
@@ -28,18 +27,18 @@ def is_unusable(Y: Tensor, scale: Tensor) -> Tensor:
     return (Y.abs() > 1e140) | ((distance > UNUSABLE * typical) & (len(Y) > 4))
 
 
-def unusable_caveats(told: Tensor, used: Tensor, names: Sequence[Hashable]) -> list[Caveat]:
+def unusable_caveats(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Caveat]:
     places = (used.isnan() & ~told.isnan()).nonzero().tolist()
     if not places:
         return []
-    named = "; ".join(_name(told, row, output, names) for row, output in places[:5])
+    named = "; ".join(_name(X, told, row, output, names) for row, output in places[:5])
     text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
     return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
 
 
 def suspect_caveats(problem: Problem, X: Tensor, Y: Tensor, is_stalled: bool) -> list[Caveat]:
     """The result that the others predict worst, if the model fails on it or it holds a run up."""
-    surrogate, names = problem.surrogate, problem.output_names
+    surrogate, names = problem.surrogate, problem.labels
     found, pairs = [], [pair for p in surrogate.processes for pair in p.observations()]
     for output, (z, (designs, y)) in enumerate(zip(surrogate.residuals(), pairs, strict=True)):
         if not len(z):
@@ -56,14 +55,15 @@ def suspect_caveats(problem: Problem, X: Tensor, Y: Tensor, is_stalled: bool) ->
         return []
     deviations, row, output = max(found)
     text = (
-        f"The result that fits the others least is {_name(Y, row, output, names)}: "
+        f"The result that fits the others least is {_name(X, Y, row, output, names)}: "
         f"it is {deviations:.1f} standard deviations from what they predict. {_REMEDY}"
     )
     return [Caveat(Kind.suspect_result, text)]
 
 
-_REMEDY = "If that is a mistake, remove() takes the row back."
+_REMEDY = "If that is a mistake, remove(trials=...) takes it back."
 
 
-def _name(Y: Tensor, row: int, output: int, names: Sequence[Hashable]) -> str:
-    return f"{float(Y[row, output]):.6g} in row {row}, output {names[output]!r}"
+def _name(X: Tensor, Y: Tensor, row: int, output: int, labels: Labels) -> str:
+    name = labels.output(output, Y.shape[-1])
+    return f"{float(Y[row, output]):.6g} in {labels.result(row, X)}, output {name!r}"

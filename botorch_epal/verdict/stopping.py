@@ -114,7 +114,9 @@ class Verdict:
             text = "The certificate is unaudited: no recent results probe where the model only"
             found.append(Caveat(Kind.unaudited, f"{text} extrapolates, so it may be too small."))
         if self._constant_outputs and not self._has_tried_all:
-            names = [self.problem.output_names[j] for j in self._constant_outputs]
+            names = [
+                self.problem.labels.output(j, self.Y.shape[-1]) for j in self._constant_outputs
+            ]
             text = (
                 f"Outputs {names} have not varied in {len(self.X)} results. The "
                 "promise takes them for constant, and is void if they vary anywhere else."

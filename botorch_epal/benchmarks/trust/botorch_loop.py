@@ -28,7 +28,7 @@ class BoTorchLoop:
         self._Y: list[Tensor] = []
 
     def ask(self) -> Tensor:
-        settings = self._start._settings
+        settings = self._start._run.settings
         if len(self._X) < settings.default_num_initial:
             return self._start.ask()
         X, Y, members = torch.cat(self._X), torch.cat(self._Y), []

@@ -52,7 +52,7 @@ class PathsStep:
 
     @cached_property
     def X_rows(self) -> Tensor:
-        limit = 48 * min(self.goal.m - 1, 4)
+        limit = max(48 * min(self.goal.m - 1, 4), 1)
         return choose_rows(self.problem, self.goal, self.points, limit, GLANCE_BLOCKS)
 
     @cached_property
@@ -137,12 +137,12 @@ class PathsStep:
     def _final_rows(self) -> Tensor:
         """A denser front than a glance needs."""
         problem, points, a = self.problem, self.points, len(self.problem.space.axes)
-        limit = 128 * min(self.goal.m - 1, 6)
+        limit = max(128 * min(self.goal.m - 1, 6), 1)
         if a:
             points = Points.cat([points, Points.at(problem, self.glance.challenges.X)])
             steps = np.geomspace(0.15, 0.005, min(4 + 3 * a, 24))
             levels, rng = [*ROW_LEVELS], self._rng(1)
-            points = evolve(problem, self.goal, points, levels, SAFETY, steps, limit, rng)
+            points = evolve(problem, self.goal, points, levels, SAFETY, steps, max(limit, 32), rng)
         rows = choose_rows(problem, self.goal, points, limit, FULL_BLOCKS)
         if self.gap > PICKY_GAP:
             return rows

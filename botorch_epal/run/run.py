@@ -1,0 +1,213 @@
+"""A run by trial numbers: ask, record results, and know whether it is done."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_epal.exceptions import warn
+from botorch_epal.methods.paper.step import PaperStep
+from botorch_epal.methods.problem import Status
+from botorch_epal.models.fitter import Modeler
+from botorch_epal.options.inputs import as_batch_size
+from botorch_epal.options.settings import Settings
+from botorch_epal.record.matching import Matcher
+from botorch_epal.record.observations import Observations, designs_of, output_keys
+from botorch_epal.record.reading import read_designs, read_results, read_told
+from botorch_epal.record.telling import Telling, beyond_limits, with_result
+from botorch_epal.record.trials import Record, State, Trial, inputs_of
+from botorch_epal.result import ParetoResult
+from botorch_epal.run.analysis import Analysis, pose
+from botorch_epal.run.missing import failing_outputs
+from botorch_epal.run.reporting import report, report_without_model
+from botorch_epal.run.state import RunState
+from botorch_epal.spaces.box import Box
+from botorch_epal.utils.tensors import first_occurrences, rows_in
+from botorch_epal.verdict.outliers import is_unusable
+
+
+class Run:
+    """Each method replaces `state` whole, or raises and leaves it as it was."""
+
+    def __init__(self, state: RunState) -> None:
+        self.state = state
+        self._analysis: tuple[Observations, Analysis] | None = None
+
+    @property
+    def settings(self) -> Settings:
+        return self.state.settings
+
+    @property
+    def pending(self) -> list[int]:
+        return self.state.record.numbers(State.pending)
+
+    @property
+    def num_evals(self) -> int:
+        return len(self.state.record.order)
+
+    def designs(self, numbers: Sequence[int]) -> Tensor:
+        return designs_of(self.settings, self.state.record, numbers)
+
+    @torch.no_grad()
+    def ask(self, q: int, fixed: Any = None, past_stop: bool = False) -> list[int]:
+        """The numbers of up to `q` new pending trials."""
+        settings, record = self.settings, self.state.record
+        space = settings.space if fixed is None else settings.holding(fixed)
+        q, pending = as_batch_size(q, space.size), self.state.pending_designs()
+        if not past_stop and self.status != Status.running:
+            return []
+        if (analysis := self.analysis) is None:
+            X = self._initial_designs(space, q, pending)
+        else:
+            X = (analysis if fixed is None else analysis.within(space)).propose(q, pending)
+        X, names = X.to(settings.dtype).double(), settings.names
+        rows = space.indices(X)
+        labels = [None] * len(X) if rows is None else map(names.choice_label, rows.tolist())
+        new = [Trial(x, choice=c) for x, c in zip(inputs_of(names, X), labels, strict=True)]
+        longer = record.with_trials((None, trial) for trial in new)
+        self.state = replace(self.state, record=longer, is_out_of_budget=False)
+        return list(range(len(record.trials), len(longer.trials)))
+
+    def tell(self, X: Any, Y: Any, Yvar: Any) -> None:
+        """Record results under the trials that their designs show them to be about."""
+        told = read_told(self.settings, X, Y, Yvar, self._num_outputs)
+        if told.rows:
+            self._enter(*Telling(self.state.record, told, self._matcher).enter(), told.settings)
+
+    def settle(self, numbers: Sequence[int], Y: Any) -> None:
+        """Record the results of these trials, in place of any failures."""
+        settings, rows = read_results(self.settings, Y, None, len(numbers), self._num_outputs)
+        record, pairs = self.state.record, zip(numbers, rows, strict=True)
+        changes = [(n, with_result(record.trials[n], row, settings)) for n, row in pairs]
+        self._enter(record.with_trials(changes), [], settings)
+
+    def mark(self, numbers: Iterable[int], state: State) -> None:
+        record = self.state.record
+        changes = [(number, replace(record.trials[number], state=state)) for number in numbers]
+        self._enter(record.with_trials(changes), [], self.settings)
+
+    def withdraw(self, X: Any) -> None:
+        told = read_designs(self.settings, X)
+        self.mark(Telling(self.state.record, told, self._matcher).pending(), State.withdrawn)
+
+    def _enter(self, record: Record, warnings: list[str], settings: Settings) -> None:
+        before, old = self.state.record, self.state
+        self.state = old.with_record(record, settings)
+        if record.order == before.order and all(
+            record.trials[n] == before.trials[n] for n in record.order
+        ):
+            self.state = replace(old, record=record)  # the model has nothing new to learn
+        for text in [*warnings, *beyond_limits(settings, before, record)]:
+            warn(text)
+
+    @property
+    def _num_outputs(self) -> int | None:
+        keys = output_keys(self.settings, self.state.record)
+        return None if keys is None else len(keys)
+
+    @cached_property
+    def _matcher(self) -> Matcher:
+        return Matcher(self.settings)
+
+    @torch.no_grad()
+    def result(self) -> ParetoResult:
+        analysis, status, state = self.analysis, self.status, self.state
+        if state.is_out_of_budget and status == Status.running:
+            is_proved = analysis is not None and analysis.final_status == Status.converged
+            status = Status.converged if is_proved else Status.max_evals
+        if analysis is None:
+            return report_without_model(
+                self.settings, state.criteria, status, state.data, state.record
+            )
+        return report(
+            analysis, status, state.history, state.data.Y, state.record, state.is_out_of_budget
+        )
+
+    @property
+    @torch.no_grad()
+    def status(self) -> Status:
+        analysis, X = self.analysis, self.state.data.X
+        has_tried_everything = self.settings.space.is_exhausted_by(X)
+        if analysis is None:
+            return Status.infeasible if has_tried_everything else Status.running
+        status = analysis.verdict.status
+        if status == Status.running and has_tried_everything:
+            return status if len(analysis.step.propose(1, X[:0])) else Status.max_evals
+        return status
+
+    @property
+    @torch.no_grad()
+    def analysis(self) -> Analysis | None:
+        """The method's view of the results so far, or None while they are too few for a model."""
+        state = self.state
+        if self._analysis is not None and self._analysis[0] is state.data:
+            return self._analysis[1]
+        if not self._model_leads(data := self.usable_data()):
+            return None
+        modeler = state.modeler.refit(data)
+        analysis = self._pose(modeler, data)
+        if modeler.is_surprised(analysis.problem.surrogate, data):
+            stale, modeler = modeler, modeler.refit(data, surprised=True)
+            analysis = analysis if modeler is stale else self._pose(modeler, data)
+        is_near_stop = analysis.step.is_near_stop
+        if is_near_stop and not modeler.is_current(data) and analysis.verdict.allows_stop:
+            modeler = modeler.refit(data, restart=True)
+            analysis = self._pose(modeler, data)
+
+        self._analysis, step = (state.data, analysis), analysis.step
+        certified = (step.gap * step.goal.unit[: step.goal.m]).tolist()
+        self.state = replace(
+            state,
+            modeler=modeler,
+            criteria=analysis.problem.criteria if len(data) else state.criteria,
+            history=state.history | {len(data): certified},
+            paper=step.state if isinstance(step, PaperStep) else None,
+        )
+        return analysis
+
+    def _pose(self, modeler: Modeler, data: Observations) -> Analysis:
+        settings, state = self.settings, self.state
+        surrogate = modeler.surrogate(data)
+        criteria = state.criteria or settings.criteria(surrogate.num_outputs)
+        # A verdict by paths must not depend on the seed, which a lab may draw anew each day.
+        seed = 0 if settings.method == "paths" else settings.seed
+        given = partial(pose, settings, surrogate, criteria, data, seed=seed, numbers=state.numbers)
+        problem = given(data.X[data.failed], data.failed)
+        if outputs := failing_outputs(problem, data, sorted(state.history)):
+            failed = data.failed | data.Y[:, outputs].isnan().any(-1)
+            problem = given(data.X[failed], failed)
+        rebuild = partial(modeler.surrogate_of_first, data)
+        return Analysis(settings, problem, data, state.num_initial, state.paper, rebuild)
+
+    def usable_data(self) -> Observations:
+        """The data, less values that no model could be fitted to."""
+        data = self.state.data
+        unusable = is_unusable(data.Y, self.state.modeler.fallback_scale(data))
+        return replace(data, Y=data.Y.masked_fill(unusable, torch.nan))
+
+    def _model_leads(self, data: Observations) -> bool:
+        state = self.state
+        wanted = 1 if self.settings.space.is_exhausted_by(data.X) else state.num_initial
+        per_output = max(min(wanted, 2), state.modeler.is_default)
+        if not len(data):
+            return per_output == 0
+        measured = ~data.Y.isnan()
+        return bool((measured.any(-1).sum() >= wanted) & (measured.sum(0) >= per_output).all())
+
+    def _initial_designs(self, space: Box, q: int, pending: Tensor) -> Tensor:
+        """The next new designs of the quasi-random sequence."""
+        known = torch.cat([self.state.data.X, pending])
+        start = len(self.state.record.trials) if space.size is None else 0
+        # Among few levels the sequence repeats itself, so it may have to be followed further.
+        for spare in (0, 64 * q + 4096):
+            X = space.spread(start + len(known) + q + spare, self.settings.seed)[start:]
+            X = X.to(self.settings.dtype).double()
+            X = X[first_occurrences(X)]
+            if len(X := X[~rows_in(X, known)]) >= q:
+                break
+        return X[:q]

@@ -1,0 +1,145 @@
+"""Timeouts, process pools, and files on unreliable systems."""
+
+import errno
+import multiprocessing
+import pickle
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from distributed import Client, LocalCluster
+from filelock import FileLock
+from helpers import UNIT_2D, smooth_model, two_bowls
+
+from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
+from botorch_epal.evaluation import driver
+from botorch_epal.exceptions import EpalWarning
+
+OPTIONS = {"epsilon": 1e-4, "noise_std": 0, "seed": 0}
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_time_in_the_queue_is_no_failure(workers, monkeypatch):
+    monkeypatch.setattr(driver, "MIN_STALL", 0.0)
+    calls, released = [], threading.Event()
+
+    def f(X):
+        calls.append(X)
+        released.wait(60 if len(calls) == 2 else 0.2)
+        return two_bowls(X)
+
+    with ThreadPoolExecutor(workers) as pool, pytest.warns(EpalWarning, match="took over"):
+        options = {"executor": pool, "q": 6, "timeout": 0.7, "max_evals": 6}
+        if workers == 1:
+            with pytest.raises(TimeoutError, match="Every worker") as caught:
+                find_pareto_set(f, UNIT_2D, **options, **OPTIONS)
+            trials, rest = caught.value.optimizer.trials(), ["pending"] * 4
+        else:
+            trials, rest = find_pareto_set(f, UNIT_2D, **options, **OPTIONS).trials(), ["done"] * 4
+        released.set()
+    assert trials.state.tolist() == ["done", "failed", *rest]
+
+
+def test_a_late_result_on_dask_replaces_its_failure(tmp_path):
+    first = AdaptiveEpsilonPAL(UNIT_2D, **OPTIONS).ask()
+
+    def f(X):
+        while torch.equal(X, first) and len(list(tmp_path.iterdir())) < 5:
+            time.sleep(0.05)
+        (tmp_path / str(float(X[0, 0]))).touch()
+        time.sleep(0.4)
+        return torch.cat([X.sum(-1, True), -X[:, :1]], dim=-1)
+
+    cluster = LocalCluster(
+        2, threads_per_worker=1, processes=False, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client, pytest.warns(EpalWarning, match="Trial 0"):
+        options = {"executor": client, "timeout": 1.5, "q": 2, "max_evals": 9, "num_initial": 9}
+        result = find_pareto_set(f, UNIT_2D, **options, **OPTIONS)
+    assert result.trials().state.tolist() == ["done"] * 9
+
+
+def test_threads_keep_their_own_random_draws():
+    draws = []
+
+    def f(X):
+        for _ in range(5):
+            draws.append(float(torch.rand((), dtype=torch.float64)))
+            time.sleep(0.02)
+        return two_bowls(X)
+
+    def slow_model(X, Y):
+        time.sleep(0.05)
+        return smooth_model(X, Y)
+
+    with ThreadPoolExecutor(3) as pool:
+        find_pareto_set(f, UNIT_2D, model=slow_model, executor=pool, q=3, max_evals=12, **OPTIONS)
+    assert len(set(draws)) == len(draws) == 60
+
+
+def test_an_error_pickles_with_its_results_whatever_the_functions():
+    def f(X):
+        if len(seen) == 3:
+            raise RuntimeError("the rig broke")
+        seen.append(X)
+        return two_bowls(X)
+
+    seen, code = [], {"objective": lambda Y: Y.exp()}
+    curves = {"nonlinear_inequality_constraints": [lambda x: 5 - x.sum()]}
+    with pytest.raises(RuntimeError) as caught:
+        find_pareto_set(f, UNIT_2D, **code, **curves)
+    copy = pickle.loads(pickle.dumps(caught.value)).optimizer
+    assert copy.trials().state.tolist() == ["done"] * 3 + ["pending"]
+    whole = AdaptiveEpsilonPAL.load(copy.state_dict(), **code, **curves)
+    assert torch.equal(whole.result().train_X, torch.cat(seen))
+
+
+def test_a_tensor_outlives_its_process():
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        result = find_pareto_set(torch.cos, UNIT_2D, executor=pool, timeout=60, max_evals=1)
+    assert torch.equal(result.train_Y, result.train_X.cos())
+
+
+def test_a_file_keeps_its_mode_and_survives_a_busy_rename_and_no_locks(tmp_path, monkeypatch):
+    path, replace, refusals = tmp_path / "run", Path.replace, [PermissionError(), None]
+    AdaptiveEpsilonPAL(UNIT_2D, **OPTIONS).save(path)
+    path.chmod(0o600)
+
+    def busy(source, target):
+        if refusals and (error := refusals.pop()):
+            raise error
+        return replace(source, target)
+
+    def no_locks(*args, **kwargs):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(Path, "replace", busy)
+    monkeypatch.setattr(FileLock, "acquire", no_locks)
+    with pytest.warns(EpalWarning, match="can't be locked"):
+        find_pareto_set(two_bowls, UNIT_2D, checkpoint=path, max_evals=3, **OPTIONS)
+    assert path.stat().st_mode & 0o777 == 0o600 and not refusals
+    assert AdaptiveEpsilonPAL.load(path).result().num_evals == 3
+
+
+WITHOUT_EXTRAS = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "optuna", "pymoo", "moocore", "psutil"]))
+from botorch_epal.cli import main
+for arguments in (["--help"], ["--version"], ["bench"]):
+    try:
+        main(arguments)
+    except SystemExit as end:
+        print("exit", end.code)
+"""
+
+
+def test_the_command_works_without_extras_and_names_the_one_it_needs():
+    run = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert run.stdout.count("exit 0") == 2 and "exit 2" in run.stdout
+    assert run.stderr.count("\n") == 1 and '".[bench]"' in run.stderr
