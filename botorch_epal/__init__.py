@@ -3,17 +3,20 @@
 from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.certification import certify
+from botorch_epal.fitting import fit_model
 from botorch_epal.loop import find_pareto_set
 from botorch_epal.methods.problem import Status
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
 from botorch_epal.spaces.entries import Choice, Integer, Real
+from botorch_epal.verdict.forecast import Forecast
 
 __version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveEpsilonPAL",
     "Choice",
+    "Forecast",
     "Integer",
     "ParetoResult",
     "Real",
@@ -21,6 +24,7 @@ __all__ = [
     "certify",
     "exceptions",
     "find_pareto_set",
+    "fit_model",
     "metrics",
     "qEpsilonPAL",
     "theory",

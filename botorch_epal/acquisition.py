@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Unpack
 
-import torch
 from botorch.acquisition.multi_objective.base import MultiObjectiveAnalyticAcquisitionFunction
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
@@ -14,11 +13,12 @@ from torch import Tensor
 
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.problem import Status
 from botorch_epal.options import manual
 from botorch_epal.options.inputs import Numbers, as_batch_size
 from botorch_epal.options.settings import Options
 from botorch_epal.result import ParetoResult
+from botorch_epal.utils.tensors import exact_arithmetic
 
 # L-BFGS stops at a gain of about 10⁻⁹, which is below the rounding in a tight posterior's variance.
 # Its line search would fail there, so the score is scaled until it stops first.
@@ -55,6 +55,8 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         analysis = analyse_model(model, bounds, X_failed, options)
         super().__init__(model)
         self._analysis = analysis
+        self._held: Tensor
+        self._held_values: Tensor
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -66,19 +68,20 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
     @cached_property
     def result(self) -> ParetoResult:
         """What `certify` returns for this model. It is computed on first use."""
-        return conclude(self._analysis)
+        return conclude(self._analysis, self.model)
+
+    @property
+    def done(self) -> bool:
+        """Whether `result.status` would say that the loop can end. It is far quicker to know."""
+        with exact_arithmetic():
+            return self._analysis.status != Status.running
 
     def propose(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs from a fast search of its own, with no need of an optimiser."""
         settings = self._analysis.settings
         q = as_batch_size(q, settings.space.size)
-        with torch.no_grad():
-            # The band's own choices finish a proof sooner, and know which designs can be witnesses.
-            step, region = self._analysis.step, self._analysis.problem.region
-            by_score = isinstance(step, PosteriorStep) and not (
-                region.admits_only_measured or step.is_closing
-            )
-            X = self._analysis.verdict.propose(q, self._pending, by_score)
+        with exact_arithmetic():
+            X = self._analysis.propose(q, self._pending)
         return X.to(settings.dtype)
 
     @t_batch_mode_transform()
@@ -86,8 +89,15 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         """`batch x q x d` to `batch`: the scaled sum of log scores, each given those before it."""
         if X.shape[-1] != (d := self._pending.shape[-1]):
             raise InputError(f"X must have shape batch x q x {d}, got {tuple(X.shape)}.")
-        if self._score is None:
-            with torch.no_grad():
-                self._score = self._analysis.verdict.batch_score(self._pending)
-        score = self._score(X.flatten(0, -3).to(self._pending))
+        designs = self._analysis.settings.pin(X.flatten(0, -3).to(self._pending))
+        first = designs.detach().flatten(0, 1)
+        # The score follows the inputs that an optimiser holds fixed, until it lets one of them go.
+        if self._score is None or (first[:, self._held] != self._held_values).any():
+            is_held = (first == first[0]).all(0)
+            self._held = is_held & ~is_held.all()
+            self._held_values = first[0, self._held]
+            with exact_arithmetic():
+                self._score = self._analysis.score(self._pending, first)
+        with exact_arithmetic(with_gradients=True):
+            score = self._score(designs)
         return (SCALE * score).view(X.shape[:-2]).to(X)

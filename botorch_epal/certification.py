@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Unpack
 
-import torch
 from botorch.models.model import Model
 
 from botorch_epal.exceptions import warn
+from botorch_epal.methods.problem import Status
 from botorch_epal.options import manual
 from botorch_epal.options.inputs import Numbers
 from botorch_epal.options.settings import Options, Settings
 from botorch_epal.record.observations import Observations, record_of
+from botorch_epal.registry import METHODS, default_method
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.analysis import Analysis, pose
 from botorch_epal.run.reporting import report
 from botorch_epal.surrogates.family import FamilyProcess
-from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.utils.tensors import rows_in
+from botorch_epal.surrogates.model import EnsembleModel, read_model, training_data
+from botorch_epal.utils.tensors import exact_arithmetic
+
+TRY_FIT_MODEL = (
+    "This is a model that you fitted yourself. botorch_epal.fit_model gives the default model for "
+    "the same data, which usually reaches a stop with far fewer evaluations."
+)
 
 
 @manual.explains(manual.OPTIONS)
@@ -36,9 +41,10 @@ def certify(
         model: Any BoTorch model over the inputs of `bounds`. It is not changed.
         X_failed: Designs whose evaluation failed, in all outputs or in some. Default None.
     """
-    return conclude(analyse_model(model, bounds, X_failed, options))
+    return conclude(analyse_model(model, bounds, X_failed, options), model)
 
 
+@exact_arithmetic()
 def analyse_model(
     model: Model, bounds: Numbers | None, X_failed: Numbers | None, options: Options
 ) -> Analysis:
@@ -46,13 +52,14 @@ def analyse_model(
     held = [*model.parameters(), *model.buffers()] if isinstance(model, Model) else []
     device = next((x.device for x in held if x.device.type != "cpu"), None)
     settings = Settings.read(bounds, options | {"seed": options.get("seed") or 0}, device)
-    surrogate = Surrogate.read(model, settings.probes)
-    # One setting of the hyperparameters needs the band's slack. It has no bound for our own
-    # kernel, or for a posterior that is not Gaussian.
-    is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
-    if not options.get("method") and not is_ours and surrogate.is_gaussian:
-        settings = replace(settings, method="posterior")
-    X, Y = surrogate.training_data()
+    surrogate = read_model(model, settings.probes)
+    if not options.get("method"):
+        # The band has no bound for our own kernel, or for a posterior that is not Gaussian.
+        is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
+        method = default_method(settings.delta, needs_slack=surrogate.is_gaussian and not is_ours)
+        settings = replace(settings, method=method)
+    data = Observations(*training_data(model, surrogate, settings.probes))
+    X = data.X
     low, high = settings.bounds
     margin = 0.01 * (high - low)
     if len(X) and not ((X - X.clamp(low, high)).abs() <= margin).all(-1).any():
@@ -60,22 +67,16 @@ def analyse_model(
             f"None of the model's {len(X)} training designs lies within the bounds. If it was "
             "trained on normalised inputs, pass the unit cube as bounds."
         )
-    data, failed = (
-        Observations(X, Y, torch.full_like(Y, math.nan)),
-        settings.designs("X_failed", X_failed),
-    )
-    failed_in_part = rows_in(X, failed) & Y.isnan().any(-1)
     criteria = settings.criteria(surrogate.num_outputs)
-    problem = pose(settings, surrogate, criteria, data, failed, failed_in_part, settings.seed)
-    return Analysis(settings, problem, data, settings.default_num_initial)
+    problem = pose(settings, surrogate, criteria, data, settings.designs("X_failed", X_failed))
+    policy = METHODS[settings.method].drop_in_policy
+    return Analysis(settings, problem, data, settings.default_num_initial, policy)
 
 
-@torch.no_grad()
-def conclude(analysis: Analysis) -> ParetoResult:
-    return report(
-        analysis,
-        analysis.final_status,
-        {},
-        analysis.data.Y,
-        record_of(analysis.settings, analysis.data),
-    )
+@exact_arithmetic()
+def conclude(analysis: Analysis, model: Model) -> ParetoResult:
+    data, status = analysis.data, analysis.status
+    result = report(analysis, status, {}, data.Y, record_of(analysis.settings, data))
+    if status != Status.running or isinstance(model, EnsembleModel) or not len(data):
+        return result
+    return replace(result, caveats=(*result.caveats, TRY_FIT_MODEL))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.problem import Status
+from botorch_epal.models.default import DefaultModel
 from botorch_epal.models.fitter import ModelFactory
 from botorch_epal.options import manual
 from botorch_epal.options.inputs import Numbers, as_numbers_below
@@ -171,10 +172,12 @@ class AdaptiveEpsilonPAL:
 
     @property
     def model(self) -> Model | None:
-        """The BoTorch model of the results so far, or None while there are too few."""
-        if self._run.analysis is None:
-            return None
-        return self._run.state.modeler.build(self._run.usable_data())
+        """The BoTorch model of the results so far, or None while there are too few.
+
+        Of the default model it is the likeliest single fit. `fit_model` gives the whole ensemble.
+        """
+        model = self._run.fit()
+        return model.best_fit() if isinstance(model, DefaultModel) else model
 
     def result(self) -> ParetoResult:
         """The Pareto set so far. Pending designs play no part in it."""

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
-from botorch_epal.result import ParetoResult
+from botorch_epal.result import ParetoResult, context_of
 from botorch_epal.utils.extras import needs_extra
 
 with needs_extra("plot"):
@@ -108,7 +108,7 @@ def plot_cells(
 
 
 def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist]:
-    cells, columns = result.cells, result._names.columns(result.X.shape[-1])
+    cells, columns = result.cells, context_of(result).names.columns(result.X.shape[-1])
     tables = (cells.lower, cells.upper, result.train_X, result.shortlist().X)
     low, high, X, best = (_array(table)[:, shown] for table in tables)
     # A level gets some width, or its cells would have no area.
@@ -130,7 +130,7 @@ def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist
         edge = 0.3 if len(low) < (200 if len(shown) == 1 else 3000) else 0.0
         corners = _rectangles(low[solid], high[solid])
         ax.add_collection(PolyCollection(corners, facecolor=colour, edgecolor="w", linewidth=edge))
-        # Rows of a pool and single levels have no area.
+        # Boxes of a pool and single levels have no area.
         segments = list(np.stack([low[flat], high[flat]], axis=1))
         ax.add_collection(LineCollection(segments, color=colour, linewidth=5))
         ax.plot(*low[flat & (low == high).all(-1)].T, "s", color=colour, markersize=8)
@@ -144,7 +144,7 @@ def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist
             texts = [_literal(level) for level in levels]
             is_crowded = name == "x" and sum(map(len, texts)) > 16
             axis.set_ticks(range(len(texts)), texts, rotation=90 * is_crowded)
-        elif i in result._log_dims:
+        elif i in context_of(result).log_dims:
             ax.set(**{f"{name}scale": "log"})
     ax.autoscale_view()
     return handles
@@ -201,12 +201,12 @@ def _parallel_coordinates(
 
 
 def _objective_labels(result: ParetoResult) -> list[str]:
-    names, m = result._names.objectives or [], result.Y.shape[-1]
+    names, m = context_of(result).names.objectives or [], result.Y.shape[-1]
     return [_literal(names[j]) if len(names) == m else f"objective {j}" for j in range(m)]
 
 
 def _input_labels(result: ParetoResult) -> list[str]:
-    inputs = result._names.inputs
+    inputs = context_of(result).names.inputs
     return [_literal(inputs[i].name) if inputs else f"input {i}" for i in range(result.X.shape[-1])]
 
 

@@ -21,7 +21,8 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, metrics
-from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, find_front
+from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
+from botorch_epal.benchmarks.problems import find_front
 
 NOISE, EPSILON, BUDGET = 0.02, 0.25, 100
 # Dimension, objectives, Matérn smoothness, and whether the objectives are correlated.

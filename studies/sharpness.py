@@ -12,10 +12,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, certify
+from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, certify, fit_model
 from botorch_epal.benchmarks.meters import Clock, peak_memory
-from botorch_epal.benchmarks.methods import fit_model
-from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, instantiate
+from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
+from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.methods.paths.certificate import PathCertificate
 from botorch_epal.spaces.box import Box
 
 
@@ -62,17 +63,23 @@ def told(name: str, n: int, seed: int) -> AdaptiveEpsilonPAL:
     return run
 
 
+def certificate_of(run: AdaptiveEpsilonPAL) -> PathCertificate:
+    return run._run.analysis.certificate
+
+
 def effort_ratio(run: AdaptiveEpsilonPAL, effort: float) -> float:
     """The certificate of the same rows on the same paths, after more search, over the usual one."""
-    step = run._analyse().step
-    more = replace(step.certifier, effort=effort).certify(step.outcome().rows.X)
-    return more.gap / step.trial.gap
+    certificate = certificate_of(run)
+    more = replace(certificate.sampler, effort=effort).full(certificate.outcome().boxes.X)
+    return more.gap / certificate.full_certificate.gap
 
 
 def band_over_paths(name: str, seed: int) -> list[float]:
     """Both certificates, in ε, from the band's own model of the same 100 results."""
     problem, data = instantiate(name, seed), told(name, 100, seed).state_dict()["data"]
-    model = fit_model(problem, data["X"], data["Y"])
+    model = fit_model(
+        data["X"], data["Y"], problem.bounds, noise_std=problem.noise_std, method="posterior"
+    )
     results = [
         certify(model, problem.bounds, epsilon=problem.epsilon, method=method)
         for method in ("posterior", "paths")
@@ -85,7 +92,7 @@ def first_certified(seed: int) -> int:
     problem = instantiate("paper", seed)
     run = AdaptiveEpsilonPAL(problem.bounds, epsilon=0.05, model=problem.model, num_initial=0)
     f, n = problem.noisy(seed), 0
-    while (step := run._analyse().step).gap > 1.3 or step.trial.gap > 1:
+    while (certificate := certificate_of(run)).gap > 1.3 or certificate.full_certificate.gap > 1:
         X, n = run.ask(), n + 1
         run.tell(X, f(X))
     return n

@@ -9,9 +9,9 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
-from botorch_epal.benchmarks import Problem, cli, run_benchmark, speed
+from botorch_epal.benchmarks import Problem, cli, run_benchmark
 from botorch_epal.benchmarks.problems import instantiate
-from botorch_epal.benchmarks.trust.cases import load_case
+from botorch_epal.benchmarks.tables import read_table
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.dominance import pareto_mask
 
@@ -24,7 +24,7 @@ BOWLS = Problem("bowls", two_bowls, UNIT_1D, front=two_bowls(0.2 + grid(1) / 2))
 def test_every_method_starts_from_the_same_data_and_proposes(method):
     floor, record = run_benchmark([BOWLS], ["sobol", method], seeds=1, budget=5).records
     assert record["evaluations"] == 5 and 0 <= record["train_X"][4][0] <= 1
-    assert record["error"] < record["certified"] and record["propose_seconds"] > 0
+    assert record["error"] < record["certified"]
     if method != "epal-grid":
         torch.testing.assert_close(double(record["train_Y"][:4]), double(floor["train_Y"][:4]))
     assert record["train_X"][4] != floor["train_X"][4]
@@ -70,26 +70,26 @@ def test_the_command(tmp_path, capsys):
 
 def test_the_trust_suite_scores_stops_and_resumes(tmp_path, capsys):
     (tmp_path / "sort_256.csv").write_text(
-        "".join(f"{a};{b};{a + (b - 2) ** 2};{a**0.5}\n" for a in range(6) for b in range(5))
+        "".join(f"{a};{b};1;{a + (b - 2) ** 2};{a**0.5}\n" for a in range(6) for b in range(5))
     )
     arguments = "--suite trust --problems sort_256 --methods paths loop-posterior --seeds 1"
     arguments = ["bench", *arguments.split(), "--tables", str(tmp_path), "--output", str(tmp_path)]
     cli.main(arguments)
     first = capsys.readouterr().out
-    assert first.count("| sort_256 | 1 | 1 | 0, 0 | 0 |") == 2 and "where both stop" in first
+    assert first.count("| sort_256 | 1 | 1 | 0 |") == 2 and "where both stop" in first
     cli.main(arguments)
     assert capsys.readouterr().out == first == (tmp_path / "trust.md").read_text("utf-8") + "\n"
 
 
 def test_the_suite_sees_each_way_to_break_the_promise():
-    case, X = load_case("ConstrainedBraninCurrin", None), grid(2, 200)
-    Y, tolerance = case.f(X), case.options["constraint_tolerance"]
+    case, X = instantiate("ConstrainedBraninCurrin", 0), grid(2, 200)
+    Y = case.f(X)
     feasible = X[Y[:, 2] <= 0]
     front = feasible[pareto_mask(case.f(feasible)[:, :2])]
     worst = feasible[case.f(feasible)[:, :2].sum(-1).argmin(), None]
-    assert case.error(front, tolerance) < 0.5
+    assert case.error(front) < 0.5
     for rows in (front[:1], torch.cat([front, worst]), torch.cat([front, X[:1]])):
-        assert case.error(rows, tolerance) > 1
+        assert case.error(rows) > 1
 
 
 @pytest.mark.parametrize("arguments", ["--methods best", "--problems Nothing", "--device cuda:99"])
@@ -99,8 +99,27 @@ def test_the_command_names_bad_arguments(arguments, capsys):
     assert arguments.split()[1] in capsys.readouterr().err
 
 
-def test_the_speed_comparison_times_both_methods():
-    assert min(speed.proposal_seconds("BraninCurrin", "cpu", seeds=1)) > 0
+def test_a_table_of_ones_own(tmp_path, capsys):
+    rows = [f"{x},{kind},{x + (kind == 'NA')},{x**2}" for x in range(9) for kind in ("NA", "b")]
+    (tmp_path / "own.csv").write_text("\n".join(["x,kind,gain,cost", *rows, "8,b,10,64"]))
+    table = ["bench", "--table", str(tmp_path / "own.csv"), "--output", str(tmp_path)]
+    cli.main(
+        [*table, *["--maximize", "gain", "--minimize", "cost", "--seeds", "1", "--budget", "8"]]
+    )
+    records = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*")]
+    assert {r["method"] for r in records} == {"epal", "epal-hypervolume", "qlognehvi", "optuna"}
+    assert all(r["train_X"][:6] == records[0]["train_X"][:6] for r in records)
+    assert all(len({tuple(x) for x in r["train_X"]}) == 8 for r in records)
+    assert read_table(tmp_path / "own.csv", ["gain"], ["cost"]).front[:, 0].max() == 9
+    for flags, message in [
+        ("--maximize gian", "The nearest is 'gain'"),
+        ("--maximize kind", "has the text"),
+        ("--table nothing.csv --maximize gain", "can't be read"),
+        ("", "Name each objective"),
+    ]:
+        with pytest.raises(SystemExit):
+            cli.main([*table, *flags.split()])
+        assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("max_evals", [0, 2, 9])

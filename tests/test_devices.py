@@ -98,7 +98,7 @@ def test_the_acquisition_function_stays_on_the_device_of_bounds(device):
 
 def test_synchronisations_do_not_grow_with_the_cells():
     X, counts = points(12, 2), []
-    step = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D)._analysis.step
+    step = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D)._analysis.certificate
     for n in (100, 50_000):
         phases = round_of_phases(step, n)
         with count_operations() as counter:
@@ -117,10 +117,9 @@ def test_the_counter_sees_every_kind_of_wait():
 
 def test_an_ask_without_a_fit_seldom_waits():
     run = ready_to_ask("BraninCurrin", 48, "cpu")
-    fitted_at = run._run.state.modeler.fitted_at
     with count_operations() as counts:
-        run.ask()
-    assert run._run.state.modeler.fitted_at == fitted_at and 0 < counts.synchronisations <= 50
+        run.ask(1)
+    assert 0 < counts.synchronisations <= 50 and counts.kernels < 4000
 
 
 def test_a_named_run_makes_no_stray_tensor():

@@ -8,9 +8,10 @@ from helpers import UNIT_1D, assert_promise, double, grid, noisy, two_bowls
 from reference import Algorithm1
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, metrics
-from botorch_epal.benchmarks.problems import KnownPrior, PriorDraw, instantiate
+from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
+from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.exceptions import ModelCheckWarning
-from botorch_epal.methods.paper.step import PaperStep
+from botorch_epal.methods.paper.certificate import PaperCertificate
 from botorch_epal.run import analysis
 
 
@@ -29,7 +30,7 @@ def test_equals_the_literal_algorithm_round_for_round(
     literal = Algorithm1(d, variances, lengthscales, 0.01, 0.05, 0.05, limit)
     verdicts = []
 
-    class Compared(PaperStep):
+    class Compared(PaperCertificate):
         def __init__(self, *args):
             super().__init__(*args, one_at_a_time=True)
 
@@ -42,7 +43,7 @@ def test_equals_the_literal_algorithm_round_for_round(
                 np.testing.assert_allclose(getattr(self._nodes, column), expected, atol=1e-7)
             return refined
 
-    monkeypatch.setattr(analysis, "PaperStep", Compared)
+    monkeypatch.setattr(analysis, "PaperCertificate", Compared)
     scales = double(variances).sqrt().diag()
     f = noisy(PriorDraw.sample(np.random.default_rng(0), d, lengthscales, math.inf, scales), 0.01)
     run = AdaptiveEpsilonPAL(

@@ -16,11 +16,12 @@ from helpers import UNIT_1D, UNIT_2D, assert_promise, double, grid, points, smoo
 from scipy import stats
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.benchmarks.problems import KnownPrior
+from botorch_epal.benchmarks.priors import KnownPrior
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.paths import budget
 from botorch_epal.methods.paths.errors import gap_bounds, largest_leads, worst_designs
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.surrogates.model import read_model
+from botorch_epal.surrogates.process import PathDraw
 
 STUDIES = Path(__file__).parents[1] / "studies"
 sharpness = runpy.run_path(str(STUDIES / "sharpness.py"))
@@ -29,8 +30,9 @@ calibration = runpy.run_path(str(STUDIES / "calibration.py"))
 
 def assert_paths_match_posterior(model, X):
     """Blocks of paths have features of their own, as in a certificate, so it takes many."""
-    surrogate, rng = Surrogate.read(model, X), np.random.default_rng(0)
-    draws = torch.cat([surrogate.paths(40, 256, X, rng)(X) for _ in range(300)], -1).flatten(0, 1)
+    surrogate, rng = read_model(model, X), np.random.default_rng(0)
+    draws = torch.cat([surrogate.paths(PathDraw(30, 40, 256, X, rng))(X) for _ in range(10)])
+    draws = draws.permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
     with torch.no_grad():
         posterior = model.posterior(X)
         mean, covariance = posterior.mean.T.flatten(), posterior.distribution.covariance_matrix
@@ -85,7 +87,7 @@ def test_paths_of_a_pool_have_heavy_tails_only_where_its_residuals_do():
     Y[::15, 1] += 0.12
     run = AdaptiveEpsilonPAL(choices=X, noise_std=0)
     run.tell(X[:100], Y[:100])
-    draws = Surrogate.read(run.model, X).paths(20_000, 256, X, rng)(X[100:])
+    draws = read_model(run.model, X).paths(PathDraw(1, 20_000, 256, X, rng))(X[100:])[0]
     light, heavy = np.median(stats.kurtosis(draws.numpy(), axis=-1), axis=-1)
     assert abs(light) < 0.1 and heavy == pytest.approx(1.2, abs=0.3)
 
@@ -97,7 +99,7 @@ def test_errors_equal_brute_force(m, n):
     floor = double([-1.0] + [-math.inf] * (m - 1) + [0.0])
     gap = (values[:m, :, None] - rows[:, None]).amax(0).amin(1)
     gap[(values < floor[:, None, None]).any(0)] = -math.inf
-    bound = gap_bounds(values, rows, floor)
+    bound = gap_bounds(values.unflatten(2, (2, 10)), rows.unflatten(2, (2, 10)), floor).flatten(1)
     found, design = worst_designs(values, rows, bound, torch.full((20,), -math.inf).double())
     torch.testing.assert_close(found.clamp_min(0), gap.amax(0).clamp_min(0))
     assert torch.equal(design[found > 0], gap.argmax(0)[found > 0]) and (found > 0).any()

@@ -28,7 +28,7 @@ from botorch_epal.exceptions import FitWarning, ModelCheckWarning, NoiseWarning
 from botorch_epal.methods.band.width import band_width
 from botorch_epal.models import stationary
 from botorch_epal.spaces.box import Box
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.surrogates.model import read_model
 
 calibration = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "calibration.py"))
 sharpness = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "sharpness.py"))
@@ -39,7 +39,7 @@ sharpness = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "sharpnes
 def test_posterior_samples_leave_the_band_about_delta_of_the_time_or_less(d, nu, noise):
     X, dense, delta = points(8 * d, d), grid(d, 700 if d == 1 else 36), 0.1
     model = KnownPrior((1.0, 1.0), (0.3, 0.5), noise, nu)(X, two_bowls(X))
-    b = band_width(Surrogate.read(model, X), Box(UNIT_1D.repeat(1, d)), delta)
+    b = band_width(read_model(model, X), Box(UNIT_1D.repeat(1, d)), delta)
     generator, escaped = torch.Generator().manual_seed(0), torch.zeros(3000, dtype=torch.bool)
     for member in model.models:
         covariance = member.posterior(dense).distribution.covariance_matrix.detach()
@@ -57,7 +57,7 @@ def test_the_band_holds_across_exact_results(n, nu, lengthscale):
         [grid(1, 400), *(X + sign * h for sign in (-1, 1) for h in (1e-6, 1e-5, 1e-4))]
     )
     model = KnownPrior((1e3, 1e3), (lengthscale,) * 2, 1e-3, nu)(X, two_bowls(X))
-    b = band_width(Surrogate.read(model, X), Box(UNIT_1D), 0.05)
+    b = band_width(read_model(model, X), Box(UNIT_1D), 0.05)
     covariance = model.models[0].posterior(dense).distribution.covariance_matrix.detach()
     std = covariance.diag().sqrt()
     values, vectors = torch.linalg.eigh(covariance / std.outer(std))

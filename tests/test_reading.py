@@ -14,7 +14,7 @@ from helpers import UNIT_1D, UNIT_2D, assert_promise, double, grid, points, smoo
 
 from botorch_epal import certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.exceptions import EpalWarning, InputError
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.surrogates.model import read_model
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Data", "ignore::gpytorch.utils.warnings.NumericalWarning"
@@ -89,7 +89,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_what_is_read_is_the_models_own_posterior(name):
     model, probes = MODELS[name](), torch.cat([points(9, 1, seed=5), X[:9, 1:]], -1)
-    mean, std = Surrogate.read(model, probes[:4]).predict(probes)
+    mean, std = read_model(model, probes[:4]).predict(probes)
     with torch.no_grad():
         posterior = model.posterior(probes)
     torch.testing.assert_close(mean, posterior.mean, atol=1e-4, rtol=0)

@@ -97,7 +97,8 @@ def test_released_names_and_signatures_remain(fixture):
 def test_released_flags_remain():
     flags = (
         "bench --problems ZDT1 --methods epal --seeds 1 --budget 9 --no-stop --device cpu "
-        "--workers 1 --threads 1 --output out --suite phases --cells 10 --first-seed 1 --tables data --quick"
+        "--workers 1 --threads 1 --output out --suite phases "
+        "--cells 10 --first-seed 1 --tables data --quick"
     )
     assert cli._parser().parse_args(flags.split()).budget == 9
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from botorch.models import MixedSingleTaskGP
 from botorch.test_functions import BNH, ConstrainedBraninCurrin
+from botorch_epal.benchmarks.trust.trial import Trial
 from helpers import (
     UNIT_1D,
     UNIT_2D,
@@ -18,7 +19,6 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.benchmarks.trust.trial import Trial
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"

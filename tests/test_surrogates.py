@@ -20,7 +20,7 @@ from botorch_epal import AdaptiveEpsilonPAL, certify
 from botorch_epal.models.stationary import Evidence
 from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.kernels import PROFILES
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.surrogates.model import read_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 
@@ -84,7 +84,7 @@ KINDS = ["list", "batched", "multitask", "list of multitask", "kronecker"]
 
 
 def assert_equals_posterior(model, fast=True, queries=QUERIES):
-    surrogate = Surrogate.read(model, queries)
+    surrogate = read_model(model, queries)
     assert all(isinstance(p, ConditionedProcess) == fast for p in surrogate.processes)
     mean, std = surrogate.predict(queries)
     posterior = copy.deepcopy(model).posterior(queries)
@@ -123,7 +123,7 @@ def test_kronecker_with_unequal_noise_equals_dense_algebra():
     K = model.covar_module(torch.cat([X, QUERIES])).to_dense()
     noise = (model.likelihood.task_noises + model.likelihood.noise).repeat(14).diag()
     exact = K[28:, 28:] - K[28:, :28] @ torch.linalg.solve(K[:28, :28] + noise, K[:28, 28:])
-    std = Surrogate.read(model, X).predict(QUERIES)[1]
+    std = read_model(model, X).predict(QUERIES)[1]
     torch.testing.assert_close(std.flatten() ** 2, exact.diag())
 
 
@@ -131,14 +131,14 @@ def test_stratified_standardize():
     inputs = torch.cat([X.repeat(2, 1), torch.arange(2.0).repeat_interleave(14)[:, None]], dim=-1)
     transform = StratifiedStandardize(stratification_idx=2, all_task_values=torch.arange(2))
     model = MultiTaskGP(inputs, Y.T.reshape(-1, 1), 2, outcome_transform=transform)
-    mean, std = Surrogate.read(model, X).predict(QUERIES)
+    mean, std = read_model(model, X).predict(QUERIES)
     posterior = model.posterior(torch.cat([QUERIES, torch.ones(9, 1)], dim=-1))
     torch.testing.assert_close((mean[:, 1:], std[:, 1:] ** 2), (posterior.mean, posterior.variance))
 
 
 def test_log_outputs_are_gaussian_before_the_exponential():
     chain = ChainedOutcomeTransform(log=Log(), standardize=Standardize(2))
-    surrogate = Surrogate.read(SingleTaskGP(X, Y, outcome_transform=chain), X)
+    surrogate = read_model(SingleTaskGP(X, Y, outcome_transform=chain), X)
     mean, std = surrogate.predict(QUERIES)
     plain = SingleTaskGP(X, Y.log()).posterior(QUERIES)
     torch.testing.assert_close((mean, std**2), (plain.mean, plain.variance))
@@ -177,7 +177,7 @@ def test_the_users_model_is_not_changed(make):
 )
 def test_pending_variance_is_a_schur_complement_of_the_joint_posterior(make):
     model = make()
-    surrogate, n = Surrogate.read(model, X), len(QUERIES)
+    surrogate, n = read_model(model, X), len(QUERIES)
     # These posteriors list all the first output's points, then the second's.
     joint = model.posterior(QUERIES).distribution.covariance_matrix
     pending = torch.tensor([0, 1, n, n + 1])
@@ -195,7 +195,7 @@ def test_residuals_equal_refitting_without_each_point():
     def model(rows):
         return SingleTaskGP(X[rows], Y[rows, :1], outcome_transform=None)
 
-    residuals = Surrogate.read(model(slice(None)), X).residuals()[0]
+    residuals = read_model(model(slice(None)), X).residuals()[0]
     posterior = model(slice(1, None)).posterior(X[:1], observation_noise=True)
     torch.testing.assert_close(residuals[0], ((Y[0, 0] - posterior.mean) / posterior.stddev)[0, 0])
 
@@ -204,7 +204,7 @@ def test_residuals_equal_refitting_without_each_point():
 @pytest.mark.parametrize("nu", PROFILES)
 @pytest.mark.parametrize("kind", ["list", "multitask"])
 def test_dense_samples_stay_inside_cell_bounds(kind, nu, size):
-    surrogate, b = Surrogate.read(build(kind, nu, fixed=True), X), 4.0
+    surrogate, b = read_model(build(kind, nu, fixed=True), X), 4.0
     centre = torch.cat([X[:4], BOUNDS[0].lerp(BOUNDS[1], points(28, 2, seed=5))])
     radius = size * (BOUNDS[1] - BOUNDS[0]) * points(32, 2, seed=6)
     bounds = surrogate.bound_cells(centre, radius, AXES, b)
@@ -220,7 +220,7 @@ def test_dense_samples_stay_inside_cell_bounds(kind, nu, size):
 def test_cell_bounds_with_many_inputs_and_no_noise(d):
     optimizer = AdaptiveEpsilonPAL([[0] * d, [1] * d], noise_std=0, epsilon=0.1, method="posterior")
     optimizer.tell(points(120, d), two_bowls(points(120, d)))
-    surrogate, centre = Surrogate.read(optimizer.model, points(1, d)), points(16, d, seed=1)
+    surrogate, centre = read_model(optimizer.model, points(1, d)), points(16, d, seed=1)
     radius = 0.2 * points(16, 1, seed=2).square().expand(-1, d)
     bounds = surrogate.bound_cells(centre, radius, torch.arange(d), 5.0)
     inside = centre + radius * (4 * points(512, d, seed=3) - 2).clamp(-1, 1).unsqueeze(1)

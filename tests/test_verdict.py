@@ -22,8 +22,8 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.models.averaged import AveragedModel
-from botorch_epal.models.particles import Particles, find_mode, smooth_start
+from botorch_epal.models.averaged import AveragedFit
+from botorch_epal.models.training_set import Geometry, TrainingSet
 from botorch_epal.spaces.pool import Pool
 
 
@@ -39,7 +39,12 @@ def awkward_fit(request):
     X, Y = X.repeat(2, 1)[:24], points(24, 2, seed=1) - 0.5
     Y[::5, 1] = math.nan
     Yvar = torch.where(torch.arange(24)[:, None] % 3 == 0, 0.01, math.nan).expand(24, 2).double()
-    model = AveragedModel.fit(Pool(X, [2], None), request.param, X, Y, Yvar, double([1, 1]))
+    space, groups = (
+        Pool(X, [2], None),
+        [slice(0, 2)] if request.param else [slice(0, 1), slice(1, 2)],
+    )
+    geometry = Geometry(space.warp, space.on_log_scale, True)
+    model = AveragedFit.of(TrainingSet(geometry, groups, X, Y, Yvar, double([1, 1])), None)
     evidence = model.particles[0].evidence
     theta = evidence.prior[0] + 0.5 * np.random.default_rng(0).normal(size=evidence.prior.shape[1])
     return model, (X, Y, Yvar), evidence, theta
@@ -48,7 +53,7 @@ def awkward_fit(request):
 def test_the_fit_uses_the_density_of_the_kernel_that_predicts(awkward_fit):
     model, data, evidence, theta = awkward_fit
     process = model._processes(model._by_group(*data), [theta] * len(model.groups))[0]
-    mean, root = process.prior_mean[process.task], process._root
+    mean, root = process.prior_mean[process.task], process.root
     density = torch.distributions.MultivariateNormal(mean, scale_tril=root).log_prob(process.y)
     density += model.scale[process.task].log().sum() + len(mean) * math.log(2 * math.pi) / 2
     shift = theta - evidence.prior[0]
@@ -67,10 +72,8 @@ def test_particles_spread_as_a_long_random_walk_does():
     X = points(12, 1)
     run = AdaptiveEpsilonPAL(UNIT_1D, noise_std=0.02)
     run.tell(X, (7 * X).sin().repeat(1, 2))
-    run.ask()
-    evidence = run._run.state.modeler.averaged[0][1].particles[0].evidence
-    particles = Particles(evidence, find_mode(evidence, smooth_start(evidence)))
-    ours = np.array([particles[i] for i in range(150)])[:, :4]
+    particles = run._run.fit()._fitted.particles[0]
+    evidence, ours = particles.evidence, particles.draw(range(150))[:, :4]
     rng, theta, chain = np.random.default_rng(0), particles.best, []
     energy = evidence.energy(theta)
     for _ in range(20_000):
@@ -199,7 +202,7 @@ def test_a_botorch_loop_passes_the_audit_under_optimize_acqf(q):
     while len(X) < 45:
         model = smooth_model(X, two_bowls(X), lengthscale=1.0)
         acqf = qEpsilonPAL(model, UNIT_2D, epsilon=0.05, method="paths")
-        if acqf._analysis.verdict.status != "running":
+        if acqf.done:
             break
         X = torch.cat([X, optimize_acqf(acqf, UNIT_2D, q, 4, 256)[0]])
     assert acqf.result.converged and not has_caveat(acqf.result, "unaudited")

@@ -55,9 +55,7 @@ def test_a_late_result_on_dask_replaces_its_failure(tmp_path):
         time.sleep(0.4)
         return torch.cat([X.sum(-1, True), -X[:, :1]], dim=-1)
 
-    cluster = LocalCluster(
-        2, threads_per_worker=1, processes=False, host="127.0.0.1", dashboard_address=None
-    )
+    cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client, pytest.warns(EpalWarning, match="Trial 0"):
         options = {"executor": client, "timeout": 1.5, "q": 2, "max_evals": 9, "num_initial": 9}
         result = find_pareto_set(f, UNIT_2D, **options, **OPTIONS)

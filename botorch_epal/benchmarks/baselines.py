@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,38 +12,84 @@ import optuna
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.multi_objective.predictive_entropy_search import (
     qMultiObjectivePredictiveEntropySearch,
 )
 from botorch.acquisition.multi_objective.utils import sample_optimal_points
+from botorch.exceptions import ModelFittingError
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
-from botorch.optim import optimize_acqf
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    InputTransform,
+    Normalize,
+    NumericToCategoricalEncoding,
+)
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.probability.utils import ndtr, phi
+from gpytorch.mlls import SumMarginalLogLikelihood
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem as PymooProblem
 from pymoo.optimize import minimize
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.problems import Instance
-from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.utils.tensors import like
+from botorch_epal.spaces.pool import Pool
+from botorch_epal.surrogates.model import read_model
+from botorch_epal.utils.tensors import like, rows_in
 
 Proposer = Callable[[Model, Instance, Tensor], Tensor]
 
 
-def qlognehvi(model: Model, problem: Instance, X: Tensor) -> Tensor:
-    acqf = qLogNoisyExpectedHypervolumeImprovement(
-        model, ref_point=problem.ref_point, X_baseline=X, sampler=_sampler(), prune_baseline=True
+def usual_model(problem: Instance, X: Tensor, Y: Tensor) -> Model:
+    """A fitted `SingleTaskGP` for each output, with BoTorch's defaults and one-hot categories."""
+    if problem.model is not None:
+        return problem.model(X, Y)
+    members, noise = [], problem.told_noise
+    for j, y in enumerate(Y.split(1, dim=-1)):
+        # BoTorch can't take a noise of exactly 0.
+        variance = None if noise is None else noise[j].square().maximum(1e-6 * y.var()).expand_as(y)
+        members.append(SingleTaskGP(X, y, variance, input_transform=_encoding(problem)))
+    model = ModelListGP(*members)
+    with suppress(ModelFittingError):  # its priors' modes then serve
+        fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
+    return model.eval()
+
+
+def _encoding(problem: Instance) -> InputTransform:
+    low, high = problem.bounds
+    bounds = torch.stack([low, high.where(high > low, low + 1)])
+    scaling = Normalize(
+        len(low), [i for i in range(len(low)) if i not in problem.cat_dims] or None, bounds
     )
-    return _maximise(acqf, problem)
+    if not problem.cat_dims:
+        return scaling
+    sizes = {i: int(high[i]) + 1 for i in problem.cat_dims if high[i] > 0}
+    encoders = {i: partial(one_hot, num_classes=size) for i, size in sizes.items()}
+    to_one_hot = NumericToCategoricalEncoding(len(low), sizes, encoders)
+    if len(problem.cat_dims) == len(low):
+        return to_one_hot
+    return ChainedInputTransform(scaling=scaling, to_one_hot=to_one_hot)
+
+
+def qlognehvi(model: Model, problem: Instance, X: Tensor) -> Tensor:
+    goal: dict[str, Any] = {"ref_point": problem.ref_point, "prune_baseline": True}
+    if problem.tolerance is not None:
+        objective = IdentityMCMultiOutputObjective(list(range(len(problem.epsilon))))
+        goal |= {"objective": objective, "constraints": problem.options["constraints"]}
+    acqf = qLogNoisyExpectedHypervolumeImprovement(model, X_baseline=X, sampler=_sampler(), **goal)
+    return _maximise(acqf, problem, X)
 
 
 def parego(model: Model, problem: Instance, X: Tensor) -> Tensor:
     acqf = qLogNParEGO(model, X_baseline=X, sampler=_sampler(), prune_baseline=True)
-    return _maximise(acqf, problem)
+    return _maximise(acqf, problem, X)
 
 
 def pesmo(model: Model, problem: Instance, X: Tensor) -> Tensor:
@@ -65,7 +113,7 @@ def pesmo(model: Model, problem: Instance, X: Tensor) -> Tensor:
 def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:
     """Belakaria et al. (2020): of the Pareto set of the objectives' expected improvements, the
     design whose confidence box has the largest volume."""
-    surrogate = Surrogate.read(model, X)
+    surrogate = read_model(model, X)
     best = surrogate.predict(X)[0].amax(0)
 
     class Improvements(PymooProblem):
@@ -85,30 +133,60 @@ def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:
 
 def swapped_in(model: Model, problem: Instance, X: Tensor) -> Tensor:
     """`qlognehvi` with its one statement changed."""
-    acqf = qEpsilonPAL(model, problem.bounds, epsilon=problem.epsilon, ref_point=problem.ref_point)
-    return _maximise(acqf, problem)
+    acqf = qEpsilonPAL(model, ref_point=problem.ref_point, **problem.options)
+    return _maximise(acqf, problem, X)
 
 
 class OptunaStudy:
-    """Optuna's `GPSampler` with its defaults. It fits its own model, and takes no ref_point."""
+    """Optuna's `GPSampler` with its defaults. It fits its own model, and takes no ref_point.
 
-    def __init__(self, problem: Instance, X: Tensor, Y: Tensor, seed: int) -> None:
+    In a table it suggests a level of each input, and gets the nearest choice not yet measured.
+    """
+
+    def __init__(self, problem: Instance, seed: int) -> None:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=len(X))
-        self._study = optuna.create_study(directions=["maximize"] * Y.shape[-1], sampler=sampler)
-        self._bounds = problem.bounds
-        for x, y in zip(X.tolist(), Y, strict=True):
-            self._study.enqueue_trial({str(i): value for i, value in enumerate(x)})
-            self.ask()
-            self.tell(y)
+        self._problem, self._m = problem, len(problem.epsilon)
+        constraints = None if problem.tolerance is None else _constraints_of
+        sampler = optuna.samplers.GPSampler(
+            seed=seed, n_startup_trials=1, constraints_func=constraints
+        )
+        self._study = optuna.create_study(directions=["maximize"] * self._m, sampler=sampler)
+        self._limits = problem.bounds.T.tolist()
+        if problem.choices is not None:
+            self._levels = [column.unique() for column in problem.choices.T]
+            self._limits = [[0, len(levels) - 1] for levels in self._levels]
+            self._ranks = Pool(self._encode(problem.choices), list(problem.cat_dims), None)
 
-    def ask(self) -> Tensor:
-        self._trial = trial = self._study.ask()
-        limits = enumerate(self._bounds.T.tolist())
-        return like([[trial.suggest_float(str(i), *pair) for i, pair in limits]], self._bounds)
+    def ask(self, X_measured: Tensor) -> Tensor:
+        trial, choices = self._study.ask(), self._problem.choices
+        x = like([self._suggest(trial)], X_measured)
+        self._study.tell(trial, state=optuna.trial.TrialState.FAIL)  # `tell` enters the real one
+        if choices is None:
+            return x
+        distance = (self._ranks.embed(self._ranks.rows) - self._ranks.embed(x)).norm(dim=-1)
+        return choices[distance.masked_fill(rows_in(choices, X_measured), torch.inf).argmin(), None]
 
-    def tell(self, y: Tensor) -> None:
-        self._study.tell(self._trial, y.flatten().tolist())
+    def tell(self, X: Tensor, Y: Tensor) -> None:
+        kind = float if self._problem.choices is None else int
+        for x, y in zip(self._encode(X).tolist(), Y.tolist(), strict=True):
+            self._study.enqueue_trial({str(i): kind(value) for i, value in enumerate(x)})
+            self._suggest(trial := self._study.ask())
+            trial.set_user_attr("constraints", y[self._m :])
+            self._study.tell(trial, y[: self._m])
+
+    def _suggest(self, trial: Any) -> list[float]:
+        suggest = trial.suggest_float if self._problem.choices is None else trial.suggest_int
+        return [
+            trial.suggest_categorical(str(i), range(high + 1))
+            if i in self._problem.cat_dims
+            else suggest(str(i), low, high)
+            for i, (low, high) in enumerate(self._limits)
+        ]
+
+    def _encode(self, X: Tensor) -> Tensor:
+        if self._problem.choices is None:
+            return X
+        return torch.stack(list(map(torch.searchsorted, self._levels, X.T.contiguous())), -1).to(X)
 
 
 PROPOSERS: dict[str, Proposer] = {
@@ -120,9 +198,15 @@ PROPOSERS: dict[str, Proposer] = {
 }
 
 
+def _constraints_of(trial: Any) -> list[float]:
+    return trial.user_attrs.get("constraints", [])
+
+
 def _sampler() -> SobolQMCNormalSampler:
     return SobolQMCNormalSampler(torch.Size([128]))
 
 
-def _maximise(acqf: AcquisitionFunction, problem: Instance) -> Tensor:
+def _maximise(acqf: AcquisitionFunction, problem: Instance, X: Tensor) -> Tensor:
+    if (choices := problem.choices) is not None:
+        return optimize_acqf_discrete(acqf, 1, choices[~rows_in(choices, X)], 256)[0]
     return optimize_acqf(acqf, problem.bounds, q=1, num_restarts=10, raw_samples=512)[0].detach()

@@ -1,4 +1,4 @@
-"""The `botorch-epal` command."""
+"""The `botorch-epal bench` command."""
 
 from __future__ import annotations
 
@@ -9,13 +9,17 @@ import sys
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from botorch_epal.benchmarks import speed
 from botorch_epal.benchmarks.phase_times import ask_costs, phase_times
-from botorch_epal.benchmarks.runner import check_device, run_benchmark
-from botorch_epal.benchmarks.trust.suite import run_suite
+from botorch_epal.benchmarks.runner import run_benchmark
+from botorch_epal.benchmarks.suite import run_suite
+from botorch_epal.benchmarks.tables import layouts, public_table, read_table
+from botorch_epal.exceptions import InputError
+from botorch_epal.options.inputs import as_device
 
 
 def bench(args: argparse.Namespace) -> None:
@@ -23,11 +27,11 @@ def bench(args: argparse.Namespace) -> None:
     os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
     sys.path.append(os.getcwd())
     torch.set_num_threads(args.threads)
-    check_device(args.device)
+    as_device(args.device)
     if args.suite == "phases":
         print(ask_costs(args.device), phase_times(args.cells, args.device), sep="\n\n")
     elif args.suite == "speed":
-        print(speed.compare(args.device, args.seeds))
+        print(speed.compare(args.device, args.tables))
     elif args.suite == "trust":
         _trust(args)
     else:
@@ -48,18 +52,36 @@ def _seeds(args: argparse.Namespace) -> range:
 
 
 def _trust(args: argparse.Namespace) -> None:
-    methods, output = args.methods or ["paths"], Path(args.output)
+    if args.table is not None:
+        raise InputError("--table goes with --suite compare, which is the default.")
+    methods, seeds, output = args.methods or ["paths"], _seeds(args), Path(args.output)
     with _workers(args) as pool:
         print(
-            run_suite(args.problems, methods, _seeds(args), args.tables, args.quick, pool, output)
+            run_suite(
+                args.problems, methods, seeds, args.tables, args.quick, args.budget, pool, output
+            )
         )
 
 
 def _compare(args: argparse.Namespace) -> None:
+    problems: list[Any] = [
+        name
+        if args.tables is None or name not in layouts(args.tables)
+        else public_table(args.tables, name)
+        for name in args.problems or ["BraninCurrin"] * (args.table is None)
+    ]
+    methods = ["epal", "qlognehvi", "sobol"]
+    if args.table is not None:
+        problems.append(
+            read_table(args.table, args.maximize or (), args.minimize or (), args.ignore or ())
+        )
+        methods = ["epal", "epal-hypervolume", "qlognehvi", "optuna"]
+    elif args.maximize or args.minimize:
+        raise InputError("--maximize and --minimize name columns of --table, which is missing.")
     with _workers(args) as pool:
         benchmark = run_benchmark(
-            args.problems or ["BraninCurrin"],
-            args.methods or ["epal", "qlognehvi", "sobol"],
+            problems,
+            args.methods or methods,
             seeds=_seeds(args),
             budget=args.budget or 60,
             stop=not args.no_stop,

@@ -1,175 +1,181 @@
-"""One run of one method. All methods get the same start and noise."""
+"""Every method behind one interface, so that one loop runs them all."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy
+from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.certification import certify
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.dominance import pareto_mask
+from botorch_epal.fitting import fit_model
 from botorch_epal.methods.problem import Status
-from botorch_epal.models.fitter import Modeler
-from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.options.settings import Settings
-from botorch_epal.record.observations import Observations
 from botorch_epal.result import ParetoResult
+from botorch_epal.run.run import Run
+from botorch_epal.run.state import RunState
 from botorch_epal.spaces.box import Box
 
 BASELINES = (*PROPOSERS, "optuna", "sobol")
-METHOD_NAMES = (
-    "epal",
-    "epal-posterior",
-    "epal-paper",
-    "epal-paper-<depth>",
-    "epal-grid",
-    *BASELINES,
+OURS = (
+    r"epal(-hypervolume|-loop|-grid|-posterior|-paper(-\d+)?)?"
+    r"|(loop-|confirm-)?(paths|posterior|paper)"
+)
+OUR_NAMES = (
+    "epal, epal-hypervolume, epal-loop, epal-posterior, epal-paper, epal-paper-<depth>, epal-grid, "
+    "a value of method= with or without loop- or confirm- before it"
 )
 GRID_SIZE = 1024
-METHODS = {"epal": "paths", "epal-posterior": "posterior"}
-# A result costs more than a step, so one is looked at only when the data have grown by this factor.
-LOOK_GROWTH = 1.5
+NO_STOP_SHRINK = 10
 
 
-@dataclass(frozen=True)
-class Run:
-    result: ParetoResult
-    designs: Tensor  # what the method returns
-    fit_seconds: float
-    propose_seconds: float
-    looks: list[tuple[ParetoResult, Tensor]]  # earlier results and designs
+class Method(Protocol):
+    fitting: Clock
+
+    def ask(self) -> Tensor:
+        """`1 x d`, or no rows once the method has stopped."""
+
+    def tell(self, X: Tensor, Y: Tensor) -> None: ...
+
+    def result(self) -> ParetoResult: ...
 
 
 def check_method(name: str) -> None:
-    if name not in BASELINES and not re.fullmatch(r"epal(-grid|-posterior|-paper(-\d+)?)?", name):
-        raise InputError(f"methods must be among {', '.join(METHOD_NAMES)}; got {name!r}.")
+    if name not in BASELINES and not re.fullmatch(OURS, name):
+        raise InputError(
+            f"methods must be among {', '.join(BASELINES)}, {OUR_NAMES}; got {name!r}."
+        )
 
 
-def run_method(
-    name: str, problem: Instance, seed: int, budget: int, stop: bool = True, looks: bool = True
-) -> Run:
-    """Without `stop`, the default method gets the budget and the reference point of a baseline."""
-    with torch.random.fork_rng(devices=[problem.bounds.device] if problem.bounds.is_cuda else []):
-        torch.manual_seed(seed)
-        look_at = _look_times(problem, budget) if looks else []
-        if name in BASELINES:
-            return _run_baseline(name, problem, seed, budget, look_at)
-        return _run_epal(name, problem, seed, budget, stop, look_at)
+def make_method(name: str, problem: Instance, seed: int, stop: bool = True) -> Method:
+    """Without `stop`, ours goes on for the whole budget, and gets a baseline's reference point."""
+    if name in BASELINES:
+        return Baseline(name, problem, seed)
+    words = name.split("-")
+    options: dict[str, Any] = problem.options | {"confirm": "confirm" in words}
+    options["method"] = next(
+        (word for word in words if word in ("paths", "posterior", "paper")), None
+    )
+    if "hypervolume" in words:
+        options["policy"] = "hypervolume"
+    if "hypervolume" in words or not stop:
+        options["ref_point"] = problem.ref_point
+    if not stop:  # the certificate must stay out of reach, or the run would end
+        options |= {"policy": "hypervolume", "epsilon": problem.epsilon / NO_STOP_SHRINK}
+    if "grid" in words:
+        options |= {"method": "paper", "choices": _grid(problem.bounds, seed)}
+    if words[-1].isdigit():
+        options["max_depth"] = int(words[-1])
+    if "loop" in words:
+        return BoTorchLoop(problem, options, seed, fits_ours=words[0] == "epal")
+    return AskAndTell(problem, options | {"seed": seed}, stop)
 
 
-def fit_model(problem: Instance, X: Tensor, Y: Tensor) -> Model:
-    modeler, data = _modeler(problem, 0), _observations(problem, X, Y)
-    return modeler.refit(data).build(data)
+class AskAndTell:
+    """A run, as `find_pareto_set` makes it."""
+
+    def __init__(self, problem: Instance, options: Any, stop: bool) -> None:
+        settings = Settings.read(options.pop("bounds"), options)
+        model = problem.model or "independent"
+        self._run = Run(RunState.first(settings, model, problem.num_initial, problem.told_noise))
+        self._stop, self.fitting = stop, Clock()
+
+    def ask(self) -> Tensor:
+        with self.fitting:
+            self._run.fit()
+        return self._run.designs(self._run.ask(1, past_stop=not self._stop))
+
+    def tell(self, X: Tensor, Y: Tensor) -> None:
+        self._run.settle(self._run.pending, Y)
+
+    def result(self) -> ParetoResult:
+        return self._run.result()
 
 
-def judge(problem: Instance, model: Model) -> tuple[ParetoResult, Tensor]:
-    """A baseline's certificate, and its model's posterior-mean Pareto set."""
-    result = certify(model, problem.bounds, epsilon=problem.epsilon)
-    return result, result.X[pareto_mask(result.Y)]
+class _Loop:
+    """Starts from the designs that a run would, and keeps the results."""
+
+    def __init__(self, problem: Instance, seed: int) -> None:
+        self.problem, self.fitting, self.initial = problem, Clock(), problem.initial_designs(seed)
+        self.X, self.Y = self.initial[:0], self.initial.new_empty(0, len(problem.noise_std))
+
+    def tell(self, X: Tensor, Y: Tensor) -> None:
+        self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
+
+    def default_model(self) -> Any:
+        problem = self.problem
+        if problem.model is not None:
+            return problem.model(self.X, self.Y)
+        return fit_model(self.X, self.Y, noise_std=problem.told_noise, **problem.options)
 
 
-@dataclass(frozen=True)
-class _TimedModeler(Modeler):
-    clock: Clock = field(default_factory=Clock)
+class BoTorchLoop(_Loop):
+    """A loop as BoTorch's users write it, with `qEpsilonPAL` to propose and to stop."""
 
-    def refit(self, data: Observations, surprised: bool = False, restart: bool = False) -> Modeler:
-        with self.clock:
-            return super().refit(data, surprised, restart)
+    def __init__(
+        self, problem: Instance, options: dict[str, Any], seed: int, fits_ours: bool
+    ) -> None:
+        super().__init__(problem, seed)
+        self._options, self._fits_ours = options, fits_ours
 
-    def build(self, data: Observations) -> Model:
-        with self.clock:
-            return super().build(data)
+    def ask(self) -> Tensor:
+        if len(self.X) < len(self.initial):
+            return self.initial[len(self.X), None]
+        acqf = self._acquisition()
+        return self.X[:0] if acqf.done else acqf.propose()
 
+    def result(self) -> ParetoResult:
+        return self._acquisition().result
 
-def _run_epal(
-    name: str, problem: Instance, seed: int, budget: int, stop: bool, look_at: list[int]
-) -> Run:
-    options: dict[str, Any] = {"method": METHODS.get(name, "paper")}
-    bounds = problem.bounds
-    if name == "epal-grid":
-        options["choices"] = Box(bounds).sample(GRID_SIZE, seed)
-        if bounds.shape[-1] == 1:
-            options["choices"] = bounds[0].lerp(
-                bounds[1], torch.linspace(0, 1, GRID_SIZE).to(bounds)[:, None]
+    def _acquisition(self) -> qEpsilonPAL:
+        with self.fitting:
+            model = (
+                self.default_model()
+                if self._fits_ours
+                else usual_model(self.problem, self.X, self.Y)
             )
-    elif name.startswith("epal-paper-"):
-        options["max_depth"] = int(name.rpartition("-")[2])
-    is_tireless = name == "epal" and not stop
-    optimizer = AdaptiveEpsilonPAL(
-        bounds,
-        epsilon=problem.epsilon,
-        noise_std=problem.noise_std,
-        num_initial=problem.num_initial,
-        ref_point=problem.ref_point if is_tireless else None,
-        seed=seed,
-        **options,
-    )
-    modeler = _TimedModeler(optimizer._run.settings, problem.model or "independent")
-    optimizer._run.state = replace(optimizer._run.state, modeler=modeler)
-    f, total = problem.noisy(seed), Clock()
-    looks = []
-    for n in range(budget):
-        with total:
-            X = optimizer._run.designs(optimizer._run.ask(1, past_stop=is_tireless))
-        if not len(X):
-            break
-        if n in look_at:
-            looks.append((seen := optimizer.result(), seen.X))
-        Y = f(X)
-        with total:
-            optimizer.tell(X, Y)
-    with total:
-        optimizer._run.state = replace(optimizer._run.state, is_out_of_budget=True)
-        result = optimizer.result()
-    fitting = modeler.clock.seconds
-    return Run(result, result.X, fitting, total.seconds - fitting, looks)
+        return qEpsilonPAL(model, **self._options)
 
 
-def _run_baseline(name: str, problem: Instance, seed: int, budget: int, look_at: list[int]) -> Run:
-    f, modeler, proposing = problem.noisy(seed), _modeler(problem, seed), Clock()
-    fitting = modeler.clock
-    # A baseline needs data to start from, even where the tree starts from the prior.
-    count = problem.num_initial or 2 * (problem.bounds.shape[-1] + 1)
-    X = modeler.settings.space.sample(budget if name == "sobol" else min(count, budget), seed)
-    Y = f(X)
-    current: Modeler = modeler
-    study = OptunaStudy(problem, X, Y, seed) if name == "optuna" else None
-    while len(X) < budget:
-        if study is None:
-            data = _observations(problem, X, Y)
-            current = current.refit(data)
-            model = current.build(data)
-        with proposing:
-            x = PROPOSERS[name](model, problem, X) if study is None else study.ask()
-        X, Y = torch.cat([X, x]), torch.cat([Y, f(x)])
-        if study is not None:
-            study.tell(Y[-1])
-    data = _observations(problem, X, Y)
-    result, designs = judge(problem, current.refit(data, restart=True).build(data))
-    looks = [judge(problem, fit_model(problem, X[:n], Y[:n])) for n in look_at]
-    result = replace(result, status=Status.max_evals)
-    return Run(result, designs, fitting.seconds, proposing.seconds, looks)
+class Baseline(_Loop):
+    """It has no stop. Its result is what the default model certifies from its data."""
+
+    def __init__(self, name: str, problem: Instance, seed: int) -> None:
+        super().__init__(problem, seed)
+        self._name, self._seed = name, seed
+        self._study = OptunaStudy(problem, seed) if name == "optuna" else None
+
+    def ask(self) -> Tensor:
+        problem, n = self.problem, len(self.X)
+        if problem.choices is not None and n == len(problem.choices):
+            return self.X[:0]
+        if n < len(self.initial) or self._name == "sobol":
+            return problem.initial_designs(self._seed, n + 1)[n:]
+        if self._study is not None:
+            return self._study.ask(self.X)
+        with self.fitting:
+            model = usual_model(problem, self.X, self.Y)
+        return PROPOSERS[self._name](model, problem, self.X)
+
+    def tell(self, X: Tensor, Y: Tensor) -> None:
+        super().tell(X, Y)
+        if self._study is not None:
+            self._study.tell(X, Y)
+
+    def result(self) -> ParetoResult:
+        return replace(
+            certify(self.default_model(), **self.problem.options), status=Status.max_evals
+        )
 
 
-def _look_times(problem: Instance, budget: int) -> list[int]:
-    first = max(problem.num_initial, 4)
-    return [n for i in range(20) if (n := round(first * LOOK_GROWTH**i)) < budget]
-
-
-def _modeler(problem: Instance, seed: int) -> _TimedModeler:
-    settings = Settings.read(
-        problem.bounds, {"epsilon": problem.epsilon, "seed": seed, "method": "posterior"}
-    )
-    return _TimedModeler(settings, problem.model or "independent")
-
-
-def _observations(problem: Instance, X: Tensor, Y: Tensor) -> Observations:
-    return Observations(X, Y, problem.noise_std.square().expand_as(Y))
+def _grid(bounds: Tensor, seed: int) -> Tensor:
+    if bounds.shape[-1] > 1:
+        return Box(bounds).sample(GRID_SIZE, seed)
+    return bounds[0].lerp(bounds[1], torch.linspace(0, 1, GRID_SIZE).to(bounds)[:, None])

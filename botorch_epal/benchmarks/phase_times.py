@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from botorch_epal.benchmarks.meters import Clock, peak_memory
-from botorch_epal.benchmarks.methods import fit_model
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
 from botorch_epal.certification import analyse_model
+from botorch_epal.fitting import fit_model
 from botorch_epal.methods import phases
-from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.band.certificate import BandCertificate
 from botorch_epal.methods.band.tree import bound_leaves, judge_points
-from botorch_epal.methods.paths.step import PathsStep
-from botorch_epal.optimizer import AdaptiveEpsilonPAL
+from botorch_epal.methods.paths.certificate import PathCertificate
+from botorch_epal.options.settings import Settings
+from botorch_epal.run.run import Run
+from botorch_epal.run.state import RunState
 from botorch_epal.spaces.box import Box
 
 
@@ -29,15 +31,15 @@ def ask_costs(device: str) -> str:
         for place in devices:
             run = ready_to_ask(name, n, place)
             with Clock() as clock:
-                run.ask()
+                run.ask(1)
             cells.append(f"{1000 * clock.seconds:.0f}")
         counted = ready_to_ask(name, n, "cpu")
         with count_operations() as ask:
-            counted.ask()
+            counted.ask(1)
         with Clock() as clock:
-            _ = _paths(run).trial.gap
+            _full_certificate(run)
         with count_operations() as certificate:
-            _ = _paths(counted).trial.gap
+            _full_certificate(counted)
         share = certificate.seconds_in_large / certificate.seconds
         counts = [f"{ask.kernels:,}", str(ask.synchronisations), f"{clock.seconds:.2g}"]
         rows.append([name, str(n), *cells, *counts, f"{share:.0%}"])
@@ -54,21 +56,19 @@ def ask_costs(device: str) -> str:
     return markdown(header, rows)
 
 
-def ready_to_ask(name: str, n: int, device: str) -> AdaptiveEpsilonPAL:
+def ready_to_ask(name: str, n: int, device: str) -> Run:
     """With `n` results, far from a stop, and fitted one result ago."""
     problem = instantiate(name, 0).to(device)
-    run = AdaptiveEpsilonPAL(
-        problem.bounds, epsilon=problem.epsilon / 5, noise_std=problem.noise_std, seed=0
-    )
-    f = problem.noisy(0)
-    run.tell(X := Box(problem.bounds).sample(n - 1, seed=0), f(X))
-    run.tell(X := run.ask(), f(X))
+    settings = Settings.read(problem.bounds, {"epsilon": problem.epsilon / 5, "seed": 0})
+    run, f = Run(RunState.first(settings, "independent", None, problem.noise_std)), problem.noisy(0)
+    run.tell(X := Box(problem.bounds).sample(n - 1, seed=0), f(X), None)
+    run.settle(trials := run.ask(1), f(run.designs(trials)))
     return run
 
 
-def _paths(run: AdaptiveEpsilonPAL) -> PathsStep:
-    assert run._run.analysis is not None and isinstance(run._run.analysis.step, PathsStep)
-    return run._run.analysis.step
+def _full_certificate(run: Run) -> float:
+    assert run.analysis is not None
+    return PathCertificate(run.analysis.problem).full_certificate.gap
 
 
 def phase_times(sizes: Sequence[int], device: str) -> str:
@@ -76,8 +76,10 @@ def phase_times(sizes: Sequence[int], device: str) -> str:
     for name in ("BraninCurrin", "DTLZ2/4/3"):
         problem = instantiate(name, 0).to(device)
         X = Box(problem.bounds).sample(50, seed=0)
-        model = fit_model(problem, X, problem.noisy(0)(X))
-        step = PosteriorStep(
+        model = fit_model(
+            X, problem.noisy(0)(X), problem.bounds, noise_std=problem.noise_std, method="posterior"
+        )
+        step = BandCertificate(
             analyse_model(model, problem.bounds, None, {"epsilon": problem.epsilon}).problem
         )
         for n in sizes:
@@ -95,7 +97,7 @@ def phase_times(sizes: Sequence[int], device: str) -> str:
     return markdown(["Problem", "Cells", *(f"{n} (ms)" for n in names), "Syncs", "Peak (MB)"], rows)
 
 
-def round_of_phases(step: PosteriorStep, n: int) -> list[Callable[[], object]]:
+def round_of_phases(step: BandCertificate, n: int) -> list[Callable[[], object]]:
     """The four phases on `n` small cells spread over the space."""
     problem, goal, space = step.problem, step.goal, step.problem.space
     low = space.sample(n, seed=1)

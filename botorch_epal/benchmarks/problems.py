@@ -2,33 +2,28 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-import botorch
 import numpy as np
 import torch
-from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.model import Model
-from botorch.test_functions import multi_objective
-from botorch.test_functions.base import ConstrainedBaseTestProblem, MultiObjectiveTestProblem
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
-from gpytorch.means import ZeroMean
 from torch import Tensor
 
+from botorch_epal import metrics
+from botorch_epal.benchmarks.functions import named_function
+from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.dominance import pareto_front, pareto_mask, thin
+from botorch_epal.methods.criteria import Affine
+from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
 from botorch_epal.models.fitter import ModelFactory
 from botorch_epal.options.inputs import Numbers, as_bounds, as_tensor, as_vector
+from botorch_epal.options.settings import Settings
 from botorch_epal.spaces.box import Box
 from botorch_epal.utils.tensors import like
-
-STANDARD_SIZES = {"ZDT1": {"dim": 4}, "DTLZ2": {"dim": 6, "num_objectives": 2}}
 
 
 @dataclass(frozen=True)
@@ -57,17 +52,24 @@ class Problem:
 
 @dataclass(frozen=True)
 class Instance:
-    """A problem with its defaults filled in. `function` always runs on the CPU."""
+    """A problem with its defaults filled in.
+
+    `function` runs on the CPU. It gives objectives to maximise, then constraints met at ≤ 0.
+    """
 
     name: str
     function: Callable[[Tensor], Tensor]
     bounds: Tensor
     front: Tensor
     epsilon: Tensor
-    noise_std: Tensor
+    noise_std: Tensor  # one for each output
     ref_point: Tensor
-    model: ModelFactory | None
-    num_initial: int
+    model: ModelFactory | None = None
+    num_initial: int | None = None
+    tolerance: Tensor | None = None  # one for each constraint
+    choices: Tensor | None = None
+    cat_dims: tuple[int, ...] = ()
+    tells_noise: bool = True  # whether methods are told `noise_std`
 
     def to(self, device: str) -> Instance:
         moved: dict[str, Any] = {
@@ -79,75 +81,103 @@ class Instance:
         return as_tensor("f(X)", self.function(X.cpu()), X.device)
 
     def noisy(self, seed: int) -> Callable[[Tensor], Tensor]:
-        rng, m = np.random.default_rng([seed, 1]), len(self.epsilon)
-        return lambda X: self.f(X) + self.noise_std * like(rng.normal(size=(len(X), m)), X)
+        rng, k = np.random.default_rng([seed, 1]), len(self.noise_std)
+        return lambda X: self.f(X) + self.noise_std * like(rng.normal(size=(len(X), k)), X)
+
+    @property
+    def told_noise(self) -> Tensor | None:
+        return self.noise_std if self.tells_noise else None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The space and the goal, as every way in takes them."""
+        options = {"bounds": self.bounds, "choices": self.choices, "cat_dims": list(self.cat_dims)}
+        if self.tolerance is None:
+            return options | {"epsilon": self.epsilon}
+        m, columns = len(self.epsilon), torch.ones_like(self.noise_std).diag()
+        return options | {
+            "epsilon": self.epsilon,
+            "objective": Affine(columns[:, :m], 0 * self.epsilon),
+            "constraints": [Affine(column, 0 * column[0]) for column in columns[m:]],
+            "constraint_tolerance": self.tolerance,
+        }
+
+    def initial_designs(self, seed: int, count: int | None = None) -> Tensor:
+        """The designs from which every method starts."""
+        options: Any = self.options
+        settings = Settings.read(options.pop("bounds"), options)
+        return settings.space.spread(
+            count or self.num_initial or settings.default_num_initial, seed
+        )
+
+    def error(self, X: Tensor) -> float:
+        """The smallest multiple of ε at which the designs `X` keep both halves of the promise."""
+        values, m = self.f(X) if len(X) else X, len(self.epsilon)
+        if not len(X) or (self.tolerance is not None and (values[:, m:] > self.tolerance).any()):
+            return math.inf
+        Y, front = values[:, :m] / self.epsilon, self.front / self.epsilon
+        return max(metrics.epsilon_indicator(Y, front), -float(gaps(Y, front)[0].min()) / 2)
 
 
 def instantiate(problem: Problem | str, seed: int) -> Instance:
     """The paper's problem has ten functions, and seed s uses function s mod 10."""
     if isinstance(problem, str):
-        problem = paper_problem(seed % 10) if problem == "paper" else named_problem(problem)
+        if problem != "paper" and ":" not in problem:
+            return _named(problem)
+        problem = paper_problem(seed % 10) if problem == "paper" else _imported(problem)
     bounds = as_bounds(problem.bounds).cpu()
     front = find_front(problem.f, bounds) if problem.front is None else problem.front
     front = as_tensor("front", front, bounds.device)
     spread = front.amax(0) - front.amin(0)
 
     def setting(name: str, default: Tensor, signed: bool = False) -> Tensor:
-        value = getattr(problem, name)
-        return (
-            default
-            if value is None
-            else as_vector(name, value, front.device, signed=signed).expand_as(spread)
-        )
+        if (value := getattr(problem, name)) is None:
+            return default
+        return as_vector(name, value, front.device, signed=signed).expand_as(spread)
 
     return Instance(
         name=problem.name,
         function=problem.f,
         bounds=bounds,
-        front=front,
+        front=pareto_front(front),
         epsilon=setting("epsilon", 0.05 * spread),
         noise_std=setting("noise_std", 0.01 * spread),
         ref_point=setting("ref_point", front.amin(0) - 0.1 * spread, signed=True),
         model=problem.model,
-        num_initial=2 * (bounds.shape[-1] + 1)
-        if problem.num_initial is None
-        else problem.num_initial,
+        num_initial=problem.num_initial,
     )
 
 
-@cache
-def named_problem(name: str) -> Problem:
-    """A BoTorch class such as `ZDT1` or `DTLZ2/12/3` (inputs, objectives), or `module:object`."""
-    if ":" in name:
-        try:
-            found = pkgutil.resolve_name(name)
-        except (AttributeError, ImportError) as error:
-            raise InputError(f"problem {name!r} could not be imported: {error}.") from error
-        if not isinstance(found, Problem):
-            raise InputError(f"{name} must be a benchmarks.Problem, got {type(found).__name__}.")
-        return found
-    class_name, *sizes = name.split("/")
-    cls: Any = getattr(multi_objective, class_name, None)
-    is_known = inspect.isclass(cls) and issubclass(cls, MultiObjectiveTestProblem)
-    if (
-        not is_known
-        or issubclass(cls, ConstrainedBaseTestProblem)
-        or not all(map(str.isdigit, sizes))
-    ):
-        raise InputError(
-            "problem must be 'paper', an unconstrained class of "
-            f"botorch.test_functions.multi_objective, or 'module:object'; got {name!r}."
-        )
-    options = dict(zip(("dim", "num_objectives"), map(int, sizes), strict=False))
-    default = {"dim": 6} if "dim" in inspect.signature(cls).parameters else {}
-    function = cls(negate=True, **STANDARD_SIZES.get(class_name, default) | options)
+def _imported(name: str) -> Problem:
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.random.default_generator.manual_seed(0)
-            front = function.gen_pareto_front(5000)
-    except NotImplementedError:
-        front = find_front(function, function.bounds)
-    return Problem(name, function, function.bounds, front=front, ref_point=function.ref_point)
+        found = pkgutil.resolve_name(name)
+    except (AttributeError, ImportError) as error:
+        raise InputError(f"problem {name!r} could not be imported: {error}.") from error
+    if not isinstance(found, Problem):
+        raise InputError(f"{name} must be a benchmarks.Problem, got {type(found).__name__}.")
+    return found
+
+
+@cache
+def _named(name: str) -> Instance:
+    """A constraint's noise is 1%, and its tolerance 5%, of its interquartile range."""
+    function = named_function(name)
+    f, bounds, m = function.f, function.bounds, function.num_objectives
+    front = (
+        find_front(partial(_penalised, f, m), bounds) if function.front is None else function.front
+    )
+    plain = instantiate(Problem(name, f, bounds, front=front, ref_point=function.ref_point), 0)
+    constraints = f(Box(bounds).sample(4096, seed=0))[:, m:]
+    if not constraints.numel():
+        return plain
+    spread = constraints.quantile(0.75, dim=0) - constraints.quantile(0.25, dim=0)
+    noise = torch.cat([plain.noise_std, 0.01 * spread])
+    return replace(plain, noise_std=noise, tolerance=0.05 * spread)
+
+
+def _penalised(f: Callable[[Tensor], Tensor], m: int, X: Tensor) -> Tensor:
+    Y = f(X)
+    return Y[:, :m].masked_fill((Y[:, m:] > 0).any(-1, keepdim=True), -1e6)
 
 
 def find_front(
@@ -165,66 +195,6 @@ def find_front(
         children = (parents + like(moves, X) * (bounds[1] - bounds[0])).clamp(*bounds)
         X, Y = torch.cat([X[best], children]), torch.cat([Y[best], as_tensor("f(X)", f(children))])
     return pareto_front(Y)
-
-
-@dataclass(frozen=True)
-class PriorDraw:
-    """Independent stationary GPs as sums of random Fourier features, mixed by a matrix."""
-
-    frequencies: Tensor  # m x features x d
-    weights: Tensor  # m x features x 2
-    mixing: Tensor  # m x m
-
-    @staticmethod
-    def sample(
-        rng: np.random.Generator, d: int, lengthscales: Sequence[float], nu: float, mixing: Tensor
-    ) -> PriorDraw:
-        m, features = len(lengthscales), 1024
-        frequencies = rng.normal(size=(m, features, d)) / np.array(lengthscales)[:, None, None]
-        if nu != math.inf:
-            frequencies /= np.sqrt(rng.chisquare(2 * nu, size=(m, features, 1)) / (2 * nu))
-        weights = rng.normal(size=(m, features, 2)) / math.sqrt(features)
-        return PriorDraw(like(frequencies, mixing), like(weights, mixing), mixing)
-
-    def __call__(self, X: Tensor) -> Tensor:
-        values = []
-        for chunk in X.to(self.mixing).split(256):
-            phase = chunk @ self.frequencies.mT
-            values.append(phase.cos() @ self.weights[..., :1] + phase.sin() @ self.weights[..., 1:])
-        return torch.cat(values, dim=1).squeeze(-1).T @ self.mixing.T
-
-
-@dataclass(frozen=True)
-class KnownPrior:
-    """A model function with fixed hyperparameters and independent objectives."""
-
-    variances: Sequence[float]
-    lengthscales: Sequence[float]
-    noise_std: float
-    nu: float = math.inf
-
-    def __call__(self, train_X: Tensor, train_Y: Tensor) -> Model:
-        members = []
-        for j, (variance, lengthscale) in enumerate(
-            zip(self.variances, self.lengthscales, strict=True)
-        ):
-            kernel = ScaleKernel(RBFKernel() if self.nu == math.inf else MaternKernel(self.nu))
-            kernel.to(train_X)
-            kernel.outputscale = like(variance, train_X)
-            kernel.base_kernel.lengthscale = like(lengthscale, train_X)
-            y = train_Y[:, j : j + 1] if len(train_Y) else train_Y.new_empty(0, 1)
-            with botorch.settings.validate_input_scaling(False):
-                members.append(
-                    SingleTaskGP(
-                        train_X,
-                        y,
-                        torch.full_like(y, self.noise_std**2),
-                        covar_module=kernel,
-                        mean_module=ZeroMean(),
-                        outcome_transform=None,
-                    )
-                )
-        return ModelListGP(*members)
 
 
 @cache

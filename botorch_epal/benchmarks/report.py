@@ -80,7 +80,7 @@ def _curves(problem: str, methods: dict[str, Records]) -> Figure:
             for i, run in enumerate(runs):
                 # Runs that an earlier release saved have only their last look.
                 looks = run.get("looks") or [(run["evaluations"], run["certified"], run["error"])]
-                x, y = np.array(looks)[:, [0, column]].T
+                x, y = np.array([look[:3] for look in looks])[:, [0, column]].T
                 ax.plot(x, y.clip(1e-2), ".-", color=f"C{colour}", label="_" * i + method)
         ax.axhline(1, color="k", linestyle="--", linewidth=1)
         ax.set(xlabel="Evaluations", title=label, yscale="log")

@@ -6,26 +6,27 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
 from botorch_epal.benchmarks import report
-from botorch_epal.benchmarks.baselines import qlognehvi
-from botorch_epal.benchmarks.meters import peak_memory
-from botorch_epal.benchmarks.methods import check_method, fit_model, run_method
+from botorch_epal.benchmarks.baselines import qlognehvi, usual_model
+from botorch_epal.benchmarks.meters import Clock, peak_memory
+from botorch_epal.benchmarks.methods import Method, check_method, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
-from botorch_epal.benchmarks.scoring import score
+from botorch_epal.benchmarks.scoring import look, score
 from botorch_epal.exceptions import InputError
-from botorch_epal.options.inputs import as_count
-from botorch_epal.spaces.box import Box
+from botorch_epal.options.inputs import as_count, as_device
+from botorch_epal.utils.tensors import seeded
 
-Task = TypeVar("Task", bound=Callable[[], dict[str, Any]])
+# A result costs more than a step, so one is looked at only when the data have grown by this factor.
+LOOK_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Benchmark:
 
 
 def run_benchmark(
-    problems: Sequence[str | Problem],
+    problems: Sequence[str | Problem | Instance],
     methods: Sequence[str] = ("epal", "qlognehvi", "sobol"),
     *,
     seeds: int | Iterable[int] = 3,
@@ -58,8 +59,8 @@ def run_benchmark(
         methods: Names from docs/benchmarks.md.
         seeds: A number of seeds, or the seeds themselves.
         budget: Evaluations that a run may use.
-        stop: Whether "epal" ends at its certified stop. Otherwise it spends the whole budget,
-            and gets the reference point that qLogNEHVI gets.
+        stop: Whether "epal" ends at its certified stop. Otherwise it spends the whole budget
+            under `policy="hypervolume"`, and gets the reference point that qLogNEHVI gets.
         device: Where models and searches run.
         executor: Runs each run as its own task. Times are comparable only on idle cores.
         output: A folder for raw results, a table and plots. Runs found there are not repeated.
@@ -69,59 +70,83 @@ def run_benchmark(
     methods = [methods] if isinstance(methods, str) else methods
     chosen = list(range(as_count("seeds", seeds, 1)) if isinstance(seeds, int) else seeds)
     budget = as_count("budget", budget, 2)
-    check_device(device)
-    for method in methods:
-        check_method(method)
     # Working out a front once, here, also shows a wrong name before anything runs.
-    instances = {(i, seed): instantiate(p, seed) for i, p in enumerate(problems) for seed in chosen}
-    if not instances or not methods:
-        raise InputError("problems, methods and seeds must not be empty.")
     jobs = [
-        _Job(problem, method, seed, budget, stop or method != "epal", device)
-        for (_, seed), problem in instances.items()
+        Job(
+            instance,
+            method,
+            seed,
+            budget,
+            stop or method not in ("epal", "epal-hypervolume"),
+            device,
+        )
+        for problem in problems
+        for seed in chosen
+        for instance in [problem if isinstance(problem, Instance) else instantiate(problem, seed)]
         for method in methods
     ]
     folder = None if output is None else Path(output)
+    records = run_jobs(jobs, executor, folder and folder / "runs", progress)
+    benchmark = Benchmark(records, report.table(records))
     if folder is not None:
-        (folder / "runs").mkdir(parents=True, exist_ok=True)
+        (folder / "table.md").write_text(benchmark.table, encoding="utf-8")
+        report.save_plots(records, folder)
+    return benchmark
+
+
+def run_jobs(
+    jobs: list[Job], executor: Executor | None, folder: Path | None, progress: bool | None = None
+) -> list[dict[str, Any]]:
+    """Each job's record. Those in `folder` are read, and the others are saved there as they end."""
+    if not jobs:
+        raise InputError("problems, methods and seeds must not be empty.")
+    for job in jobs:
+        check_method(job.method)
+        as_device(job.device)
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
     records = {job.name: record for job in jobs if (record := _saved(job, folder))}
     waiting = [job for job in jobs if job.name not in records]
     hidden = None if progress is None else not progress
     with tqdm(total=len(jobs), initial=len(records), disable=hidden, unit="run") as bar:
-        for job, record in execute(waiting, executor):
+        for job, record in _execute(waiting, executor):
             records[job.name] = record
             if folder is not None:
-                store(record, folder / "runs" / f"{job.name}.json")
+                _store(record, folder / f"{job.name}.json")
             bar.update()
-    ordered = [records[job.name] for job in jobs]
-    benchmark = Benchmark(ordered, report.table(ordered))
-    if folder is not None:
-        (folder / "table.md").write_text(benchmark.table, encoding="utf-8")
-        report.save_plots(ordered, folder)
-    return benchmark
-
-
-def check_device(device: str) -> None:
-    try:
-        torch.zeros(1, device=device)
-    except (AssertionError, RuntimeError) as error:
-        raise InputError(f"device {device!r} is not available: {error}") from error
+    return [records[job.name] for job in jobs]
 
 
 def warm_up_qlognehvi(problem: Instance) -> None:
     """The first call compiles a C++ kernel, which must not count as proposing."""
-    X = Box(problem.bounds).sample(4, seed=0)
-    qlognehvi(fit_model(problem, X, problem.f(X)), problem, X)
+    X = problem.initial_designs(seed=0, count=4)
+    qlognehvi(usual_model(problem, X, problem.f(X)), problem, X)
+
+
+def take_steps(
+    method: Method, problem: Instance, seed: int, budget: int
+) -> Iterator[tuple[int, float]]:
+    """Ask and tell until a stop. Before each result: how many there are, and the time it took."""
+    f = problem.noisy(seed)
+    for n in range(budget):
+        with Clock() as clock:
+            X = method.ask()
+        if not len(X):
+            return
+        yield n, clock.seconds
+        method.tell(X, f(X))
 
 
 @dataclass(frozen=True)
-class _Job:
+class Job:
+    """One run of one method, checked against the truth as it goes."""
+
     problem: Instance
     method: str
     seed: int
     budget: int
-    stop: bool
-    device: str
+    stop: bool = True
+    device: str = "cpu"
 
     @property
     def name(self) -> str:
@@ -136,28 +161,37 @@ class _Job:
         return torch.cat([p.bounds.flatten(), p.epsilon, p.noise_std, p.ref_point]).tolist()
 
     def __call__(self) -> dict[str, Any]:
-        problem = self.problem.to(self.device)
+        problem, device = self.problem.to(self.device), torch.device(self.device)
         # Failed checks are in the record's caveats, and BoTorch warns often while it optimises.
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), seeded(self.seed, device):
             if self.method == "qlognehvi":
                 warm_up_qlognehvi(problem)
-            with peak_memory(problem.bounds.device) as peak:
-                run = run_method(self.method, problem, self.seed, self.budget, self.stop)
-        return {
-            "problem": problem.name,
-            "method": self.method,
-            "seed": self.seed,
-            "budget": self.budget,
-            "device": self.device,
-            "protocol": self.protocol,
-            "fit_seconds": run.fit_seconds,
-            "propose_seconds": run.propose_seconds,
-            "peak_megabytes": peak.megabytes,
-        } | score(problem, run)
+            method = make_method(self.method, problem, self.seed, self.stop)
+            looks, steps, next_look = [], [], float(len(problem.initial_designs(self.seed)))
+            with peak_memory(device) as peak:
+                for n, seconds in take_steps(method, problem, self.seed, self.budget):
+                    steps.append(seconds)
+                    fitting = method.fitting.seconds
+                    if n >= next_look:
+                        looks.append(look(problem, method.result()))
+                        method.fitting.seconds, next_look = fitting, LOOK_GROWTH * n
+                result = method.result()
+            return {
+                "problem": problem.name,
+                "method": self.method,
+                "seed": self.seed,
+                "budget": self.budget,
+                "device": self.device,
+                "protocol": self.protocol,
+                "fit_seconds": fitting if steps else 0.0,
+                "propose_seconds": sum(steps) - fitting if steps else 0.0,
+                "peak_megabytes": peak.megabytes,
+                "looks": [*looks, look(problem, result)],
+            } | score(problem, result)
 
 
-def _saved(job: _Job, folder: Path | None) -> dict[str, Any] | None:
-    if folder is None or not (path := folder / "runs" / f"{job.name}.json").exists():
+def _saved(job: Job, folder: Path | None) -> dict[str, Any] | None:
+    if folder is None or not (path := folder / f"{job.name}.json").exists():
         return None
     record = json.loads(path.read_text())
     saved, wanted = (
@@ -171,14 +205,14 @@ def _saved(job: _Job, folder: Path | None) -> dict[str, Any] | None:
     return record
 
 
-def store(record: dict[str, Any], path: Path) -> None:
+def _store(record: dict[str, Any], path: Path) -> None:
     """Whole or not at all, so that an interrupted benchmark resumes."""
     partial = path.with_suffix(".tmp")
     partial.write_text(json.dumps(record))
     partial.replace(path)
 
 
-def execute(jobs: list[Task], executor: Executor | None) -> Iterator[tuple[Task, dict[str, Any]]]:
+def _execute(jobs: list[Job], executor: Executor | None) -> Iterator[tuple[Job, dict[str, Any]]]:
     if executor is None:
         yield from ((job, job()) for job in jobs)
         return

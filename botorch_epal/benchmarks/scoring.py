@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import moocore
+import torch
 from torch import Tensor
 
 from botorch_epal import metrics
-from botorch_epal.benchmarks.methods import Run
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.result import ParetoResult
 
@@ -17,48 +17,55 @@ from botorch_epal.result import ParetoResult
 THRESHOLDS = (1.0, 0.2, 0.1, 0.02)
 
 
-def score(problem: Instance, run: Run) -> dict[str, Any]:
-    result, designs = run.result, run.designs
-    Y, front = problem.f(designs), problem.front
+def look(problem: Instance, result: ParetoResult) -> list[float]:
+    """Evaluations, the certified and the true multiple of ε, the chance, and the forecast."""
+    return [
+        result.num_evals,
+        _certified(problem, result),
+        problem.error(result.X),
+        result.chance,
+        *result.forecast,
+    ]
+
+
+def score(problem: Instance, result: ParetoResult) -> dict[str, Any]:
+    m, front = len(problem.epsilon), problem.front
+    Y = problem.f(result.X)[:, :m] if len(result.X) else front[:0]
+    short = result.shortlist() if result.converged else result
+    outside = torch.cat([result.lower - Y, Y - result.upper]) / problem.epsilon
     figures: dict[str, Any] = {
         "evaluations": result.num_evals,
         "stopped": result.converged,
-        "error": metrics.epsilon_indicator(Y, front, problem.epsilon),
+        "error": problem.error(result.X),
+        "shortlist_error": problem.error(short.X),
+        "outside_intervals": float(outside.max()) if len(Y) else 0.0,
         "accuracy": metrics.accuracy_ratio(Y, front, problem.epsilon),
-        "certified": _certified(result),
+        "certified": _certified(problem, result),
         "mse": metrics.front_mse(Y, front),
-        "inferred_regret": _regret(problem, Y),
-        "measured_regret": _regret(problem, problem.f(result.train_X)),
+        "inferred_regret": regret(problem, result.X),
+        "measured_regret": regret(problem, result.train_X),
     }
     for fraction in THRESHOLDS:
         ratios = (metrics.accuracy_ratio, metrics.coverage_ratio)
         epsilon = fraction * problem.epsilon
         figures[f"score_{fraction:g}"] = 50 * sum(ratio(Y, front, epsilon) for ratio in ratios)
     return figures | {
-        "looks": [
-            [
-                seen.num_evals,
-                _certified(seen),
-                metrics.epsilon_indicator(problem.f(X), front, problem.epsilon),
-            ]
-            for seen, X in [*run.looks, (result, designs)]
-            if len(X)
-        ],
         "caveats": list(result.caveats),
-        "history": (result.history / result.epsilon).amax(-1).tolist(),
+        "history": (result.history / problem.epsilon).amax(-1).tolist(),
         "history_evals": result.history_evals.tolist(),
         "train_X": result.train_X.tolist(),
         "train_Y": result.train_Y.tolist(),
     }
 
 
-def _certified(result: ParetoResult) -> float:
-    return float((result.certified_epsilon / result.epsilon).max())
+def _certified(problem: Instance, result: ParetoResult) -> float:
+    return float((result.certified_epsilon / problem.epsilon).max())
 
 
-def _regret(problem: Instance, Y: Tensor) -> float:
-    """The hypervolume that `Y` misses, in percent of the front's."""
-    ref = problem.ref_point.cpu().numpy()
+def regret(problem: Instance, X: Tensor) -> float:
+    """The hypervolume that the feasible designs among `X` miss, in percent of the front's."""
+    ref, Y = problem.ref_point.cpu().numpy(), problem.f(X) if len(X) else problem.front[:0]
+    Y = Y[(Y[:, len(ref) :] <= 0).all(-1), : len(ref)]
     # The exact volume of a large front is out of reach above four objectives.
     volume: Any = (
         moocore.hypervolume if len(ref) <= 4 else partial(moocore.hv_approx, nsamples=16384)

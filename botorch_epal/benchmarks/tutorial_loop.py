@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.meters import Clock
+from botorch_epal.fitting import fit_model
 from botorch_epal.spaces.box import Box
 from botorch_epal.utils.tensors import seeded
 
@@ -29,15 +29,18 @@ NOISE_STD = {"BraninCurrin": [0.174, 0.045], "C2DTLZ2": [0.01, 0.01, 0.01]}
 class LoopCost:
     fitting: float  # seconds
     acquiring: float
-    optimiser_warnings: int
+
+    @property
+    def total(self) -> float:
+        return self.fitting + self.acquiring
 
 
-def run_loop(name: str, is_ours: bool, steps: int, seed: int, device: str) -> LoopCost:
-    """Ours reads `acqf.result` at each step."""
+def run_loop(name: str, way: str, steps: int, seed: int, device: str) -> LoopCost:
+    """`way` is "qlognehvi", "swap" or "fit_model". The last two ask at each step if it is done."""
     is_constrained = name == "C2DTLZ2"
     problem = C2DTLZ2(4, 2, negate=True) if is_constrained else BraninCurrin(negate=True)
     bounds = problem.to(device).bounds
-    noise, fitting, acquiring, count = bounds.new_tensor(NOISE_STD[name]), Clock(), Clock(), 0
+    noise, fitting, acquiring = bounds.new_tensor(NOISE_STD[name]), Clock(), Clock()
     goal: dict[str, Any] = {"ref_point": problem.ref_point, "prune_baseline": True}
     if is_constrained:
         goal["objective"] = IdentityMCMultiOutputObjective(outcomes=[0, 1])
@@ -55,17 +58,19 @@ def run_loop(name: str, is_ours: bool, steps: int, seed: int, device: str) -> Lo
         Y = measure(X := Box(bounds).sample(2 * (problem.dim + 1), seed))
         for _ in range(steps):
             with fitting:
-                pairs = zip(Y.split(1, -1), noise.square(), strict=True)
-                model = ModelListGP(*(SingleTaskGP(X, y, v.expand_as(y)) for y, v in pairs))
-                fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
+                if way == "fit_model":
+                    model = fit_model(X, Y, bounds, noise_std=noise)
+                else:
+                    pairs = zip(Y.split(1, -1), noise.square(), strict=True)
+                    model = ModelListGP(*(SingleTaskGP(X, y, v.expand_as(y)) for y, v in pairs))
+                    fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
             goal |= {"X_baseline": X, "sampler": SobolQMCNormalSampler(torch.Size([128]))}
-            with acquiring, warnings.catch_warnings(record=True, action="always") as caught:
-                if is_ours:
+            with acquiring:
+                if way != "qlognehvi":
                     acqf = qEpsilonPAL(model, bounds, **goal)
-                    _ = acqf.result
+                    _ = acqf.done
                 else:
                     acqf = qLogNoisyExpectedHypervolumeImprovement(model, **goal)
                 new = optimize_acqf(acqf, bounds, BATCH_SIZE, 10, 512, OPTIONS, sequential=True)[0]
-            count += sum("Optimization failed" in str(w.message) for w in caught or ())
             X, Y = torch.cat([X, new]), torch.cat([Y, measure(new)])
-    return LoopCost(fitting.seconds, acquiring.seconds, count)
+    return LoopCost(fitting.seconds, acquiring.seconds)

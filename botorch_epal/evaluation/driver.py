@@ -17,7 +17,9 @@ from tqdm.auto import tqdm
 
 from botorch_epal.evaluation.workers import Task, Workers, call
 from botorch_epal.exceptions import CheckpointError, InputError, warn
+from botorch_epal.methods.problem import Status
 from botorch_epal.record.trials import State
+from botorch_epal.run.analysis import Analysis
 from botorch_epal.run.run import Run
 from botorch_epal.storage import archive
 from botorch_epal.storage.checkpoint import to_state_dict
@@ -69,7 +71,7 @@ class Driver:
 
     def show_progress(self) -> None:
         if not self.bar.disable and (analysis := self.run.analysis) is not None:
-            self.bar.set_postfix_str(f"certified {analysis.step.gap:.3g} ε", refresh=False)
+            self.bar.set_postfix_str(_progress(analysis), refresh=False)
         self.bar.update(self.run.num_evals - self.bar.n)
 
     def _next(self, q: int) -> list[int]:
@@ -160,6 +162,19 @@ class Driver:
                     self._record([task.trial], task.future.result())
                 except (CheckpointError, InputError, OSError):
                     continue  # kept in the run or in `unrecorded`; the first error is raised
+
+
+def _progress(analysis: Analysis) -> str:
+    """How far the certificate is, and why the run goes on if that is within ε."""
+    if analysis.status != Status.running:
+        return str(analysis.status)
+    certified = f"certified {analysis.certificate.gap:.3g} × ε"
+    if analysis.waiting:
+        return f"{certified}; {analysis.waiting[0].waits_for}"
+    is_near = analysis.certificate.is_near_stop
+    return f"{certified}; " + (
+        "a stop needs a full check with some room" if is_near else "a stop needs under 1"
+    )
 
 
 def _has_result(task: Task) -> bool:

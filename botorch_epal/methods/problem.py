@@ -55,6 +55,7 @@ class Problem:
     max_cells: int
     seed: int
     num_results: int
+    num_successes: int  # those that did not fail
     dtype: torch.dtype  # in which designs leave
     labels: Labels
 
@@ -122,7 +123,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Rows(Table):
+class Boxes(Table):
     """Designs with the range of their criteria, in the goal's units."""
 
     X: Tensor
@@ -132,49 +133,28 @@ class Rows(Table):
 
 @dataclass(frozen=True)
 class Outcome:
-    rows: Rows
+    boxes: Boxes  # of the designs to return
     gap: float  # the certificate, in units of ε
-    status: Status
     goal: Goal
     cell_low: Tensor
     cell_high: Tensor
     cell_status: Tensor
-    certifier: Certifier
+    shortlister: Shortlister
     caveats: list[Caveat]
-    estimate: Tensor | None = None  # of the rows' criteria, if not those of the posterior mean
+    estimate: Tensor | None = None  # of their criteria, if not those of the posterior mean
+    chance: float | None = None  # that they keep the promise at ε, if that is known already
 
 
-class Certifier(Protocol):
-    """Rows in, a gap out. It has no say in what is evaluated."""
+class Shortlister(Protocol):
+    """Certifies subsets of the returned designs."""
+
+    def certify(self, boxes: Boxes) -> float:
+        """The gap that these designs are certified within."""
 
     def shortlist(
-        self, rows: Rows, gap: float, preferred: Tensor, n: int | None
+        self, boxes: Boxes, gap: float, preferred: Tensor, n: int | None
     ) -> tuple[Tensor, float]:
-        """A mask of few of the rows, whose own gap is `gap`, and the gap of those few.
+        """A mask of a few of the designs, whose own gap is `gap`, and the gap of those few.
 
         They are the best `n`, or else few that keep within the larger of that gap and 1.
         """
-
-
-class Step(Protocol):
-    """One method's view of a problem."""
-
-    goal: Goal
-
-    @property
-    def gap(self) -> float:
-        """The certificate, in units of ε."""
-
-    @property
-    def is_near_stop(self) -> bool:
-        """False only if `status` is `running`, and cheaper to know."""
-
-    @property
-    def status(self) -> Status:
-        """Whether the run can end, if the model is right."""
-
-    def propose(self, q: int, X_pending: Tensor) -> Tensor:
-        """Up to `q` distinct designs to evaluate, none of them pending."""
-
-    def outcome(self) -> Outcome:
-        """The designs to return, and what is proved about them."""

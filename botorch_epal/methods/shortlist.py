@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_epal.methods.dominance import at_least, excess, gaps, is_covered, pareto_front, thin
 from botorch_epal.methods.phases import largest
-from botorch_epal.methods.problem import Rows
+from botorch_epal.methods.problem import Boxes
 from botorch_epal.utils.tensors import arange, like, rows_in
 
 # How many targets vote on each choice. Every target is still checked.
@@ -21,18 +21,18 @@ SWAP_ROUNDS = 8
 
 
 @dataclass(frozen=True)
-class BoxCertifier:
+class BoxShortlist:
     """Certifies rows by their lower bounds, against the upper bounds of cells."""
 
     targets: Tensor  # n x m
     X_required: Tensor  # rows that every shorter list keeps
 
-    def gap(self, rows: Rows) -> float:
+    def certify(self, rows: Boxes) -> float:
         lower = rows.lower[:, : self.targets.shape[-1]]
         return max(largest(gaps(self.targets, pareto_front(lower))[0]), 0.0)
 
     def shortlist(
-        self, rows: Rows, gap: float, preferred: Tensor, n: int | None
+        self, rows: Boxes, gap: float, preferred: Tensor, n: int | None
     ) -> tuple[Tensor, float]:
         lower = rows.lower[:, : self.targets.shape[-1]]
         if n is None:
@@ -40,16 +40,16 @@ class BoxCertifier:
             keep = greedy_cover(
                 self.targets, lower + max(gap, 1.0) * (1 + 1e-12), required, preferred
             )
-            return keep, max(gap, min(self.gap(rows[keep]), 1.0))
+            return keep, max(gap, min(self.certify(rows[keep]), 1.0))
         targets = self.targets[thin(self.targets, NUM_VOTERS)]
         keep = best_rows(excess(targets, lower), n, preferred)
-        return keep, max(gap, self.gap(rows[keep]))
+        return keep, max(gap, self.certify(rows[keep]))
 
 
 def best_rows(cost: Tensor, n: int, preferred: Tensor) -> Tensor:
     """A mask of `n` rows that keeps the largest costs low, where each target takes its cheapest.
 
-    `cost` is `targets x rows`, in units of ε. Rows are added, then swapped, one at a time, so this
+    `cost` is `targets x rows`, in units of ε. Boxes are added, then swapped, one at a time, so this
     runs on the host.
     """
     if n >= len(preferred) or not len(cost):

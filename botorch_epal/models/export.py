@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import gpytorch
 import torch
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import ChainedOutcomeTransform
 from botorch.settings import validate_input_scaling
@@ -34,18 +34,16 @@ class Group:
     log_sign: Tensor | None = None
 
 
-def as_botorch(groups: list[Group]) -> Model:
-    device = groups[0].X.device
+def as_botorch(group: Group) -> Model:
+    """A `SingleTaskGP`, or a `MultiTaskGP` for several tasks."""
     with (
-        torch.device(device),
-        seeded(0, device),
+        torch.device(group.X.device),
+        seeded(0, group.X.device),
         torch.no_grad(),
         validate_input_scaling(False),
         gpytorch.settings.min_fixed_noise(double_value=0.0),
     ):
-        if len(groups[0].covariance) > 1:
-            return _multi_task(groups[0]).eval()
-        return ModelListGP(*map(_single_task, groups)).eval()
+        return (_multi_task if len(group.covariance) > 1 else _single_task)(group).eval()
 
 
 def unconstrained() -> GreaterThan:

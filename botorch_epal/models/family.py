@@ -15,14 +15,17 @@ from scipy.linalg import lapack
 
 from botorch_epal.models.stationary import FAILED, JITTER
 
+# Several vectors are evaluated together while their terms stay in the cache.
+CACHED_TERMS = 30_000
+
 
 class Parameters(NamedTuple):
     rate: np.ndarray  # d, and the rest as in `FamilyKernel`
     share: np.ndarray
     blend: np.ndarray
-    trend_variance: float
-    detail_variance: float
-    detail_rate: float
+    trend_variance: np.ndarray
+    detail_variance: np.ndarray
+    detail_rate: np.ndarray
     noise: np.ndarray  # T
     nugget: np.ndarray  # T
     task_covariance: np.ndarray  # T x T
@@ -75,20 +78,34 @@ class FamilyEvidence:
         return np.linalg.inv(covariance)
 
     def split(self, theta: np.ndarray) -> Parameters:
+        """The parameters in `... x P` vectors, each with the same leading dimensions."""
         d, T, start = self.plain.shape[-1], self.num_tasks, self._num_input_parameters
-        odds, blend = np.exp(theta[: start + 3 + 2 * T]), np.zeros(d)
-        chance = odds[d:start] / (1 + odds[d:start])
-        blend[self.is_warped] = chance[d:]
-        v, u, r = odds[start : start + 3]
-        noise, nugget = odds[start + 3 : start + 3 + T], odds[start + 3 + T :] * self.has_nugget
-        tasks = self._task_covariance(theta[start + 3 + 2 * T :])
-        return Parameters(odds[:d] ** -2, chance[:d], blend, v, u, r * r, noise, nugget, tasks)
+        odds, blend = np.exp(theta[..., : start + 3 + 2 * T]), np.zeros((*theta.shape[:-1], d))
+        chance = odds[..., d:start] / (1 + odds[..., d:start])
+        blend[..., self.is_warped] = chance[..., d:]
+        v, u, r = (odds[..., start + i] for i in range(3))
+        noise, nugget = odds[..., start + 3 : -T], odds[..., -T:] * self.has_nugget
+        tasks = self._task_covariance(theta[..., start + 3 + 2 * T :])
+        return Parameters(
+            odds[..., :d] ** -2, chance[..., :d], blend, v, u, r * r, noise, nugget, tasks
+        )
 
     def energy(self, theta: np.ndarray) -> float:
         """The negative log posterior density."""
-        p = self.split(theta)
-        root, info = lapack.dpotrf(self._covariance(p, self._terms(p).kernel).T, 1, 0, 1)
-        return FAILED if info else self._energy(theta, root)
+        return float(self.energies(theta[None])[0])
+
+    def energies(self, thetas: np.ndarray) -> np.ndarray:
+        """The same for each of several vectors."""
+        size = max(1, CACHED_TERMS // self._offsets[0].size)
+        if len(thetas) > size:
+            return np.concatenate(
+                [self.energies(thetas[i : i + size]) for i in range(0, len(thetas), size)]
+            )
+        p, found = self.split(thetas), []
+        for theta, K in zip(thetas, self._covariance(p, self._terms(p).kernel), strict=True):
+            root, info = lapack.dpotrf(K.T, 1, 0, 1)
+            found.append(FAILED if info else self._energy(theta, root))
+        return np.array(found)
 
     def loss(self, theta: np.ndarray, nu: float) -> tuple[float, np.ndarray]:
         """`energy` and its gradient. There is no choice of `nu` here."""
@@ -102,7 +119,13 @@ class FamilyEvidence:
         W = 0.5 * (inverse - np.outer(alpha, alpha))
         by_pair = np.bincount(self._pair.ravel(), (W * self._tasks(p)).ravel(), len(terms.kernel))
         gradient = [self._kernel_slopes(p, terms) @ by_pair]
-        gradient.append(np.array([np.vdot(W, dK) for dK in self._other_slopes(theta, p, terms)]))
+        own = (
+            (W.diagonal() * self._infers, self.task),
+            (W[self._same_row], self.task[self._same_row[0]]),
+        )
+        for size, (weights, task) in zip((p.noise, p.nugget), own, strict=True):
+            gradient.append(size * np.bincount(task, weights, self.num_tasks))
+        gradient.append(np.array([np.vdot(W, dK) for dK in self._task_slopes(theta, terms)]))
         return energy, np.concatenate(gradient) + self.prior_precision @ (theta - self.prior[0])
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
@@ -114,7 +137,7 @@ class FamilyEvidence:
             return self.prior_precision
         whiten, tasks = lapack.dtrtri(root, lower=1)[0], self._tasks(p)
         slopes = [slope[self._pair] * tasks for slope in self._kernel_slopes(p, terms)]
-        slopes += self._other_slopes(theta, p, terms)
+        slopes += self._noise_slopes(p) + self._task_slopes(theta, terms)
         flat = np.stack([(whiten @ dK @ whiten.T).ravel() for dK in slopes])
         return 0.5 * flat @ flat.T + self.prior_precision
 
@@ -129,24 +152,29 @@ class FamilyEvidence:
         """Between each pair of designs once."""
         offset, stretch = self._offsets
         if stretch is not None:
-            offset = offset + p.blend[:, None] * stretch
-        z = np.square(offset) * p.rate[:, None]
-        near = p.share[:, None] * np.exp(-0.5 * np.minimum(z, 200))
-        factors = near + (1 - p.share[:, None])
-        trend = p.trend_variance * factors.prod(0)
-        a = np.sqrt(5 * p.detail_rate * z.sum(0))
-        decay = p.detail_variance * np.exp(-np.minimum(a, 100))
+            offset = offset + p.blend[..., None] * stretch
+        z = np.square(offset) * p.rate[..., None]
+        near = np.minimum(z, 200)
+        near *= -0.5
+        np.exp(near, out=near)
+        near *= p.share[..., None]
+        factors = near + (1 - p.share[..., None])
+        trend = p.trend_variance[..., None] * factors.prod(-2)
+        a = np.sqrt(5 * p.detail_rate[..., None] * z.sum(-2))
+        decay = p.detail_variance[..., None] * np.exp(-np.minimum(a, 100))
         detail = (1 + a + a * a / 3) * decay
         return _Terms(offset, z, near, factors, trend, a, decay, detail, trend + detail + 1)
 
     def _covariance(self, p: Parameters, kernel: np.ndarray) -> np.ndarray:
-        K = kernel.take(self._pair)
+        K, N = kernel.take(self._pair, axis=-1), len(self.y)
         if self.num_tasks > 1:
             K *= self._tasks(p)
-        diagonal = K.ravel()[:: len(K) + 1]
-        diagonal += JITTER * diagonal + np.where(self._infers, p.noise[self.task], self.y_variance)
+        diagonal = K.reshape(*K.shape[:-2], -1)[..., :: N + 1]
+        noise = np.where(self._infers, p.noise[..., self.task], self.y_variance)
+        diagonal += JITTER * diagonal + noise
         if self.has_nugget:
-            K[self._same_row] += p.nugget[self.task[self._same_row[0]]]
+            first, second = self._same_row
+            K[..., first, second] += p.nugget[..., self.task[first]]
         return K
 
     def _kernel_slopes(self, p: Parameters, terms: _Terms) -> np.ndarray:
@@ -161,14 +189,18 @@ class FamilyEvidence:
             slopes.append((by_z * terms.offset * stretch * scale[:, None])[self.is_warped])
         return np.vstack([*slopes, terms.trend, terms.detail, -by_distance * terms.z.sum(0)])
 
-    def _other_slopes(self, theta: np.ndarray, p: Parameters, terms: _Terms) -> list[np.ndarray]:
-        """`N x N` for each parameter after log r."""
+    def _noise_slopes(self, p: Parameters) -> list[np.ndarray]:
+        """`N x N` for each log noise variance, and each log nugget."""
         T, N = self.num_tasks, len(self.y)
         slopes = [np.diag(p.noise[t] * (self._infers & (self.task == t))) for t in range(T)]
         for t in range(T):
             slopes.append(np.zeros((N, N)))
             slopes[-1][self._same_row] = p.nugget[t] * (self.task[self._same_row[0]] == t)
-        free = theta[self._num_input_parameters + 3 + 2 * T :]
+        return slopes
+
+    def _task_slopes(self, theta: np.ndarray, terms: _Terms) -> list[np.ndarray]:
+        """`N x N` for each parameter of the tasks' covariance."""
+        free, slopes = theta[self._num_input_parameters + 3 + 2 * self.num_tasks :], []
         for step in 1e-5 * np.eye(len(free)):
             change = self._task_covariance(free + step) - self._task_covariance(free - step)
             slopes.append(terms.kernel[self._pair] * change[self.task][:, self.task] / 2e-5)
@@ -178,14 +210,14 @@ class FamilyEvidence:
         """The cosines between the rows of a unit triangle are the tasks' correlations."""
         T = self.num_tasks
         if T == 1:
-            return np.ones((1, 1))
-        rows = np.eye(T)
-        rows[np.tril_indices(T, -1)] = free[T:]
-        rows *= (np.exp(free[:T]) / np.linalg.norm(rows, axis=1))[:, None]
-        return rows @ rows.T
+            return np.ones((*free.shape[:-1], 1, 1))
+        rows = np.tile(np.eye(T), (*free.shape[:-1], 1, 1))
+        rows[..., *np.tril_indices(T, -1)] = free[..., T:]
+        rows *= (np.exp(free[..., :T]) / np.linalg.norm(rows, axis=-1))[..., None]
+        return rows @ rows.swapaxes(-1, -2)
 
     def _tasks(self, p: Parameters) -> np.ndarray | float:
-        return p.task_covariance[self.task][:, self.task] if self.num_tasks > 1 else 1.0
+        return p.task_covariance[..., self.task[:, None], self.task] if self.num_tasks > 1 else 1.0
 
     @cached_property
     def _num_input_parameters(self) -> int:

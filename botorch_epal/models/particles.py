@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,56 +14,64 @@ from botorch_epal.models.stationary import FAILED, Fit, best_fit, one_blas_threa
 
 CHAIN_STEPS = 48
 STEP_SIZES = (0.2, 0.4, 0.7)
+# A second mode is dropped if no parameter differs by more than the first number, or if its log
+# density is lower by the second.
+SAME_MODE, HOPELESS = 0.5, 12.0
 
 
 class Particles:
     """Each is drawn when first needed, from a seed of its own, so it depends on the data alone."""
 
-    def __init__(self, evidence: FamilyEvidence, first: Fit) -> None:
-        """`first` is the mode found from `smooth_start`."""
-        self.evidence = evidence
-        modes = [first, find_mode(evidence, rough_start(evidence))]
-        self._modes = [mode for mode in modes if mode.loss < FAILED]
-        if not self._modes:
+    def __init__(self, evidence: FamilyEvidence, modes: list[Fit]) -> None:
+        self.evidence = replace(evidence)  # without the large arrays that it has cached
+        modes = [mode for mode in modes if mode.loss < FAILED]
+        if not modes:
             raise FloatingPointError("the marginal likelihood is not finite at any start")
         # Near ties go to the first, so that rounding doesn't decide.
-        self.best = min(self._modes, key=lambda mode: mode.loss - 0.01 * (mode is first)).values
+        best = min(modes, key=lambda mode: mode.loss - 0.01 * (mode is modes[0]))
+        rivals = [mode for mode in modes if np.abs(mode.values - best.values).max() > SAME_MODE]
+        self.best = best.values
+        self.modes = [best, *(mode for mode in rivals if mode.loss < best.loss + HOPELESS)]
         self._drawn: dict[int, np.ndarray] = {}
 
-    def __getitem__(self, i: int) -> np.ndarray:
-        if i not in self._drawn:
-            rng = np.random.default_rng([len(self.evidence.y), i])
+    def draw(self, which: range) -> np.ndarray:
+        """A row of hyperparameters for each of these samples."""
+        if new := [i for i in which if i not in self._drawn]:
             with one_blas_thread():
-                roots, chances = self._laplace
-                which = rng.choice(len(roots), p=chances)
-                self._drawn[i] = self._chain(self._modes[which], roots[which], rng)
-        return self._drawn[i]
+                self._drawn.update(zip(new, self._chains(new), strict=True))
+        return np.stack([self._drawn[i] for i in which])
 
     @cached_property
     def _laplace(self) -> tuple[list[np.ndarray], np.ndarray]:
         """For each mode, a root of its covariance and its share of the posterior."""
-        roots, log_mass = [], []
-        for mode in self._modes:
-            root = np.linalg.cholesky(self.evidence.precision(mode.values))
+        roots, log_mass, evidence = [], [], replace(self.evidence)
+        for mode in self.modes:
+            root = np.linalg.cholesky(evidence.precision(mode.values))
             roots.append(solve_triangular(root, np.eye(len(root)), lower=True).T)
             log_mass.append(-mode.loss - np.log(root.diagonal()).sum())
         mass = np.exp(np.array(log_mass) - max(log_mass))
         return roots, mass / mass.sum()
 
-    def _chain(self, mode: Fit, root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _chains(self, samples: list[int]) -> np.ndarray:
         """Crank–Nicolson steps keep the Laplace law, so only the departure from it is judged."""
-        lowest, highest = self.evidence.prior[2:]
-        theta, z, excess = mode.values, np.zeros(len(root)), mode.loss
+        evidence, (roots, chances) = replace(self.evidence), self._laplace
+        rngs = [np.random.default_rng([len(evidence.y), i]) for i in samples]
+        which = [rng.choice(len(roots), p=chances) for rng in rngs]
+        root, mode = np.stack(roots)[which], np.stack([mode.values for mode in self.modes])[which]
+        normals = np.stack([rng.normal(size=(CHAIN_STEPS, mode.shape[-1])) for rng in rngs], axis=1)
+        slack = np.stack([rng.exponential(size=CHAIN_STEPS) for rng in rngs], axis=1)
+        _, spread, lowest, highest = evidence.prior
+        theta, z, excess = mode.copy(), 0 * mode, np.array([self.modes[i].loss for i in which])
         for step in range(CHAIN_STEPS):
             size = STEP_SIZES[step % len(STEP_SIZES)]
-            moved = math.sqrt(1 - size**2) * z + size * rng.normal(size=len(z))
+            moved = math.sqrt(1 - size**2) * z + size * normals[step]
             # Past a limit the density goes on as the prior's would, from the likelihood there.
-            free = mode.values + root @ moved
+            free = mode + (root @ moved[..., None])[..., 0]
             proposal = free.clip(lowest, highest)
-            beyond = np.square((free - proposal) / self.evidence.prior[1]).sum()
-            proposed = self.evidence.energy(proposal) + 0.5 * (beyond - moved @ moved)
-            if rng.exponential() > proposed - excess:
-                theta, z, excess = proposal, moved, proposed
+            beyond = np.square((free - proposal) / spread) - np.square(moved)
+            proposed = evidence.energies(proposal) + 0.5 * beyond.sum(-1)
+            taken = slack[step] > proposed - excess
+            theta[taken], z[taken], excess[taken] = proposal[taken], moved[taken], proposed[taken]
         return theta
 
 

@@ -7,77 +7,58 @@ from dataclasses import dataclass
 
 import torch
 from botorch.models.kernels.categorical import CategoricalKernel
-from botorch.models.model import Model
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
-from botorch_epal.exceptions import FitWarning, warn
 from botorch_epal.models import export, stationary
+from botorch_epal.models.training_set import Geometry, TrainingSet
+from botorch_epal.surrogates.process import Process
+from botorch_epal.surrogates.reader import read_processes
 from botorch_epal.utils.tensors import like
-
-FIT_FAILED = (
-    "Fitting the model failed ({}), so the last hyperparameters are kept. "
-    "Check the data for outliers, or pass noise_std."
-)
 
 
 @dataclass(frozen=True)
-class Hyperparameters:
-    """One fit. They keep its standardisation, so the prior stays fixed until the next fit."""
+class SingleFit:
+    """It keeps its standardisation, so the prior stays fixed while results are added."""
 
-    nu: Tensor  # one for each group of outputs that share a kernel
-    values: Tensor  # groups x parameters, as in `Evidence`
+    geometry: Geometry
+    groups: list[slice]  # of outputs that share a kernel
+    nu: Tensor  # one for each group
+    values: list[Tensor]  # each group's parameters, as in `Evidence`
     shift: Tensor  # k
     scale: Tensor  # k
 
-
-@dataclass(frozen=True)
-class SingleFitModel:
-    multitask: bool
-    low: Tensor  # d
-    width: Tensor  # d
-    is_categorical: Tensor  # d
-    is_pool: bool
-
-    def fit(
-        self,
-        X: Tensor,
-        Y: Tensor,
-        Yvar: Tensor,
-        previous: Hyperparameters | None,
-        restart: bool,
-        fallback_scale: Tensor,
-    ) -> Hyperparameters:
-        """`Y` is NaN where not measured, and `Yvar` where the noise is to be inferred."""
-        shift, scale = stationary.standardise(Y, fallback_scale)
-        groups, fits = self._evidence(X, Y, Yvar, shift, scale), []
-        for g, evidence in enumerate(groups):
-            last = None
+    @staticmethod
+    def of(data: TrainingSet, previous: SingleFit | None) -> SingleFit:
+        """A fit from fresh starts with either kernel, or else from the `previous` one."""
+        shift, scale = stationary.standardise(data.Y, data.fallback_scale)
+        unfitted, fits = SingleFit(data.geometry, data.groups, shift[:0], [], shift, scale), []
+        for g, evidence in enumerate(unfitted._evidence(data.X, data.Y, data.Yvar)):
+            start = None
             if previous is not None:
-                last = stationary.Fit(
-                    math.nan, float(previous.nu[g]), previous.values[g].cpu().numpy()
-                )
-            try:
-                fits.append(stationary.fit(evidence, last, restart))
-            except (ArithmeticError, RuntimeError) as error:
-                warn(FIT_FAILED.format(error), FitWarning)
-                if previous is not None:
-                    return previous
-                fits.append(stationary.Fit(math.nan, math.inf, evidence.prior[0]))
-        values = torch.stack([like(fit.values, X) for fit in fits])
-        return Hyperparameters(like([fit.nu for fit in fits], X), values, shift, scale)
+                start = float(previous.nu[g]), previous.values[g].cpu().numpy()
+            fits.append(stationary.fit(evidence, start))
+        nu, values = like([fit.nu for fit in fits], shift), [like(f.values, shift) for f in fits]
+        return SingleFit(data.geometry, data.groups, nu, values, shift, scale)
 
-    def build(self, X: Tensor, Y: Tensor, Yvar: Tensor, fitted: Hyperparameters) -> Model:
-        groups, evidence = [], self._evidence(X, Y, Yvar, fitted.shift, fitted.scale)
-        for g, outputs in enumerate(self._groups(Y)):
-            shift, scale = fitted.shift[outputs], fitted.scale[outputs]
-            lengthscale, covariance, mean, noise, nugget = evidence[g].split(fitted.values[g])
+    def explains(self, Y: Tensor) -> bool:
+        return True
+
+    def processes(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> tuple[list[Process], None]:
+        models = map(export.as_botorch, self.exported(X, Y, Yvar))
+        return [p for model in models for p in read_processes(model, X, check=False)], None
+
+    def exported(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> list[export.Group]:
+        groups, evidence = [], self._evidence(X, Y, Yvar)
+        for g, outputs in enumerate(self.groups):
+            shift, scale = self.shift[outputs], self.scale[outputs]
+            lengthscale, covariance, mean, noise, nugget = evidence[g].split(self.values[g].to(X))
             task, known = evidence[g].task, evidence[g].y_variance
             variance = torch.where(known.isnan(), noise[task], known)
             variance = (variance + stationary.JITTER * covariance.diag()[task]) * scale[task] ** 2
             measured = ~Y[:, outputs].isnan()
             with torch.device(X.device):
-                kernel = self._kernel(float(fitted.nu[g]), lengthscale)
+                kernel = self._kernel(float(self.nu[g]), lengthscale)
             groups.append(
                 export.Group(
                     X[measured.T.nonzero()[:, 1]],
@@ -87,20 +68,15 @@ class SingleFitModel:
                     kernel,
                     covariance * scale * scale[:, None],
                     shift + scale * mean,
-                    nugget * scale**2 if self.is_pool else None,
+                    nugget * scale**2 if self.geometry.is_pool else None,
                 )
             )
-        return export.as_botorch(groups)
+        return groups
 
-    def _groups(self, Y: Tensor) -> list[slice]:
-        return [slice(None)] if self.multitask else [slice(j, j + 1) for j in range(Y.shape[-1])]
-
-    def _evidence(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor, shift: Tensor, scale: Tensor
-    ) -> list[stationary.Evidence]:
-        X, Y, Yvar = (X - self.low) / self.width, (Y - shift) / scale, Yvar / scale**2
-        groups = []
-        for outputs in self._groups(Y):
+    def _evidence(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> list[stationary.Evidence]:
+        warp, groups = self.geometry.warp, []
+        X, Y, Yvar = warp.plain(X), (Y - self.shift) / self.scale, Yvar / self.scale**2
+        for outputs in self.groups:
             values, variances = Y[:, outputs], Yvar[:, outputs]
             task, row = (~values.isnan()).T.nonzero().T
             groups.append(
@@ -110,15 +86,15 @@ class SingleFitModel:
                     values[row, task],
                     variances[row, task],
                     values.shape[-1],
-                    self.is_categorical,
-                    self.is_pool,
+                    warp.is_categorical,
+                    self.geometry.is_pool,
                 )
             )
         return groups
 
     def _kernel(self, nu: float, lengthscale: Tensor) -> Kernel:
-        factors = []
-        for dims, is_categorical in ((~self.is_categorical, False), (self.is_categorical, True)):
+        factors, warp = [], self.geometry.warp
+        for dims, is_categorical in ((~warp.is_categorical, False), (warp.is_categorical, True)):
             active = dims.nonzero()[:, 0].tolist()
             if not active:
                 continue
@@ -131,7 +107,7 @@ class SingleFitModel:
                 kernel, value = CategoricalKernel(**options), 2 * lengthscale**2 / len(active)
             else:
                 kernel = RBFKernel(**options) if nu == math.inf else MaternKernel(nu, **options)
-                value = lengthscale * self.width
+                value = lengthscale * warp.width
             kernel.raw_lengthscale.data = value[None, active]
             factors.append(kernel)
         return factors[0] if len(factors) == 1 else factors[0] * factors[1]

@@ -192,10 +192,10 @@ class Fit:
     values: np.ndarray
 
 
-def fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
-    """Improve on `previous`. With `restart`, fresh starts and the other kernel compete too."""
-    starts = [] if previous is None else [(previous.nu, previous.values)]
-    if restart or previous is None:
+def fit(evidence: Evidence, start: tuple[float, np.ndarray] | None) -> Fit:
+    """The mode near a kernel and its parameters, or else the best from several fresh starts."""
+    starts = [] if start is None else [start]
+    if start is None:
         cold = evidence.prior[0]
         d, short, long = evidence.X.shape[-1], cold.copy(), cold.copy()
         short[:d] -= 1.2

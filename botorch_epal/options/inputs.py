@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.spaces.entries import MAX_LEVELS
+from botorch_epal.utils.tensors import device_within
 
 Numbers: TypeAlias = (
     "Tensor | np.ndarray | pd.DataFrame | Sequence[Any] | Mapping[Any, Any] | float"
@@ -27,7 +28,7 @@ BOUNDS_FORM = "Write [[lower limits], [upper limits]], with a column for each in
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A copy, so that later changes to `value` don't reach the run."""
     try:
-        if isinstance(value, list | tuple) and (home := _device_within(value)) is not None:
+        if isinstance(value, list | tuple) and (home := device_within(value)) is not None:
             value = torch.stack([as_tensor(name, row, home) for row in value])
         if isinstance(value, Tensor):
             return value.detach().to(device=device or value.device, dtype=torch.float64, copy=True)
@@ -36,14 +37,6 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         return torch.tensor(np.array(_unmasked(value), dtype=np.float64), device=device or "cpu")
     except (RuntimeError, TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, got {value!r:.200}.") from None
-
-
-def _device_within(value: Any) -> torch.device | None:
-    """The device of the first tensor in nested lists."""
-    if not isinstance(value, list | tuple):
-        return value.device if isinstance(value, Tensor) else None
-    found = (_device_within(item) for item in value if type(item) is not float)
-    return next((device for device in found if device is not None), None)
 
 
 def _unmasked(value: Any) -> Any:
@@ -329,7 +322,7 @@ def as_numbers_below(name: str, value: Any, n: int, from_end: bool = False) -> l
     listed = list(value) if isinstance(value, set | range | pd.Index) else value
     index = as_tensor(name, listed).flatten()
     plain = listed.tolist() if hasattr(listed, "tolist") else listed
-    is_mask = np.array(plain if not _device_within(plain) else 0).dtype == bool
+    is_mask = np.array(plain if not device_within(plain) else 0).dtype == bool
     if is_mask or not ((index == index.round()) & (index >= -n * from_end) & (index < n)).all():
         raise InputError(f"{name} must be numbers of {name} below {n}, got {value!r:.200}.")
     return list(dict.fromkeys(int(i) % n for i in index.tolist()))

@@ -13,7 +13,8 @@ from torch import Tensor
 from botorch_epal.exceptions import InputError
 from botorch_epal.options import naming
 from botorch_epal.options.functions import probe
-from botorch_epal.options.settings import Settings, default_method
+from botorch_epal.options.settings import Settings
+from botorch_epal.registry import method_for
 from botorch_epal.spaces.entries import Choice, Integer, Real
 from botorch_epal.spaces.names import Names
 
@@ -25,8 +26,8 @@ def updated(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     old |= _shared(settings)
     if "constraints" in changes:
         old["constraint_tolerance"] = None
-    if settings.method == "paths" and isinstance(delta := changes.get("delta"), float):
-        old["method"] = default_method(delta)
+    if isinstance(delta := changes.get("delta"), float):
+        old["method"] = method_for(settings.method, delta)
     options = old | changes
     if settings.names.is_named:
         _merge_by_name(settings, old, changes, options)

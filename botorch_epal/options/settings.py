@@ -16,10 +16,10 @@ from torch import Tensor
 
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
-from botorch_epal.methods.paths.budget import MIN_DELTA
 from botorch_epal.options import inputs, naming
 from botorch_epal.options.functions import OfDesigns, OfOutputs
 from botorch_epal.options.inputs import Inequalities, Levels, Numbers, one_each
+from botorch_epal.registry import METHODS, POLICIES, default_method
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.conditions import Conditions
 from botorch_epal.spaces.curved import Curves, on_rows
@@ -114,15 +114,19 @@ class Settings:
         if not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1:
             raise InputError(f"delta must be between 0 and 1, got {delta!r}.")
         method = options.get("method") or default_method(float(delta))
-        if method == "paths" and float(delta) < MIN_DELTA:
+        for name, value, table in (
+            ("method", method, METHODS),
+            ("policy", options.get("policy"), POLICIES),
+        ):
+            if value not in (*table, None):
+                raise InputError(
+                    f"{name} must be one of {', '.join(map(repr, table))}; got {value!r}."
+                )
+        if float(delta) < (least := METHODS[method].min_delta):
             raise InputError(
-                f"method='paths' needs a delta of at least {MIN_DELTA}, got {delta}: it draws "
+                f"method={method!r} needs a delta of at least {least}, got {delta}: it draws "
                 "50 / delta paths. method='posterior' takes any delta."
             )
-        if method not in ("paths", "posterior", "paper"):
-            raise InputError(f"method must be 'paths', 'posterior' or 'paper', got {method!r}.")
-        if options.get("policy") not in (None, "certify", "hypervolume"):
-            raise InputError(f"policy must be 'certify' or 'hypervolume', got {given['policy']!r}.")
         objective = options.get("objective")
         if objective is not None and not callable(objective):
             raise InputError(f"objective must be callable, got {objective!r}.")
@@ -185,7 +189,11 @@ class Settings:
 
     def pin(self, X: Tensor) -> Tensor:
         """`X` with each inactive input at the value at which it rests."""
-        return Conditions(self.names.rules, self._rest).pin(X) if self.names.rules else X
+        return X if self.conditions is None else self.conditions.pin(X)
+
+    @property
+    def conditions(self) -> Conditions | None:
+        return Conditions(self.names.rules, self._rest) if self.names.rules else None
 
     @cached_property
     def space(self) -> Box:
@@ -235,7 +243,7 @@ class Settings:
             self.inequalities,
             self.integers,
             Curves(curves) if curves else None,
-            Conditions(names.rules, self._rest) if names.rules else None,
+            self.conditions,
         )
         space.on_log_scale[self.log_dims] = True
         return space
@@ -352,10 +360,6 @@ class Settings:
         if ref_point is not None:
             ref_point = one_each("ref_point", ref_point, m, objectives) * self.signs(m)
         return epsilon, tolerance, ref_point
-
-
-def default_method(delta: float) -> str:
-    return "paths" if delta >= MIN_DELTA else "posterior"
 
 
 def _read_extent(

@@ -132,14 +132,18 @@ class Telling:
 
     def _repeats_earlier_rows(self) -> bool:
         """Whether a row equals a trial, with nothing to suggest that it is a replicate."""
-        trials = self._record.trials
+        trials, has_removed, has_awaited = self._record.trials, False, False
         for row, twins in zip(self._rows, self._twins, strict=True):
             equal = [trials[n] for n in twins if self._is_repeat(row, trials[n])]
-            equal = [trial for trial in equal if trial.is_finished and _notes_agree(row, trial)]
-            awaited = sum(trials[n].state == State.pending for n in twins) if equal else 0
-            if equal and (not awaited or self._twins.count(twins) > awaited):
+            equal = [trial for trial in equal if _notes_agree(row, trial)]
+            awaited = sum(trials[n].state == State.pending for n in twins)
+            is_finished = any(trial.is_finished for trial in equal)
+            if is_finished and (not awaited or self._twins.count(twins) > awaited):
                 return True
-        return False
+            has_removed |= bool(equal) and not is_finished
+            has_awaited |= awaited > 0 and not equal
+        # Removed results that come again on their own are meant to count once more.
+        return has_removed and has_awaited
 
     def _is_repeat(self, row: Row, trial: Trial) -> bool:
         if trial.state in (State.pending, State.withdrawn) or row.state == State.pending:

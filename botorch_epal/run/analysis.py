@@ -1,29 +1,32 @@
-"""From a model and its data to a verdict, in the same way for all four ways in."""
+"""From a model and its data to a verdict and the next designs, in the same way for every way in."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.band.step import PosteriorStep
+from botorch_epal.methods.certificate import Certificate
 from botorch_epal.methods.criteria import Criteria
-from botorch_epal.methods.paper.step import PaperState, PaperStep
-from botorch_epal.methods.paths.step import PathsStep
-from botorch_epal.methods.problem import Outcome, Problem, Status, Step
+from botorch_epal.methods.problem import Outcome, Problem, Status
 from botorch_epal.options.settings import Settings
+from botorch_epal.policies.policy import Policy
 from botorch_epal.record.observations import Observations
+from botorch_epal.registry import METHODS, POLICIES
+from botorch_epal.run.missing import failing_outputs
 from botorch_epal.spaces.box import Box
 from botorch_epal.spaces.failures import Failures
 from botorch_epal.spaces.names import Labels
 from botorch_epal.spaces.region import Region
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.utils.tensors import is_first
-from botorch_epal.verdict.stopping import Verdict
+from botorch_epal.utils.tensors import is_first, rows_in
+from botorch_epal.verdict.guards import Evidence, Guard
+from botorch_epal.verdict.stopping import decide
 
 
 def pose(
@@ -31,84 +34,124 @@ def pose(
     surrogate: Surrogate,
     criteria: Criteria,
     data: Observations,
-    X_failed: Tensor,
-    has_failed: Tensor,
-    seed: int,
+    X_failed: Tensor | None = None,
+    steps: Sequence[int] = (),
     numbers: list[int] | None = None,
 ) -> Problem:
-    """`has_failed` marks the rows of `data` that count as failures, whatever they hold."""
-    space = settings.space
-    X_measured = data.X[~has_failed] if len(X_failed) else data.X
+    """The question under this model.
+
+    `X_failed` holds failures besides those in `data`, `steps` the number of results at each earlier
+    step, and `numbers` the trial behind each result.
+    """
+    space, method = settings.space, METHODS[settings.method]
+    surrogate = replace(surrogate, limits=settings.output_limits(surrogate.num_outputs))
     if criteria.source is not None:
         mean, std = surrogate.predict(torch.cat([data.X[-256:], space.spread(128, seed=0)]))
         criteria = criteria.checked(*(surrogate.observed(mean + z * std) for z in (-6, 6)))
     epsilon, tolerance, ref_point = settings.targets(criteria)
-    # The paper's method drops a cell for good, and an edge moves with every result.
-    failures = Failures(space, X_measured, X_failed, seeks_edge=settings.method != "paper")
-    return Problem(
-        space=space,
-        surrogate=surrogate,
-        criteria=criteria,
-        region=Region(failures, ref_point, X_measured if settings.confirm else None),
-        X_measured=X_measured[space.contains(X_measured) & is_first(X_measured)],
-        X_exhausted=data.X[data.exact],
-        epsilon=epsilon,
-        tolerance=tolerance,
-        delta=settings.delta,
-        max_depth=settings.max_depth,
-        max_cells=settings.max_cells,
-        seed=int(np.random.default_rng([seed, len(data)]).integers(2**31)),
-        num_results=len(data),
-        dtype=settings.dtype,
-        labels=Labels(settings.names, numbers),
-    )
+    seed = np.random.default_rng([settings.seed * method.follows_seed, len(data)]).integers(2**31)
+    X_failed = data.X[:0] if X_failed is None else X_failed
+
+    def given(has_failed: Tensor) -> Problem:
+        X_measured, failed = data.X[~has_failed], data.X[has_failed]
+        failed = torch.cat([failed, X_failed[~rows_in(X_failed, failed)]])
+        failures = Failures(space, X_measured, failed, method.seeks_edge)
+        return Problem(
+            space=space,
+            surrogate=surrogate,
+            criteria=criteria,
+            region=Region(failures, ref_point, X_measured if settings.confirm else None),
+            X_measured=X_measured[space.contains(X_measured) & is_first(X_measured)],
+            X_exhausted=data.X[data.exact],
+            epsilon=epsilon,
+            tolerance=tolerance,
+            delta=settings.delta,
+            max_depth=settings.max_depth,
+            max_cells=settings.max_cells,
+            seed=int(seed),
+            num_results=len(data),
+            num_successes=int((~data.failed).sum()),
+            dtype=settings.dtype,
+            labels=Labels(settings.names, numbers),
+        )
+
+    has_failed = data.failed | (rows_in(data.X, X_failed) & data.Y.isnan().any(-1))
+    problem = given(has_failed)
+    if steps and (outputs := failing_outputs(problem, data, list(steps))):
+        return given(has_failed | data.Y[:, outputs].isnan().any(-1))
+    return problem
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """Each part is computed when first needed."""
+    """One step of a method. Each part is computed when first needed."""
 
     settings: Settings
     problem: Problem
     data: Observations
     num_initial: int
-    paper: PaperState | None = None
-    rebuild: Callable[[int], Surrogate] | None = None
+    default_policy: type[Policy]
+    memory: Any = None  # what the last step's certificate left
 
     @cached_property
-    def step(self) -> Step:
-        return self._run_method(self.problem, self.paper)
+    def certificate(self) -> Certificate:
+        return METHODS[self.settings.method].certifier(self.problem, self.memory)
 
     @cached_property
-    def verdict(self) -> Verdict:
-        usable = self.data[~self.data.failed]
-        return Verdict(
-            self.problem,
-            self.step,
-            usable.X,
-            usable.Y,
-            usable.Yvar.nanmean(0).nan_to_num(0.0),
-            self.num_initial,
-            self._run_method,
-            self.rebuild,
-        )
+    def guards(self) -> list[Guard]:
+        return [guard(self._evidence) for guard in METHODS[self.settings.method].guards]
+
+    @cached_property
+    def status(self) -> Status:
+        return decide(self._evidence, self.guards)
 
     @cached_property
     def outcome(self) -> Outcome:
-        return self.step.outcome()
+        return self.certificate.outcome()
+
+    @cached_property
+    def policy(self) -> Policy:
+        name = self.settings.policy
+        return (self.default_policy if name is None else POLICIES[name])(self.certificate)
 
     @property
-    def final_status(self) -> Status:
-        """An outcome searches harder than a step, and may finish the proof."""
-        claimed = self.outcome.status
-        return claimed if claimed == Status.running or self.verdict.allows_stop else Status.running
+    def waiting(self) -> list[Guard]:
+        """The guards that hold up a stop which the certificate would allow."""
+        return (
+            [guard for guard in self.guards if not guard.passes]
+            if self.certificate.is_near_stop
+            else []
+        )
 
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
-        return self.verdict.propose(q, X_pending)
+        """What waiting guards want measured, then the policy's designs, then the certificate's."""
+        X = X_pending[:0]
+        for source in (
+            *(guard.designs for guard in self.waiting),
+            self.policy.propose,
+            self.certificate.propose,
+        ):
+            if len(X) < q:
+                X = torch.cat([X, source(q - len(X), torch.cat([X_pending, X]))])
+        return X
+
+    def score(self, X_pending: Tensor, X_first: Tensor) -> Callable[[Tensor], Tensor]:
+        """The same choice as a smooth function from `b x q x d` to `b`.
+
+        `X_first` holds an optimiser's first designs, which show the inputs that it keeps fixed.
+        """
+        for guard in self.waiting:
+            if (wish := guard.score(X_pending)) is not None:
+                return wish
+        score, space = self.policy.score.given(X_pending), self.problem.space
+        is_held = (X_first == X_first[0]).all(0)
+        if not is_held.all() and (is_held & (space.high > space.low)).any():
+            return score.in_slice(self.certificate.candidates, is_held, X_first[0])
+        return score
 
     def within(self, space: Box) -> Analysis:
         """The same model and goal in a part of the space, for choosing designs there."""
-        problem, goal = self.problem, self.step.goal
+        problem, goal = self.problem, self.certificate.goal
         part = replace(
             problem,
             space=space,
@@ -116,9 +159,10 @@ class Analysis:
             epsilon=goal.unit[: goal.m],
             tolerance=goal.unit[goal.m :],
         )
-        return replace(self, problem=part, paper=None)
+        return replace(self, problem=part, memory=None)
 
-    def _run_method(self, problem: Problem, paper: PaperState | None = None) -> Step:
-        if self.settings.method == "paper":
-            return PaperStep(problem, int((~self.data.failed).sum()), paper)
-        return (PathsStep if self.settings.method == "paths" else PosteriorStep)(problem)
+    @cached_property
+    def _evidence(self) -> Evidence:
+        usable, certifier = self.data[~self.data.failed], METHODS[self.settings.method].certifier
+        noise = usable.Yvar.nanmean(0).nan_to_num(0.0)
+        return Evidence(self.certificate, certifier, usable.X, usable.Y, noise, self.num_initial)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from botorch_epal.methods.band.width import band_width
+from botorch_epal.methods.front_search import NUM_STARTS
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.methods.scout import NUM_STARTS
 from botorch_epal.record.observations import Observations
+from botorch_epal.surrogates.checks import FALSE_ALARM
 from botorch_epal.utils.tensors import arange, distances, like
-from botorch_epal.verdict.checks import FALSE_ALARM
 
 # A batch may leave an output out on purpose, so only this many results of one step count.
 COUNTED_A_STEP = 3
@@ -46,8 +46,7 @@ def _beyond_chance(positions: Tensor, is_missing: Tensor, step: Tensor) -> Tenso
     distance = distances(positions[centre], positions).masked_fill(is_later, math.inf)
     is_near = distance < distance.masked_fill(is_missing, math.inf).amin(-1, keepdim=True)
 
-    by_step = distance.new_zeros(len(centre), int(step[-1]) + 1)
-    by_step.index_add_(1, step, is_near.to(distance))
+    by_step = step.new_zeros(len(centre), int(step[-1]) + 1).index_add_(1, step, is_near.long())
     streak = by_step.clamp_max(COUNTED_A_STEP).sum(-1)
     # Two imagined results of each kind keep a rate from few results away from 0 and 1.
     elsewhere = ~is_later & ~is_near

@@ -9,25 +9,29 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from botorch_epal.methods.paths.sampling import FULL_MEMBERS, QUICK_MEMBERS
 from botorch_epal.run.analysis import Analysis
-from botorch_epal.utils.tensors import chunk_rows, like, sobol
+from botorch_epal.utils.tensors import chunk_rows, exact_arithmetic, like, sobol
 
-NUM_MEMBERS, NUM_DRAWS = 16, 256
+NUM_DRAWS = 256
 
 
-@torch.no_grad()
+@exact_arithmetic()
 def predict(analysis: Analysis, designs: Any) -> pd.DataFrame:
     """The designs with the median of each objective and output, and its central interval."""
     settings, problem = analysis.settings, analysis.problem
     names, surrogate, X = settings.names, problem.surrogate, settings.designs("designs", designs)
     k, m = surrogate.num_outputs, problem.criteria.num_objectives
-    unit = sobol(NUM_MEMBERS * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)
-    normals = like(stats.norm.ppf(unit), X).view(NUM_MEMBERS, NUM_DRAWS, 1, k)
+    unit = sobol(FULL_MEMBERS * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)
+    normals = like(stats.norm.ppf(unit), X).view(FULL_MEMBERS, NUM_DRAWS, 1, k)
     levels = like([0.5, settings.delta / 2, 1 - settings.delta / 2], X)
     parts = [X.new_empty(3, 0, m + k)]
     for chunk in X.split(chunk_rows(normals.numel())) if len(X) else ():
-        moments = [surrogate.member(i).predict(chunk) for i in range(NUM_MEMBERS)]
-        mean, std = (torch.stack(part).unsqueeze(1) for part in zip(*moments, strict=True))
+        moments = [
+            [x.expand(len(batch), -1, -1) for x in surrogate.batch(batch).predict(chunk)]
+            for batch in surrogate.batches(FULL_MEMBERS, QUICK_MEMBERS)
+        ]
+        mean, std = (torch.cat(part).unsqueeze(1) for part in zip(*moments, strict=True))
         Y = surrogate.observed(mean + std * normals).flatten(0, 1)
         objectives = settings.signs(m) * problem.criteria.of_paths(Y)[..., :m]
         parts.append(torch.cat([objectives, Y], dim=-1).quantile(levels, dim=0))

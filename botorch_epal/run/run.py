@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.exceptions import warn
-from botorch_epal.methods.paper.step import PaperStep
+from botorch_epal.exceptions import InputError, warn
 from botorch_epal.methods.problem import Status
-from botorch_epal.models.fitter import Modeler
 from botorch_epal.options.inputs import as_batch_size
 from botorch_epal.options.settings import Settings
 from botorch_epal.record.matching import Matcher
@@ -21,14 +20,14 @@ from botorch_epal.record.observations import Observations, designs_of, output_ke
 from botorch_epal.record.reading import read_designs, read_results, read_told
 from botorch_epal.record.telling import Telling, beyond_limits, with_result
 from botorch_epal.record.trials import Record, State, Trial, inputs_of
+from botorch_epal.registry import METHODS
 from botorch_epal.result import ParetoResult
 from botorch_epal.run.analysis import Analysis, pose
-from botorch_epal.run.missing import failing_outputs
 from botorch_epal.run.reporting import report, report_without_model
 from botorch_epal.run.state import RunState
 from botorch_epal.spaces.box import Box
-from botorch_epal.utils.tensors import first_occurrences, rows_in
-from botorch_epal.verdict.outliers import is_unusable
+from botorch_epal.surrogates.model import read_model
+from botorch_epal.utils.tensors import exact_arithmetic, first_occurrences, rows_in
 
 
 class Run:
@@ -36,7 +35,9 @@ class Run:
 
     def __init__(self, state: RunState) -> None:
         self.state = state
-        self._analysis: tuple[Observations, Analysis] | None = None
+        # The data that the model is of, their usable part, and the model.
+        self._model: tuple[Observations, Observations, Model | None] | None = None
+        self._analysis: Analysis | None = None
 
     @property
     def settings(self) -> Settings:
@@ -53,7 +54,7 @@ class Run:
     def designs(self, numbers: Sequence[int]) -> Tensor:
         return designs_of(self.settings, self.state.record, numbers)
 
-    @torch.no_grad()
+    @exact_arithmetic()
     def ask(self, q: int, fixed: Any = None, past_stop: bool = False) -> list[int]:
         """The numbers of up to `q` new pending trials."""
         settings, record = self.settings, self.state.record
@@ -114,86 +115,66 @@ class Run:
     def _matcher(self) -> Matcher:
         return Matcher(self.settings)
 
-    @torch.no_grad()
+    @exact_arithmetic()
     def result(self) -> ParetoResult:
         analysis, status, state = self.analysis, self.status, self.state
         if state.is_out_of_budget and status == Status.running:
-            is_proved = analysis is not None and analysis.final_status == Status.converged
-            status = Status.converged if is_proved else Status.max_evals
+            status = Status.max_evals
         if analysis is None:
-            return report_without_model(
-                self.settings, state.criteria, status, state.data, state.record
-            )
-        return report(
-            analysis, status, state.history, state.data.Y, state.record, state.is_out_of_budget
-        )
+            return report_without_model(state, status)
+        return report(analysis, status, state.history, state.data.Y, state.record)
 
     @property
-    @torch.no_grad()
+    @exact_arithmetic()
     def status(self) -> Status:
-        analysis, X = self.analysis, self.state.data.X
-        has_tried_everything = self.settings.space.is_exhausted_by(X)
-        if analysis is None:
-            return Status.infeasible if has_tried_everything else Status.running
-        status = analysis.verdict.status
-        if status == Status.running and has_tried_everything:
-            return status if len(analysis.step.propose(1, X[:0])) else Status.max_evals
-        return status
+        if (analysis := self.analysis) is not None:
+            return analysis.status
+        has_tried_all = self.settings.space.is_exhausted_by(self.state.data.X)
+        return Status.infeasible if has_tried_all else Status.running
+
+    @exact_arithmetic()
+    def fit(self) -> Model | None:
+        """The model of the results so far, or None while they are too few."""
+        state = self.state
+        if self._model is None or self._model[0] is not state.data:
+            data, kernel = state.fitter.usable(state.data), METHODS[self.settings.method].kernel
+            model = state.fitter.fit(data, kernel) if self._model_leads(data) else None
+            self._model, self._analysis = (state.data, data, model), None
+        return self._model[2]
 
     @property
-    @torch.no_grad()
+    @exact_arithmetic()
     def analysis(self) -> Analysis | None:
-        """The method's view of the results so far, or None while they are too few for a model."""
-        state = self.state
-        if self._analysis is not None and self._analysis[0] is state.data:
-            return self._analysis[1]
-        if not self._model_leads(data := self.usable_data()):
-            return None
-        modeler = state.modeler.refit(data)
-        analysis = self._pose(modeler, data)
-        if modeler.is_surprised(analysis.problem.surrogate, data):
-            stale, modeler = modeler, modeler.refit(data, surprised=True)
-            analysis = analysis if modeler is stale else self._pose(modeler, data)
-        is_near_stop = analysis.step.is_near_stop
-        if is_near_stop and not modeler.is_current(data) and analysis.verdict.allows_stop:
-            modeler = modeler.refit(data, restart=True)
-            analysis = self._pose(modeler, data)
-
-        self._analysis, step = (state.data, analysis), analysis.step
-        certified = (step.gap * step.goal.unit[: step.goal.m]).tolist()
+        """The method's view of that model."""
+        if (model := self.fit()) is None or self._analysis is not None:
+            return self._analysis
+        assert self._model is not None
+        state, settings, data = self.state, self.settings, self._model[1]
+        surrogate = read_model(model, settings.probes)
+        if len(data) and surrogate.num_outputs != data.Y.shape[-1]:
+            raise InputError(
+                f"model must have the {data.Y.shape[-1]} outputs of Y, got {surrogate.num_outputs}."
+            )
+        criteria = state.criteria or settings.criteria(surrogate.num_outputs)
+        steps = [count for count in sorted(state.history) if count < len(data)]
+        problem = pose(settings, surrogate, criteria, data, None, steps, state.numbers)
+        policy = METHODS[settings.method].policy
+        analysis = Analysis(settings, problem, data, state.num_initial, policy, state.paper)
+        certificate = analysis.certificate
+        certified = (certificate.gap * certificate.goal.unit[: certificate.goal.m]).tolist()
         self.state = replace(
             state,
-            modeler=modeler,
-            criteria=analysis.problem.criteria if len(data) else state.criteria,
+            criteria=problem.criteria if len(data) else state.criteria,
             history=state.history | {len(data): certified},
-            paper=step.state if isinstance(step, PaperStep) else None,
+            paper=certificate.memory,
         )
+        self._analysis = analysis
         return analysis
-
-    def _pose(self, modeler: Modeler, data: Observations) -> Analysis:
-        settings, state = self.settings, self.state
-        surrogate = modeler.surrogate(data)
-        criteria = state.criteria or settings.criteria(surrogate.num_outputs)
-        # A verdict by paths must not depend on the seed, which a lab may draw anew each day.
-        seed = 0 if settings.method == "paths" else settings.seed
-        given = partial(pose, settings, surrogate, criteria, data, seed=seed, numbers=state.numbers)
-        problem = given(data.X[data.failed], data.failed)
-        if outputs := failing_outputs(problem, data, sorted(state.history)):
-            failed = data.failed | data.Y[:, outputs].isnan().any(-1)
-            problem = given(data.X[failed], failed)
-        rebuild = partial(modeler.surrogate_of_first, data)
-        return Analysis(settings, problem, data, state.num_initial, state.paper, rebuild)
-
-    def usable_data(self) -> Observations:
-        """The data, less values that no model could be fitted to."""
-        data = self.state.data
-        unusable = is_unusable(data.Y, self.state.modeler.fallback_scale(data))
-        return replace(data, Y=data.Y.masked_fill(unusable, torch.nan))
 
     def _model_leads(self, data: Observations) -> bool:
         state = self.state
         wanted = 1 if self.settings.space.is_exhausted_by(data.X) else state.num_initial
-        per_output = max(min(wanted, 2), state.modeler.is_default)
+        per_output = max(min(wanted, 2), state.fitter.is_default)
         if not len(data):
             return per_output == 0
         measured = ~data.Y.isnan()

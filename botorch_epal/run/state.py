@@ -10,8 +10,8 @@ from torch import Tensor
 
 from botorch_epal.exceptions import AbsentFunction
 from botorch_epal.methods.criteria import Criteria
-from botorch_epal.methods.paper.step import PaperState
-from botorch_epal.models.fitter import Modeler, ModelFactory
+from botorch_epal.methods.paper.certificate import PaperState
+from botorch_epal.models.fitter import Fitter, ModelFactory
 from botorch_epal.options.inputs import as_count
 from botorch_epal.options.settings import Settings
 from botorch_epal.record.observations import Observations, designs_of, observe, output_keys
@@ -22,7 +22,7 @@ from botorch_epal.record.trials import Record, State
 class RunState:
     """`data`, `numbers` and `criteria` follow from the record and the settings."""
 
-    modeler: Modeler
+    fitter: Fitter
     num_initial: int
     noise_std: Tensor | None
     record: Record
@@ -36,7 +36,7 @@ class RunState:
 
     @property
     def settings(self) -> Settings:
-        return self.modeler.settings
+        return self.fitter.settings
 
     def pending_designs(self) -> Tensor:
         """Those that the space has numbers for."""
@@ -50,13 +50,11 @@ class RunState:
         """A run with no trials, from the user's arguments."""
         count = settings.default_num_initial if num_initial is None else num_initial
         count, noise = as_count("num_initial", count, 0), settings.read_noise(noise_std)
-        return RunState.of(Modeler(settings, model), count, noise, Record())
+        return RunState.of(Fitter(settings, model), count, noise, Record())
 
     @staticmethod
-    def of(
-        modeler: Modeler, num_initial: int, noise_std: Tensor | None, record: Record
-    ) -> RunState:
-        settings = modeler.settings
+    def of(fitter: Fitter, num_initial: int, noise_std: Tensor | None, record: Record) -> RunState:
+        settings = fitter.settings
         keys = output_keys(settings, record)
         # Only a prior's function sees this guess at the number of outputs.
         sizes = [x.numel() for x in (noise_std, settings.epsilon) if x is not None]
@@ -66,17 +64,17 @@ class RunState:
             criteria = settings.criteria(len(keys)).checked(data.Y, data.Y) if keys else None
         except AbsentFunction:  # the record is of use without it
             criteria = None
-        return RunState(modeler, num_initial, noise_std, record, data, numbers, criteria)
+        return RunState(fitter, num_initial, noise_std, record, data, numbers, criteria)
 
     def with_record(self, record: Record, settings: Settings) -> RunState:
         """The state with another record. What was learnt from results that changed goes too."""
-        modeler = replace(self.modeler, settings=settings)
-        new = RunState.of(modeler, self.num_initial, self.noise_std, record)
+        fitter = Fitter(settings, self.fitter.model)
+        new = RunState.of(fitter, self.num_initial, self.noise_std, record)
         unchanged = common_start(self.data, new.data)
         history = {count: gap for count, gap in self.history.items() if count <= unchanged}
         new = replace(new, history=history, earlier_spaces=self.earlier_spaces)
         if unchanged < len(self.data):
-            return replace(new, modeler=Modeler(settings, modeler.model))
+            return new
         if len(self.data) and self.criteria is not None and self.criteria.function is not None:
             new = replace(new, criteria=self.criteria)  # it has been seen not to be affine
         return replace(new, paper=self.paper)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.models.fitter import Modeler
+from botorch_epal.models.fitter import Fitter
 from botorch_epal.options import naming, restating
 from botorch_epal.options.inputs import as_count
 from botorch_epal.options.settings import Settings
@@ -28,7 +28,7 @@ SAME_GOAL = {"epsilon", "max_cells", "num_initial", "policy", "seed"}
 def updated(state: RunState, changes: Mapping[str, Any], past: Any) -> RunState:
     """The state under the changed options, with every trial."""
     old, options = state.settings, dict(changes)
-    model = options.pop("model", state.modeler.model)
+    model = options.pop("model", state.fitter.model)
     num_initial = options.pop("num_initial", state.num_initial)
     noise_std = options.pop("noise_std", None)
     settings = restating.updated(old, options)
@@ -38,8 +38,8 @@ def updated(state: RunState, changes: Mapping[str, Any], past: Any) -> RunState:
         num_initial = settings.default_num_initial
     record = _with_past(state.record, old, settings, naming.as_dict_if_labelled(past))
     _check_outputs(record, old, settings)
-    modeler, noise = Modeler(settings, model), settings.read_noise(noise_std)
-    new = RunState.of(modeler, as_count("num_initial", num_initial, 0), noise, record)
+    fitter, noise = Fitter(settings, model), settings.read_noise(noise_std)
+    new = RunState.of(fitter, as_count("num_initial", num_initial, 0), noise, record)
     if lost := sorted(set(state.numbers) - set(new.numbers)):
         warn(
             f"Trials {format_list(lost)} stay in the record, but can't teach the model: they lack "

@@ -114,6 +114,11 @@ class Box:
         """Up to one design near each row of `X`, about `step` of the range away."""
         return self._legal(self._perturb(X, step, rng))
 
+    def nearby(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
+        """The same, but with the row itself where no legal neighbour was found."""
+        moved, found = self.project(self._perturb(X, step, rng), self.low, self.high)
+        return moved.where(found.unsqueeze(-1), X)
+
     def effective_size(self, chances: Tensor) -> Tensor:
         """The whole space's chances of an excursion, from `... x axes` along each axis."""
         return (1 + chances).prod(-1)

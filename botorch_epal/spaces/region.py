@@ -19,7 +19,7 @@ class Region:
     ref_point: Tensor | None  # m, with the criteria's signs
     X_confirmed: Tensor | None = None  # if given, the only designs that may be returned
     X_pending: Tensor | None = None  # taken for measured when choosing, never when proving
-    is_wary: bool = False
+    has_margin: bool = False
 
     @property
     def has_holes(self) -> bool:
@@ -32,7 +32,7 @@ class Region:
     def leaves_out(self, low: Tensor, high: Tensor | None = None) -> Tensor:
         """Designs, or whole cells, that are left out whatever their values."""
         left_out = self.failures.hides(low, low if high is None else high)
-        return left_out | self.failures.doubts(low) if self.is_wary else left_out
+        return left_out | self.failures.doubts(low) if self.has_margin else left_out
 
     def without_holes(self, X: Tensor) -> Tensor:
         """The designs that are not left out."""
@@ -44,9 +44,9 @@ class Region:
         admitted = self.failures.trusts(X) if confirmed is None else rows_in(X, confirmed)
         return admitted if self.X_pending is None else admitted | rows_in(X, self.X_pending)
 
-    def wary(self) -> Region:
+    def with_margin(self) -> Region:
         """Also without the designs that are likelier to fail than to work."""
-        return replace(self, is_wary=self.has_holes)
+        return replace(self, has_margin=self.has_holes)
 
     def given(self, X_pending: Tensor) -> Region:
         earlier = [] if self.X_pending is None else [self.X_pending]

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from botorch_epal.exceptions import AbsentFunction, CheckpointError, InputError
 from botorch_epal.methods.criteria import Affine
+from botorch_epal.methods.paper.certificate import PaperState
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
-from botorch_epal.methods.paper.step import PaperState
 from botorch_epal.methods.problem import Goal
-from botorch_epal.models.fitter import Modeler
-from botorch_epal.models.single import Hyperparameters
+from botorch_epal.models.fitter import Fitter
 from botorch_epal.options.functions import WeightedSum, WeightedSums
 from botorch_epal.options.inputs import as_curves, as_device
 from botorch_epal.options.settings import Settings
@@ -39,7 +38,7 @@ class Code:
 
     @staticmethod
     def of(state: RunState) -> Code:
-        settings, model = state.settings, state.modeler.model
+        settings, model = state.settings, state.fitter.model
         own = None if isinstance(model, str) else model
         return Code(own, settings.objective, settings.constraints, settings.curves)
 
@@ -93,7 +92,7 @@ class _Absent:
 
 
 def options_of(state: RunState) -> dict[str, Any]:
-    settings, model = state.settings, state.modeler.model
+    settings, model = state.settings, state.fitter.model
     return codec.fields_of(settings) | {
         "dtype": str(settings.dtype).removeprefix("torch."),
         "levels": {str(i): values for i, values in settings.levels.items()},
@@ -110,7 +109,7 @@ def options_of(state: RunState) -> dict[str, Any]:
 
 
 def to_state_dict(state: RunState) -> dict[str, Any]:
-    modeler, criteria = state.modeler, state.criteria
+    fitter, criteria = state.fitter, state.criteria
     is_affine = criteria is not None and criteria.function is None
     saved = {
         "format": FORMAT,
@@ -124,9 +123,7 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
         # These two follow from the record. They are for programs that read a file with NumPy.
         "data": state.data,
         "pending": state.pending_designs(),
-        "hyperparameters": modeler.hyperparameters,
-        "fitted_at": modeler.fitted_at,
-        "restarted_at": modeler.restarted_at,
+        "hyperparameters": fitter.saved,
         "history": {str(n): list(values) for n, values in state.history.items()},
         "paper": state.paper,
         "is_out_of_budget": state.is_out_of_budget,
@@ -161,14 +158,8 @@ def _restore(saved: dict[str, Any], code: Code) -> RunState:
         schedule = Schedule(**paper["schedule"] | {"goal": Goal(**paper["schedule"]["goal"])})
         nodes = {name: Nodes(**paper[name]) for name in ("active", "dropped")}
         paper = PaperState(**paper | nodes | {"schedule": schedule})
-    modeler = Modeler(
-        settings,
-        code.model or kind,
-        None if fitted is None else Hyperparameters(*(fitted[key] for key in FIT_KEYS)),
-        saved["fitted_at"],
-        saved["restarted_at"],
-    )
-    state = RunState.of(modeler, num_initial, noise_std, codec.record_from_json(saved["record"]))
+    fitter = Fitter(settings, code.model or kind, fitted and {key: fitted[key] for key in FIT_KEYS})
+    state = RunState.of(fitter, num_initial, noise_std, codec.record_from_json(saved["record"]))
     if affine is not None and (criteria := state.criteria) is not None:
         if not all(torch.allclose(getattr(criteria, key), x) for key, x in affine.items()):
             raise CheckpointError("The saved run has a different objective or constraints.")

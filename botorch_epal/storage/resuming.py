@@ -7,7 +7,7 @@ from collections.abc import Collection
 from typing import Any
 
 from botorch_epal.exceptions import CheckpointError
-from botorch_epal.methods.paths.budget import MIN_DELTA
+from botorch_epal.registry import method_for
 from botorch_epal.run.state import RunState
 from botorch_epal.storage import archive, checkpoint
 
@@ -22,8 +22,8 @@ def resumed(fresh: RunState, path: str | os.PathLike[str], given: Collection[str
     if checkpoint.differences(saved, wanted, ("epsilon", "delta")):
         saved["paper"] = None  # its discards were made under the old ones
     old |= {key: new[key] for key in RENEWED}
-    if "method" not in given and new["delta"] < MIN_DELTA and old["method"] == "paths":
-        old["method"] = new["method"]
+    if "method" not in given:
+        old["method"] = method_for(old["method"], new["delta"])
     ignored = {name for name in ("method", "num_initial", "seed") if name not in given}
     if not new["names"]["is_named"] and not old["names"]["is_named"]:
         ignored.add("names")

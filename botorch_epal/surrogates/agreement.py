@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.surrogates.conditioned import ConditionedProcess
-from botorch_epal.surrogates.modules import copy_of
+from botorch_epal.surrogates.modules import copy_of, raise_if_out_of_memory
 
 NUM_MEASURED = 4
 
@@ -46,10 +46,7 @@ def _is_close(process: ConditionedProcess, X: Tensor, mean: Tensor, variance: Te
         variance = torch.where(sign == 0, variance, logged)
         is_floored |= variance <= 1.01e-10
     read_mean, read_std = process.predict(X)
-    slack = (
-        1e-3
-        * (process.task_covariance.diag()[process.selected] * process.kernel.variance(X)).sqrt()
-    )
+    slack = 1e-3 * process.prior_variance.sqrt()
     is_off = (mean - read_mean).abs() > 0.02 * read_std + 0.1 * slack
     is_off |= ((variance.sqrt() - read_std).abs() > 0.1 * read_std + slack) & ~is_floored
     return not (is_off & mean.isfinite() & variance.isfinite()).any()
@@ -72,7 +69,8 @@ def _own_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor] | None:
             ]
             means, variances = zip(*((p.mean, p.variance) for p in posteriors), strict=True)
             return torch.cat(means, -1), torch.cat(variances, -1)
-    except (IndexError, NotImplementedError, RuntimeError, ValueError):
+    except (IndexError, NotImplementedError, RuntimeError, ValueError) as error:
+        raise_if_out_of_memory(error)
         return None
 
 

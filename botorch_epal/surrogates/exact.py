@@ -41,7 +41,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
             )
         )
         # No function of unit norm moves μ ± bσ further than this.
-        reach = self._mean_norm + b * self._prior_variance.sqrt()
+        reach = self._mean_norm + b * self.prior_variance.sqrt()
         coefficient, power = self.kernel.profile.remainders[basis.order]
         squared_size = r.square().sum(-1, keepdim=True)
         remainder = reach * coefficient * squared_size ** (power / 2)
@@ -60,7 +60,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
         length = (scale * self.kernel.inverse_lengthscale)[axes]
         if self.kernel.profile.order == 0:
             # Pickands' form, for paths with no derivative.
-            ratio = self._prior_variance / self.predict(X)[1].square()
+            ratio = self.prior_variance / self.predict(X)[1].square()
             return (ratio.unsqueeze(-1) * length).sqrt(), 2
         _, gram = self._derivatives(X, axes, self._basis(1, len(axes)))
         variance = gram[..., :1, 0]
@@ -71,7 +71,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
     def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
         coefficient, alpha = self.kernel.profile.remainders[0]
         steepest = (scale * self.kernel.inverse_lengthscale)[axes].max() if len(axes) else 0.0
-        std = self._prior_variance.sqrt()
+        std = self.prior_variance.sqrt()
         # A cell that holds two categories is at least 1 across.
         constant = max(coefficient * steepest**alpha, math.sqrt(2) * bool(self.kernel.categories))
         return Smoothness(constant * std, torch.full_like(std, alpha), std)
@@ -79,15 +79,14 @@ class ExactProcess(ConditionedProcess[Kernel]):
     def fingerprint(self) -> Tensor:
         kernel = self.kernel
         parts = [kernel.inverse_lengthscale, kernel.category_rate, self.task_covariance.flatten()]
-        return torch.cat([*parts, self.prior_mean, self._prior_variance])
+        return torch.cat([*parts, self.prior_mean, self.prior_variance])
+
+    def input_rates(self, scale: Tensor) -> Tensor:
+        return scale * self.kernel.inverse_lengthscale
 
     def cell_cost(self, num_axes: int) -> int:
         terms = num_terms(expansion_order(self.kernel.profile, num_axes), num_axes)
         return self.num_outputs * terms * (len(self.X) + 50) ** 2
-
-    @cached_property
-    def _prior_variance(self) -> Tensor:
-        return self._scaled_variance(1.0)
 
     @cached_property
     def _mean_norm(self) -> Tensor:
@@ -110,7 +109,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
         terms = kernel.with_categories(basis.kernel_derivatives(z, *profile), X, self.X)
         cross = terms * self._loadings.unsqueeze(1)
         whitened = self._whiten(cross).transpose(1, 2)
-        prior = self._prior_variance[:, None, None, None] * basis.prior_gram
+        prior = self.prior_variance[:, None, None, None] * basis.prior_gram
         gram = prior - whitened @ whitened.mT
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal.clamp_(min=ROUNDING * prior.diagonal(dim1=-2, dim2=-1))

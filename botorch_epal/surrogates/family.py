@@ -32,19 +32,17 @@ class FamilyKernel:
     """
 
     warp: InputWarp
-    blend: Tensor  # d: from each input's plain scale (0) to its warped one (1)
-    rate: Tensor  # d: 1 / ℓ²
-    share: Tensor  # d: ρ
-    trend_variance: Tensor  # v
-    detail_variance: Tensor  # u
-    detail_rate: Tensor  # r²
+    blend: Tensor  # ... x d: from each input's plain scale (0) to its warped one (1)
+    rate: Tensor  # ... x d: 1 / ℓ²
+    share: Tensor  # ... x d: ρ
+    trend_variance: Tensor  # ...: v
+    detail_variance: Tensor  # ...: u
+    detail_rate: Tensor  # ...: r²
 
     @staticmethod
-    def from_host(
-        warp: InputWarp, blend: np.ndarray, rate: np.ndarray, share: np.ndarray, *scalars: float
-    ) -> FamilyKernel:
-        kernel = FamilyKernel(warp, *(like(x, warp.low) for x in (blend, rate, share, *scalars)))
-        vars(kernel)["_on_host"] = [rate, share, np.array(scalars)]  # saves reading them back
+    def from_host(warp: InputWarp, *parameters: np.ndarray) -> FamilyKernel:
+        kernel = FamilyKernel(warp, *(like(x, warp.low) for x in parameters))
+        vars(kernel)["_on_host"] = list(parameters[1:])  # saves reading them back
         return kernel
 
     def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
@@ -55,37 +53,42 @@ class FamilyKernel:
         return partial(self._against, self._scaled(Z).mT.contiguous().unsqueeze(-2))
 
     def _against(self, other: Tensor, X: Tensor) -> Tensor:
-        parts, (share, rest) = [], self._factors
-        for chunk in self._scaled(X).split(chunk_rows(8 * other.numel(), X.device), dim=-2):
+        parts, (share, rest, lowest, v, u, r2) = [], self._factors
+        X = self._scaled(X)
+        size = chunk_rows(8 * X.shape[:-2].numel() * other.shape[-3:].numel(), X.device)
+        for chunk in X.mT.unsqueeze(-1).split(size, dim=-2):
             # In these units the RBF factor is a power of 2, which is the fastest to compute.
-            offset = chunk.mT.unsqueeze(-1) - other
+            offset = chunk - other
             power = offset.square().neg_() if offset.requires_grad else offset.square_().neg_()
             if self.warp.has_categories:
-                power = power.maximum(self._lowest)
-            trend = (power.exp2() * share).add_(rest).prod(-3)
-            detail = DETAIL.value(power.sum(-3) * (-self.detail_rate / TO_BASE_2))
-            parts.append((self.trend_variance * trend + 1).addcmul_(detail, self.detail_variance))
-        return torch.cat(parts, dim=-2)
+                power = power.maximum(lowest)
+            trend = torch.addcmul(rest, power.exp2(), share).prod(-3)
+            parts.append((v * trend + 1).addcmul_(DETAIL.value(power.sum(-3) * r2), u))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
 
     def variance(self, X: Tensor) -> Tensor:
         return self.trend_variance + self.detail_variance + 1
 
     def position(self, X: Tensor) -> Tensor:
-        placed = self.warp.place(X, self.blend)
+        placed = self.warp.place(X, self.blend.unsqueeze(-2))
         if not self.warp.has_categories:
             return placed
         return torch.where(self.warp.is_categorical, category_positions(X), placed)
 
-    def spectrum(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        (rate, share, (v, u, r2)), is_categorical = self._on_host, self.warp.categories_on_host
+    def spectrum(
+        self, count: int, member: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rate, share, v, u, r2 = (x[member] if self.rate.dim() > 1 else x for x in self._on_host)
+        is_categorical = self.warp.categories_on_host
         trend = draw_frequencies(rng, count // 2, math.inf, rate, is_categorical, share)
         detail = draw_frequencies(rng, count // 2, DETAIL.nu, r2 * rate, is_categorical)
         frequencies = np.vstack([trend[0], detail[0], 0 * rate])
         weights = np.hstack([v * trend[1], u * detail[1], 1.0])
-        # All the constant terms are one.
-        is_constant = np.count_nonzero(frequencies, axis=-1) == 0
-        weights[-1], is_constant[-1] = weights[is_constant].sum(), False
-        return frequencies[~is_constant], weights[~is_constant]
+        # The last frequency takes the weight of all the constant terms.
+        is_constant = ~frequencies.any(-1)
+        total, weights[is_constant] = weights[is_constant].sum(), 0.0
+        weights[-1] = total
+        return frequencies, weights
 
     def _scaled(self, X: Tensor) -> Tensor:
         return self.position(X) * self._stretch
@@ -93,23 +96,18 @@ class FamilyKernel:
     @cached_property
     def _stretch(self) -> Tensor:
         # Distinct categories end up further apart than the cap on their distance.
-        return torch.where(self.warp.is_categorical, 2.0**50, (TO_BASE_2 * self.rate).sqrt())
+        stretch = torch.where(self.warp.is_categorical, 2.0**50, (TO_BASE_2 * self.rate).sqrt())
+        return stretch.unsqueeze(-2)
 
     @cached_property
-    def _lowest(self) -> Tensor:
-        return torch.where(self.warp.is_categorical, -TO_BASE_2 * self.rate, -math.inf)[
-            :, None, None
-        ]
-
-    @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        return self.share[:, None, None], 1 - self.share[:, None, None]
+    def _factors(self) -> list[Tensor]:
+        lowest = torch.where(self.warp.is_categorical, -TO_BASE_2 * self.rate, -math.inf)
+        scalars = (self.trend_variance, self.detail_variance, -self.detail_rate / TO_BASE_2)
+        return [x[..., None, None] for x in (self.share, 1 - self.share, lowest, *scalars)]
 
     @cached_property
     def _on_host(self) -> list[np.ndarray]:
-        scalars = torch.stack([self.trend_variance, self.detail_variance, self.detail_rate])
-        together = torch.cat([self.rate, self.share, scalars]).cpu().numpy()
-        return np.split(together, [len(self.rate), 2 * len(self.rate)])
+        return [getattr(self, name).cpu().numpy() for name in _OWN[1:]]
 
 
 _OWN = [field.name for field in fields(FamilyKernel)][1:]
@@ -147,6 +145,9 @@ class FamilyProcess(ConditionedProcess[FamilyKernel], FiniteDifferences):
     def fingerprint(self) -> Tensor:
         parts = (getattr(self.kernel, name).flatten() for name in _OWN)
         return torch.cat([*parts, self.task_covariance.flatten(), self.prior_mean])
+
+    def input_rates(self, scale: Tensor) -> Tensor:
+        return self.kernel.rate.sqrt()
 
     def cell_cost(self, num_axes: int) -> int:
         return (2 * num_axes + 1) * self.num_outputs * 10 * (len(self.X) + 100) ** 2

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-import numpy as np
 import torch
 from botorch.models.deterministic import AffineDeterministicModel, DeterministicModel
 from botorch.models.model import Model
@@ -16,8 +15,11 @@ from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, Tran
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
+from botorch_epal.surrogates.column import as_paths
 from botorch_epal.surrogates.differences import CHUNK, FiniteDifferences, estimate_caveat
 from botorch_epal.surrogates.modules import copy_of
+from botorch_epal.surrogates.process import PathDraw
+from botorch_epal.surrogates.training import prediction_errors
 from botorch_epal.utils.tensors import arange, seeded
 from botorch_epal.utils.warp import signed_log
 
@@ -33,7 +35,9 @@ class GenericProcess(FiniteDifferences):
         sign = self.log_sign
         self._data = data if sign is None else [(X, signed_log(y, sign[0])) for X, y in data]
         self._is_formula = isinstance(model, DeterministicModel)
-        self.has_paths = self._is_formula
+        self.has_paths = self.can_take_back = self._is_formula
+        self._errors = prediction_errors(self._model)
+        self.is_checked = self._is_formula or bool(self._errors[0])
         self._pending = reference.new_empty(0, reference.shape[-1])
         self.num_outputs = model.num_outputs
         self.noise = reference.new_zeros(self.num_outputs)
@@ -41,6 +45,7 @@ class GenericProcess(FiniteDifferences):
         if tuple(posterior._extended_shape()[-2:]) != (len(reference[:2]), self.num_outputs):
             raise ValueError(f"its shape is {tuple(posterior._extended_shape())}.")
         self.is_gaussian = self._is_formula or _is_gaussian(posterior)
+        self.is_fitted = not self._is_formula and len(posterior._extended_shape()) == 2
         self._has_moments = _has_moments(posterior)
         if not self._is_formula:
             with suppress(NotImplementedError):  # an ensemble of formulas has no noise
@@ -61,6 +66,8 @@ class GenericProcess(FiniteDifferences):
         return torch.cat(means), torch.cat(variances).clamp_min(1e-300).sqrt()
 
     def covariance(self, X: Tensor) -> Tensor:
+        if X.dim() == 2:
+            return self.covariance(X[None])[0]
         batch, q, p = len(X), X.shape[-2], len(self._pending)
         if self._is_formula:
             return X.new_zeros(batch, self.num_outputs, q, q)
@@ -77,28 +84,28 @@ class GenericProcess(FiniteDifferences):
         process._pending = torch.cat([self._pending, X_pending])
         return process
 
-    def paths(
-        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
-    ) -> Callable[[Tensor], Tensor]:
-        def draw(X: Tensor) -> Tensor:
+    def paths(self, draw: PathDraw) -> Callable[[Tensor], Tensor]:
+        total = draw.blocks * draw.count
+
+        def sample(X: Tensor) -> Tensor:
             if self._is_formula:
-                return self.predict(X)[0].T.unsqueeze(-1).expand(-1, -1, count)
-            with torch.device(X.device), seeded(int(rng.integers(2**31)), X.device):
+                return as_paths(self.predict(X.flatten(0, -2))[0].unflatten(0, X.shape[:-1]), draw)
+            with torch.device(X.device), seeded(int(draw.rng.integers(2**31)), X.device):
                 posterior = self._model.posterior(X)
                 # A fully Bayesian model gives a sample from each of its members.
                 members = math.prod(posterior._extended_shape()[:-2])
-                samples = posterior.rsample(torch.Size([-(-count // members)]))
+                samples = posterior.rsample(torch.Size([-(-total // members)]))
             samples = samples.reshape(-1, len(X), self.num_outputs)
-            chosen = torch.as_tensor(rng.permutation(len(samples))[:count], device=X.device)
-            return samples[chosen].permute(2, 1, 0)
+            chosen = torch.as_tensor(draw.rng.permutation(len(samples))[:total], device=X.device)
+            return samples[chosen].unflatten(0, (draw.blocks, -1)).permute(0, 3, 2, 1)
 
-        return draw
+        return sample
 
     def without(self, X: Tensor, measured: Tensor) -> GenericProcess:
         return self
 
     def forecast_errors(self, count: int) -> Tensor:
-        return self.noise[:0]
+        return torch.cat([self.noise[:0], *(z[-count:] for z in self._errors[0])])
 
     def peak_rate(self, X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, int]:
         if self._is_formula:
@@ -109,7 +116,13 @@ class GenericProcess(FiniteDifferences):
         return self._data
 
     def residuals(self) -> list[Tensor]:
+        return self._errors[1] or self.left_out_stds()
+
+    def left_out_stds(self) -> list[Tensor]:
         return [self.noise[:0]] * self.num_outputs
+
+    def input_rates(self, scale: Tensor) -> Tensor:
+        return torch.zeros_like(scale)
 
     def fingerprint(self) -> Tensor:
         return torch.cat([self.noise[:0], *(p.flatten() for p in self._model.parameters())])

@@ -120,15 +120,17 @@ class Kernel:
     ) -> Tensor:
         return self.with_categories(self.profile.value(self._squared_distance(*centred, X)), X, Z)
 
-    def variance(self, X: Tensor) -> float:
-        return 1.0
+    def variance(self, X: Tensor) -> Tensor:
+        return X.new_ones(())
 
     def position(self, X: Tensor) -> Tensor:
         if not self.categories:
             return X * self.inverse_lengthscale
         return torch.cat([X * self.inverse_lengthscale, category_positions(X)], dim=-1)
 
-    def spectrum(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def spectrum(
+        self, count: int, member: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         rate = (self.inverse_lengthscale != 0).double().cpu().numpy()
         frequencies, weights = draw_frequencies(rng, count, self.profile.nu, rate, rate < 0)
         if not self.categories:

@@ -29,6 +29,12 @@ class Unsupported(Exception):
     """The model has a part for which there is no fast path."""
 
 
+def raise_if_out_of_memory(error: Exception) -> None:
+    """A lack of memory says nothing about a model, so no fallback may hide it."""
+    if isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        raise error
+
+
 def copy_of(model: Model, reference: Tensor) -> Model:
     """One to call, in float64 and without the caches of earlier calls, which can't be copied."""
     caches = (vars(module).get("_memoize_cache") for module in model.modules())

@@ -32,6 +32,17 @@ class Smoothness(Table):
     prior_std: Tensor
 
 
+@dataclass(frozen=True)
+class PathDraw:
+    """Which sample paths to draw: M blocks of S paths."""
+
+    blocks: int
+    count: int
+    frequencies: int  # of each block's draw from the prior
+    probes: Tensor  # designs like those at which the paths will be evaluated
+    rng: np.random.Generator
+
+
 class Process(Protocol):
     """The posterior of k outputs that are independent of the model's other outputs."""
 
@@ -39,6 +50,9 @@ class Process(Protocol):
     log_sign: Tensor | None  # k: the posterior is of the outputs' `signed_log`
     is_gaussian: bool
     has_paths: bool  # otherwise each call of what `paths` returns is a new joint draw
+    is_fitted: bool  # whether it is a fit of one setting of its hyperparameters, or a batch of such
+    is_checked: bool  # whether `residuals` and `forecast_errors` test it
+    can_take_back: bool  # whether `without` has any effect
     caveat: str | None  # why its cell bounds are estimates, if they are
     noise: Tensor  # k: variance of a new measurement
 
@@ -54,13 +68,8 @@ class Process(Protocol):
     def without(self, X: Tensor, measured: Tensor) -> Process:
         """Before the latest results at `X` were in, or unchanged where that can't be known."""
 
-    def paths(
-        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
-    ) -> Callable[[Tensor], Tensor]:
-        """`count` joint samples, as a map of `n x d` to `k x n x count`.
-
-        `probes` are designs like those at which they will be evaluated.
-        """
+    def paths(self, draw: PathDraw) -> Callable[[Tensor], Tensor]:
+        """Joint samples, as a map of `n x d` or `M x n x d` to `M x k x n x S`."""
 
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """Bounds over `centre ± radius`, where only `axes` have a radius."""
@@ -76,6 +85,12 @@ class Process(Protocol):
 
     def residuals(self) -> list[Tensor]:
         """Each output's standardised leave-one-out residuals, or none where there are none."""
+
+    def left_out_stds(self) -> list[Tensor]:
+        """The deviations that those residuals were divided by, where they are in its own units."""
+
+    def input_rates(self, scale: Tensor) -> Tensor:
+        """`d`: how many lengthscales each input's range `scale` spans, or 0 if that is unknown."""
 
     def forecast_errors(self, count: int) -> Tensor:
         """Standardised errors of each output's last results, each given those before it."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import cast
 
@@ -40,15 +39,18 @@ def read_processes(model: Model, reference: Tensor, check: bool = True) -> list[
         return [p for member in model.models for p in read_processes(member, reference, check)]
     _refuse_unreadable(model)
     # Whatever goes wrong with a model's parts, its own posterior may still serve.
-    with suppress(Unsupported, AttributeError, IndexError, RuntimeError):
+    try:
         processes = _from_parts(model, reference)
         if not check or agrees(model, processes, reference):
             return cast(list[Process], processes)
+    except (Unsupported, AttributeError, IndexError, RuntimeError) as error:
+        modules.raise_if_out_of_memory(error)
     try:
         return [GenericProcess(model, reference, observations(model, reference))]
     except InputError:
         raise
     except (IndexError, RuntimeError, ValueError) as error:
+        modules.raise_if_out_of_memory(error)
         raise InputError(
             f"model, a {type(model).__name__}, gives no posterior of its {model.num_outputs} "
             f"outputs at designs of {reference.shape[-1]} inputs: {error}"

@@ -3,36 +3,32 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import numpy as np
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.surrogates.conditioned import ConditionedProcess
-from botorch_epal.surrogates.process import CellBounds, Process, Smoothness
-from botorch_epal.surrogates.reader import read_processes
+from botorch_epal.surrogates.process import CellBounds, PathDraw, Process, Smoothness
 from botorch_epal.utils.caveat import Caveat, Kind
 from botorch_epal.utils.tensors import row_keys
 from botorch_epal.utils.warp import signed_exp, signed_log
 
 
 class Members:
-    """Makes each of a mixture's `count` members once. Unlike a cached closure, it pickles."""
+    """Makes batches of a mixture's `count` members, each once. Unlike a closure, it pickles."""
 
-    def __init__(self, make: Callable[[int], Surrogate], count: int = sys.maxsize) -> None:
-        self._make, self._count = make, count
-        self._made: dict[int, Surrogate] = {}
+    def __init__(self, make: Callable[[range], list[Process]], count: int) -> None:
+        self._make, self.count = make, count
+        self._made: dict[range, list[Process]] = {}
 
-    def __call__(self, i: int) -> Surrogate:
-        if (i := i % self._count) not in self._made:
-            self._made[i] = self._make(i)
-        return self._made[i]
+    def __call__(self, which: range) -> list[Process]:
+        start = which.start % self.count
+        if (which := range(start, start + len(which))) not in self._made:
+            self._made[which] = self._make(which)
+        return self._made[which]
 
 
 @dataclass(frozen=True)
@@ -44,14 +40,10 @@ class Surrogate:
     """
 
     processes: list[Process]
-    # Where the model is a mixture over hyperparameters, its i-th member. `processes` are then its
-    # best single fit, which steers the search.
+    # Where the model is a mixture over hyperparameters, its members. `processes` are then its best
+    # single fit, which steers the search.
     members: Members | None = None
-
-    @staticmethod
-    def read(model: Model, reference: Tensor, check: bool = True) -> Surrogate:
-        with torch.no_grad():
-            return Surrogate(read_processes(model, reference, check))
+    limits: Tensor | None = None  # 2 x k: values that the outputs can't pass
 
     @property
     def num_outputs(self) -> int:
@@ -63,13 +55,21 @@ class Surrogate:
         return [Caveat(Kind.estimated_bound, text) for text in texts]
 
     @property
-    def is_exact(self) -> bool:
-        """Whether every output is a Gaussian process whose kernel and data are known."""
-        return all(isinstance(p, ConditionedProcess) for p in self.processes)
+    def is_checked(self) -> bool:
+        return all(p.is_checked for p in self.processes)
+
+    @property
+    def can_take_back(self) -> bool:
+        return all(p.can_take_back for p in self.processes)
+
+    @property
+    def is_single_fit(self) -> bool:
+        """Whether it ignores the doubt about its own hyperparameters."""
+        return self.members is None and any(p.is_fitted for p in self.processes)
 
     @cached_property
     def noise(self) -> Tensor:
-        return torch.cat([p.noise for p in self.processes])
+        return _side_by_side([p.noise for p in self.processes], -1)
 
     @property
     def has_paths(self) -> bool:
@@ -79,53 +79,59 @@ class Surrogate:
     def is_gaussian(self) -> bool:
         return all(p.is_gaussian for p in self.processes)
 
-    def member(self, i: int) -> Surrogate:
-        return self if self.members is None else self.members(i)
+    def batch(self, which: range) -> Surrogate:
+        """These members as one batch, or the model itself if it has none."""
+        return self if self.members is None else Surrogate(self.members(which), None, self.limits)
+
+    def batches(self, count: int, first: int) -> list[range]:
+        """`count` members: the `first` few, and then the rest in as few batches as can be."""
+        size = count if self.members is None else self.members.count
+        starts = [0, *range(first, count, size)]
+        return [range(a, b) for a, b in zip(starts, [*starts[1:], count], strict=True)]
 
     def observed(self, latent: Tensor) -> Tensor:
-        return latent if self._log_sign is None else signed_exp(latent, self._log_sign)
+        """Values in the user's units, within the outputs' limits."""
+        values = latent if self.log_sign is None else signed_exp(latent, self.log_sign)
+        return values if self.limits is None else values.clamp(self.limits[0], self.limits[1])
 
     def latent(self, Y: Tensor) -> Tensor:
-        return Y if self._log_sign is None else signed_log(Y, self._log_sign)
+        return Y if self.log_sign is None else signed_log(Y, self.log_sign)
 
     def slope(self, latent: Tensor) -> Tensor:
         """Of `observed`."""
-        if self._log_sign is None:
+        if self.log_sign is None:
             return torch.ones_like(latent)
-        return torch.where(self._log_sign == 0, 1.0, self.observed(latent).abs())
+        return torch.where(self.log_sign == 0, 1.0, self.observed(latent).abs())
 
-    def paths(
-        self, count: int, num_frequencies: int, probes: Tensor, rng: np.random.Generator
-    ) -> Callable[[Tensor], Tensor]:
-        parts = [p.paths(count, num_frequencies, probes, rng) for p in self.processes]
-        return lambda X: torch.cat([part(X) for part in parts])
+    def paths(self, draw: PathDraw) -> Callable[[Tensor], Tensor]:
+        parts = [p.paths(draw) for p in self.processes]
+        return lambda X: torch.cat([part(X) for part in parts], dim=1)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, stds = zip(*(p.predict(X) for p in self.processes), strict=True)
-        return torch.cat(means, dim=-1), torch.cat(stds, dim=-1)
+        return _side_by_side(means, -1), _side_by_side(stds, -1)
 
     def covariance(self, X: Tensor) -> Tensor:
-        return torch.cat([p.covariance(X) for p in self.processes], dim=1)
+        return _side_by_side([p.covariance(X) for p in self.processes], -3)
 
     def given(self, X_pending: Tensor) -> Surrogate:
-        return Surrogate([p.given(X_pending) for p in self.processes]) if len(X_pending) else self
+        """With the variance that measuring `X_pending` will leave. It has no members."""
+        if not len(X_pending):
+            return self
+        return Surrogate([p.given(X_pending) for p in self.processes], None, self.limits)
 
     def without(self, X: Tensor, measured: Tensor) -> Surrogate:
         """Before the latest results at `X` were in. `measured` (`n x k`) marks their outputs."""
-        parts = measured.split([p.num_outputs for p in self.processes], dim=-1)
-        processes = [p.without(X, own) for p, own in zip(self.processes, parts, strict=True)]
-        if self.members is None:
-            return Surrogate(processes)
-        return Surrogate(processes, Members(partial(self._member_without, X, measured)))
-
-    def _member_without(self, X: Tensor, measured: Tensor, i: int) -> Surrogate:
-        return self.member(i).without(X, measured)
+        members = self.members
+        if members is not None:
+            members = Members(partial(_members_without, members, X, measured), members.count)
+        return Surrogate(_without(self.processes, X, measured), members, self.limits)
 
     def bound_cells(self, centre: Tensor, radius: Tensor, axes: Tensor, b: float) -> CellBounds:
         """As for a process, but with `lower` and `upper` as observed."""
         parts = [p.bound_cells(centre, radius, axes, b).columns() for p in self.processes]
         bounds = CellBounds(**{name: torch.cat([p[name] for p in parts], 1) for name in parts[0]})
-        if self._log_sign is None:
+        if self.log_sign is None and self.limits is None:
             return bounds
         upper, slack = (
             self.observed(bounds.upper),
@@ -138,6 +144,13 @@ class Surrogate:
 
     def residuals(self) -> list[Tensor]:
         return [z for p in self.processes for z in p.residuals()]
+
+    def left_out_stds(self) -> list[Tensor]:
+        return [std for p in self.processes for std in p.left_out_stds()]
+
+    def input_rates(self, scale: Tensor) -> Tensor:
+        """`processes x d`."""
+        return torch.stack([p.input_rates(scale) for p in self.processes])
 
     def forecast_errors(self, count: int) -> Tensor:
         return torch.cat([p.forecast_errors(count) for p in self.processes])
@@ -176,9 +189,28 @@ class Surrogate:
         return train_X[index], self.observed(train_Y[index])
 
     @cached_property
-    def _log_sign(self) -> Tensor | None:
+    def log_sign(self) -> Tensor | None:
         if all(p.log_sign is None for p in self.processes):
             return None
-        return torch.cat(
-            [0 * p.noise if p.log_sign is None else p.log_sign for p in self.processes]
-        )
+        signs = [
+            p.noise.new_zeros(p.num_outputs) if p.log_sign is None else p.log_sign
+            for p in self.processes
+        ]
+        return torch.cat(signs)
+
+
+def _side_by_side(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """The outputs of several processes, of which some may lack the dimension of the members."""
+    batch = max((part.shape[:dim] for part in parts), key=lambda shape: (len(shape), shape.numel()))
+    if any(part.shape[:dim] != batch for part in parts):
+        parts = [part.expand(batch + part.shape[dim:]) for part in parts]
+    return torch.cat(list(parts), dim=dim)
+
+
+def _without(processes: list[Process], X: Tensor, measured: Tensor) -> list[Process]:
+    parts = measured.split([p.num_outputs for p in processes], dim=-1)
+    return [p.without(X, own) for p, own in zip(processes, parts, strict=True)]
+
+
+def _members_without(members: Members, X: Tensor, measured: Tensor, which: range) -> list[Process]:
+    return _without(members(which), X, measured)

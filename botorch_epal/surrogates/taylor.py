@@ -77,8 +77,8 @@ class Basis:
         if self.order >= 1:
             shares += per_term[:, : self.a]
         if self.order == 2:
-            shares.index_add_(1, self.first, per_term[:, self.a :] * 0.75)
-            shares.index_add_(1, self.second, per_term[:, self.a :] * 0.75)
+            axes = per_term.new_ones(self.a).diag()
+            shares += 0.75 * per_term[:, self.a :] @ (axes[self.first] + axes[self.second])
         return shares
 
 

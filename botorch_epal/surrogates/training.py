@@ -8,11 +8,12 @@ import torch
 from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.modules import Unsupported
-from botorch_epal.utils.tensors import arange
+from botorch_epal.utils.tensors import arange, cholesky
 
 
 def raw_inputs(model: Model, reference: Tensor, extra_columns: int = 0) -> Tensor:
@@ -61,6 +62,31 @@ def observations(model: Model, reference: Tensor) -> list[tuple[Tensor, Tensor]]
     task = X[:, model._task_feature]
     X = X[:, arange(X.shape[-1], X) != model._task_feature]
     return [(X[task == t], Y[task == t, 0]) for t in model._output_tasks]
+
+
+def prediction_errors(model: Model) -> tuple[list[Tensor], list[Tensor]]:
+    """Each output's standardised errors given the earlier results, and given all the others.
+
+    They come from the prior of any exact Gaussian process, on the scale that it is trained on.
+    An ensemble answers with its likeliest member. Other models give empty lists.
+    """
+    if not isinstance(model, ExactGP) or isinstance(model, MultiTaskGP | KroneckerMultiTaskGP):
+        return [], []
+    trained = copy.deepcopy(model).train()
+    inputs, y, k = trained.train_inputs, trained.train_targets, model.num_outputs
+    if not y.numel():
+        return [], []
+    with torch.no_grad(), torch.device(y.device):
+        prior = trained.likelihood(trained(*inputs), *inputs)
+        root, n = cholesky(prior.covariance_matrix), y.shape[-1]
+    if prior.mean.shape[-1] != n:
+        return [], []
+    root, centred = root.reshape(-1, k, n, n), (y - prior.mean).reshape(-1, k, n, 1)
+    z = torch.linalg.solve_triangular(root, centred, upper=False)[..., 0]
+    best = (z.square() / 2 + root.diagonal(dim1=-2, dim2=-1).log()).sum((1, 2)).argmin()
+    inverse = torch.cholesky_inverse(root[best])
+    left_out = (inverse @ centred[best])[..., 0] / inverse.diagonal(dim1=-2, dim2=-1).sqrt()
+    return list(z[best]), list(left_out)
 
 
 def _maps_to(transform: InputTransform | None, X: Tensor, transformed: Tensor) -> bool:

@@ -37,6 +37,14 @@ def like(values: Any, reference: Tensor) -> Tensor:
     return _upload(torch.as_tensor(values, dtype=reference.dtype, device="cpu"), reference)
 
 
+def device_within(value: Any) -> torch.device | None:
+    """The device of the first tensor in nested lists."""
+    if not isinstance(value, list | tuple):
+        return value.device if isinstance(value, Tensor) else None
+    found = (device_within(item) for item in value if type(item) is not float)
+    return next((device for device in found if device is not None), None)
+
+
 def arange(n: int, reference: Tensor) -> Tensor:
     return torch.arange(n, device=reference.device)
 
@@ -48,6 +56,18 @@ def random_indices(rng: np.random.Generator, size: int, n: int, reference: Tenso
 def _upload(values: Tensor, reference: Tensor) -> Tensor:
     """CUDA stages a copy from pageable memory at once, so the host need not wait for the queue."""
     return values.to(reference.device, non_blocking=reference.is_cuda)
+
+
+@contextlib.contextmanager
+def exact_arithmetic(with_gradients: bool = False) -> Iterator[None]:
+    """Without the caller's autocast, which would round sample paths to a few digits."""
+    with contextlib.ExitStack() as stack:
+        for kind in ("cpu", "cuda", "xpu", "mps"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if not with_gradients:
+            stack.enter_context(torch.no_grad())
+        yield
 
 
 _IS_SHARED = contextvars.ContextVar("is_shared", default=False)
@@ -91,14 +111,38 @@ def _sobol(n: int, d: int, seed: int) -> np.ndarray:
 
 def distances(A: Tensor, B: Tensor) -> Tensor:
     """Euclidean, between all pairs of rows, and exactly 0 between equal ones."""
-    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+    if A.device.type in CACHE_BOUND_DEVICES:
+        return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+    # That kernel is very slow on CUDA. Matrix products leave rounding where rows are equal.
+    squared = A.square().sum(-1, keepdim=True) + B.square().sum(-1).unsqueeze(-2) - 2 * A @ B.mT
+    is_equal = row_keys(A).unsqueeze(-1) == row_keys(B).unsqueeze(-2)
+    return squared.clamp_min(1e-300).sqrt().masked_fill(is_equal, 0.0)
+
+
+def median(values: Tensor, dim: int = 0) -> Tensor:
+    """The lower median of what is not NaN. CUDA has no deterministic `median(dim)`."""
+    ordered = values.sort(dim).values
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
+    return ordered.gather(dim, middle).squeeze(dim)
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """A dataclass of tensors, and of further such dataclasses, on `device`."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if not dataclasses.is_dataclass(value) or isinstance(value, type):
+        return value
+    fields = {f.name: moved(getattr(value, f.name), device) for f in dataclasses.fields(value)}
+    is_same = all(field is getattr(value, name) for name, field in fields.items())
+    return value if is_same else dataclasses.replace(value, **fields)
 
 
 def cholesky(K: Tensor) -> Tensor:
     """Jitter acts as a little more noise, so it can only widen the intervals."""
     for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
-        root, info = torch.linalg.cholesky_ex(K + (jitter * K.diag()).diag() if jitter else K)
-        if not info:
+        added = (jitter * K.diagonal(dim1=-2, dim2=-1)).diag_embed() if jitter else None
+        root, info = torch.linalg.cholesky_ex(K if added is None else K + added)
+        if not info.any():
             return root
     raise InputError(
         "model has a training covariance that is not positive definite. "

@@ -52,6 +52,12 @@ class InputWarp:
         return self.is_categorical.cpu().numpy()
 
     @cached_property
+    def digest(self) -> bytes:
+        """Bytes that differ between warps."""
+        parts = (self.low, self.width, self.is_categorical, self.is_log, self.knots, self.ranks)
+        return torch.cat([part.flatten().to(self.low) for part in parts]).cpu().numpy().tobytes()
+
+    @cached_property
     def has_categories(self) -> bool:
         return bool(self.categories_on_host.any())
 

@@ -23,6 +23,7 @@ from botorch_epal.utils.tensors import (
     distinct_rows,
     first_argmax,
     like,
+    median,
 )
 
 NUM_PROBES = 5
@@ -48,9 +49,9 @@ class Audit:
         count = MAX_TARGETS if len(space.axes) else min(space.size or 1, MAX_CANDIDATES)
         spread = space.spread(count, seed=2)
         candidates = distinct_rows(torch.cat([spread, known[: MAX_TARGETS // 4]]))
-        self._candidates = candidates[~problem.region.wary().leaves_out(candidates)]
+        self._candidates = candidates[~problem.region.with_margin().leaves_out(candidates)]
         nearest = distances(self._place(spread), self._place(self._X)).amin(-1)
-        self._lengthscale = REACH * nearest[nearest > 0].nanmedian().nan_to_num(1.0)
+        self._lengthscale = REACH * median(nearest.where(nearest > 0, torch.nan)).nan_to_num(1.0)
         mean = self._mean(known)
         feasible = goal.is_feasible(mean) & problem.region.admits(known)
         self._front = pareto_front(mean[feasible, : goal.m])

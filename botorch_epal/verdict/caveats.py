@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Status
 from botorch_epal.utils.caveat import Caveat, Kind, format_numbers
-from botorch_epal.utils.tensors import rows_in
+from botorch_epal.utils.tensors import median, rows_in
 from botorch_epal.verdict.outliers import suspect_caveats
 
 
@@ -21,7 +21,7 @@ def outcome_caveats(
     suspects = suspect_caveats(problem, train_X, train_Y, is_stalled)
     caveats += suspects
     # One wrong result also looks like noise.
-    if is_stalled and len(outcome.rows) and not suspects:
+    if is_stalled and len(outcome.boxes) and not suspects:
         caveats += _noise(problem, outcome, len(train_X), status)
     if status == Status.max_cells:
         text = (
@@ -58,11 +58,11 @@ def _failing_region(problem: Problem, outcome: Outcome, train_X: Tensor, train_Y
 
 def _noise(problem: Problem, outcome: Outcome, n: int, status: Status) -> list[Caveat]:
     """Intervals narrower than the noise come from averaging, and shrink only as 1/√n."""
-    m, std = outcome.goal.m, problem.surrogate.predict(outcome.rows.X)[1]
-    widths = (outcome.rows.upper - outcome.rows.lower)[:, :m].median(0).values
+    m, std = outcome.goal.m, problem.surrogate.predict(outcome.boxes.X)[1]
+    widths = median((outcome.boxes.upper - outcome.boxes.lower)[:, :m])
     width, worst = (float(x) for x in widths.max(0))
     used = outcome.goal.slopes[:, int(worst)] != 0
-    is_averaging = (std.median(0).values.square() < problem.surrogate.noise)[used].any()
+    is_averaging = (median(std).square() < problem.surrogate.noise)[used].any()
     reach = min(width, outcome.gap)
     # A small shortfall is not the noise's fault, and with no budget to go by the bar is higher.
     if not is_averaging or reach <= (1.5 if status == Status.max_evals else 3):

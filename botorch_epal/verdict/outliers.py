@@ -7,24 +7,12 @@ from torch import Tensor
 
 from botorch_epal.methods.problem import Problem
 from botorch_epal.spaces.names import Labels
+from botorch_epal.surrogates import checks
 from botorch_epal.utils.caveat import Caveat, Kind
 from botorch_epal.utils.tensors import rows_in
-from botorch_epal.verdict import checks
 
-# A value this many times further out than both ε and three quarters of the others would leave no
-# digits for them in a fit.
-UNUSABLE = 1e9
 # A residual stands out if it is this large, and this many times the typical one.
 SUSPECT_SIZE, SUSPECT_RATIO = 3.0, 6.0
-
-
-def is_unusable(Y: Tensor, scale: Tensor) -> Tensor:
-    """`n x k`. `scale` is the least difference that matters in each output."""
-    if not len(Y):
-        return Y > 0
-    distance = (Y - Y.nanmedian(0).values).abs()
-    typical = distance.nanquantile(0.75, dim=0, interpolation="lower").maximum(scale)
-    return (Y.abs() > 1e140) | ((distance > UNUSABLE * typical) & (len(Y) > 4))
 
 
 def unusable_caveats(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Caveat]:

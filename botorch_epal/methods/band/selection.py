@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import largest, pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.methods.scout import Points
 from botorch_epal.utils.tensors import first_argmax
 
 # The gap is closed under narrow bands first, which finds the front before it rules out the rest.
@@ -68,7 +68,7 @@ def select(
 
 def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Tensor:
     """The point with the largest gap, or its witness if that is less certain."""
-    focus = _wary_focus(problem, goal, points, b, available)
+    focus = _focus_with_margin(problem, goal, points, b, available)
     lower, upper = points.box(problem, goal, focus.b)
     width = doubt(goal, lower, upper)
     gap = focus.gap.masked_fill(~available, -math.inf)
@@ -94,10 +94,12 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
     return challenger
 
 
-def _wary_focus(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Focus:
+def _focus_with_margin(
+    problem: Problem, goal: Goal, points: Points, b: float, available: Tensor
+) -> Focus:
     """Gaps where evaluations are likely to work come first, since only those add to the front."""
     if problem.region.has_holes:
-        focus = find_focus(replace(problem, region=problem.region.wary()), goal, points, b)
+        focus = find_focus(replace(problem, region=problem.region.with_margin()), goal, points, b)
         if largest(focus.gap[available]) > 1:
             return focus
     return find_focus(problem, goal, points, b)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from botorch_epal.methods.dominance import gaps, pareto_mask, thin
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import largest, remaining_gaps
-from botorch_epal.methods.problem import Goal, Problem, Rows
-from botorch_epal.methods.scout import Points
+from botorch_epal.methods.problem import Boxes, Goal, Problem
 from botorch_epal.utils.tensors import Table, first_occurrences
 
 FIRST_CELLS = 128
@@ -43,7 +43,7 @@ class Tree:
     b: float
     leaves: Leaves
     points: Points
-    witnesses: Rows
+    witnesses: Boxes
     point_gap: float  # the largest gap seen at a point, which no refinement can remove
 
     @property
@@ -52,7 +52,7 @@ class Tree:
 
     @staticmethod
     def plant(
-        problem: Problem, goal: Goal, b: float, points: Points, witnesses: Rows, point_gap: float
+        problem: Problem, goal: Goal, b: float, points: Points, witnesses: Boxes, point_gap: float
     ) -> Tree:
         space = problem.space
         if not len(space.axes):
@@ -121,7 +121,7 @@ class Tree:
             & (gain > (0 if m == 2 else 0.01))
         )
         if useful.any() and (m == 2 or len(witnesses) < 2 * MAX_WITNESSES):
-            witnesses = Rows.cat([witnesses, Rows(new.X, lower, upper)[useful]])
+            witnesses = Boxes.cat([witnesses, Boxes(new.X, lower, upper)[useful]])
             witnesses = witnesses[pareto_mask(witnesses.lower[:, :m])]
         points = Points.cat([self.points, new])
         leaves, point_gap, judged = self.leaves, self.point_gap, new
@@ -144,16 +144,16 @@ class Tree:
         return self.points[first_occurrences(self.points.X)]
 
 
-def judge_points(problem: Problem, goal: Goal, b: float, points: Points) -> tuple[Rows, float]:
+def judge_points(problem: Problem, goal: Goal, b: float, points: Points) -> tuple[Boxes, float]:
     """The witnesses among `points`, and the largest gap that they leave at a point."""
     lower, upper = points.box(problem, goal, b)
-    witnesses = Rows(points.X, lower, upper)[points.witnesses(problem, goal, lower)]
+    witnesses = Boxes(points.X, lower, upper)[points.witnesses(problem, goal, lower)]
     if goal.m > 2 and problem.space.size is None:
         witnesses = witnesses[thin(witnesses.lower[:, : goal.m], MAX_WITNESSES)]
     return witnesses, largest(points.gaps(problem, goal, upper, witnesses.lower)[0])
 
 
-def _as_leaves(problem: Problem, goal: Goal, b: float, points: Points, witnesses: Rows) -> Leaves:
+def _as_leaves(problem: Problem, goal: Goal, b: float, points: Points, witnesses: Boxes) -> Leaves:
     """In a space with no extent, the points are all the designs, and each is its own cell."""
     X, upper = points.X, points.box(problem, goal, b)[1]
     gap = points.gaps(problem, goal, upper, witnesses.lower)[0]
@@ -168,7 +168,7 @@ def bound_leaves(
     low: Tensor,
     high: Tensor,
     depth: Tensor,
-    witnesses: Rows,
+    witnesses: Boxes,
 ) -> Leaves:
     chunks = zip(*(column.split(CELLS_A_CHUNK) for column in (low, high, depth)), strict=True)
     return Leaves.cat(
@@ -183,7 +183,7 @@ def _bound_chunk(
     low: Tensor,
     high: Tensor,
     depth: Tensor,
-    witnesses: Rows,
+    witnesses: Boxes,
 ) -> Leaves:
     """Modeling: bound the criteria over each cell, and choose where to split it."""
     space, m = problem.space, goal.m

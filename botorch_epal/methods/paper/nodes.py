@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from botorch_epal import theory
+from botorch_epal.methods.front_search import search_front
 from botorch_epal.methods.problem import DEFAULT_EPSILON, Goal, Problem
-from botorch_epal.methods.scout import scout
 from botorch_epal.utils.tensors import Table, arange
 
 
@@ -67,9 +67,9 @@ class Schedule:
         space, surrogate = problem.space, problem.surrogate
         X = space.sample(128, seed=0)
         if problem.epsilon is None:
-            goal = scout(problem, [-1.0, 0.0, 1.0, 1.0], 1.0, np.random.default_rng(problem.seed))[
-                1
-            ]
+            goal = search_front(
+                problem, [-1.0, 0.0, 1.0, 1.0], 1.0, np.random.default_rng(problem.seed)
+            )[1]
         else:
             goal = Goal.of(problem, *surrogate.predict(torch.cat([problem.X_measured, X])))
         smoothness = surrogate.smoothness(X, space.axes, space.scale)

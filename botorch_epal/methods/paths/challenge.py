@@ -1,4 +1,4 @@
-"""Draw one block of sample paths, and search each for the design that the rows cover worst."""
+"""Draw a batch of sample paths, and search each for the design that is covered worst."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from torch import Tensor
 
 from botorch_epal.methods.paths.errors import gap_bounds, largest_leads, worst_designs
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.surrogates.process import PathDraw
 from botorch_epal.utils.tensors import (
     Table,
     arange,
+    chunk_rows,
     distinct_rows,
     is_first,
     like,
@@ -24,127 +25,136 @@ from botorch_epal.utils.tensors import (
 )
 
 NUM_PROBES = 24
-# A model that has no paths draws jointly on the rows and about this many other designs.
+# A model that has no paths draws jointly at the returned designs and about this many others.
 JOINT_DESIGNS = 600
 
 
-@dataclass(frozen=True)
-class Effort:
-    frequencies: int  # of each prior draw
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """How many paths to draw in each block, and how hard to search them."""
+
+    paths: int
+    frequencies: int  # of each block's draw from the prior
     fresh: int  # random designs added to the starts
     rounds: int  # of local search
-    children: int  # in each round
+    children: int  # for each block in each round
 
 
 @dataclass(frozen=True)
 class Challenges(Table):
-    """One row for each path."""
+    """A row for each path."""
 
-    error: Tensor  # S: the least multiple of ε at which the rows keep the promise on it
-    X: Tensor  # S x d: the design that sets the error
-    values: Tensor  # S x c: the path's criteria there
-    witness: Tensor  # S x d: the row that it is measured against
-    objective: Tensor  # S: in which it is furthest ahead of that row
+    error: Tensor  # the least multiple of ε at which the returned designs keep the promise on it
+    X: Tensor  # the design that sets the error
+    values: Tensor  # the path's c criteria there
+    witness: Tensor  # the returned design that it is measured against
+    objective: Tensor  # in which it is furthest ahead of that one
 
 
 @dataclass(frozen=True)
-class Block:
+class Batch:
     challenges: Challenges
-    rows: Tensor  # c x R x S: the paths' criteria at the rows
+    returned: Tensor  # c x R x paths: the criteria at the returned designs
     X_seen: Tensor  # n x d
-    threat: Tensor  # n: a bound on each seen design's largest gap on any path
+    max_gap: Tensor  # n: a bound on each seen design's largest gap on any path
 
 
 def challenge(
     problem: Problem,
     goal: Goal,
-    member: Surrogate,
-    X_rows: Tensor,
+    members: range,
+    X_returned: Tensor,
     starts: Tensor,
-    count: int,
-    effort: Effort,
+    search: Search,
     rng: np.random.Generator,
-) -> Block:
-    """The paths come from `member`. Each one's children are tried on all of them."""
-    space = problem.space
+) -> Batch:
+    """A block of paths from each member. A path's children are tried on all of its block."""
+    space, model = problem.space, problem.surrogate.batch(members)
     probes = starts[random_indices(rng, len(starts), NUM_PROBES, starts)]
-    paths = member.paths(count, effort.frequencies, probes, rng)
+    paths = model.paths(PathDraw(len(members), search.paths, search.frequencies, probes, rng))
 
     def draw(X: Tensor) -> Tensor:
-        values = problem.criteria.of_paths(member.observed(paths(X).movedim(0, -1)))
+        """`c x n x M x S` criteria."""
+        values = problem.criteria.of_paths(model.observed(paths(X).permute(2, 0, 3, 1)))
         return (values / goal.unit).movedim(-1, 0).contiguous()
 
     if len(space.axes):
-        starts = torch.cat([starts, space.random(effort.fresh, rng)])
-    starts = starts[
-        is_first(starts) & ~rows_in(starts, X_rows) & ~problem.region.leaves_out(starts)
-    ]
-    if not member.has_paths:
-        starts = _likely_challengers(problem, goal, draw, X_rows, starts, effort, rng)
-    search = _Search(goal, draw, X_rows, starts)
-    for step in _steps(problem, effort.rounds if member.has_paths else 0):
-        search.look_at(_children(problem, search, step, effort.children, rng))
-    return search.block()
+        starts = torch.cat([starts, space.random(search.fresh, rng)])
+    is_new = is_first(starts) & ~rows_in(starts, X_returned)
+    starts = starts[is_new & ~problem.region.leaves_out(starts)]
+    if not model.has_paths:
+        starts = _likely_challengers(problem, goal, draw, X_returned, starts, search, rng)
+    size = chunk_rows(len(members) * search.paths) if model.has_paths else len(starts)
+    worst = _WorstDesigns(goal, draw, X_returned, starts[:size])
+    for start in range(size, len(starts), size or 1):
+        worst.look_at(starts[start : start + size])
+    for step in _steps(problem, search.rounds if model.has_paths else 0):
+        worst.look_at(_children(problem, worst, step, search.children, rng))
+    return worst.batch()
 
 
-class _Search:
+class _WorstDesigns:
     """Each path's worst design so far."""
 
     def __init__(
-        self, goal: Goal, draw: Callable[[Tensor], Tensor], X_rows: Tensor, starts: Tensor
+        self, goal: Goal, draw: Callable[[Tensor], Tensor], X_returned: Tensor, starts: Tensor
     ) -> None:
-        X = torch.cat([X_rows, starts])
+        X = torch.cat([X_returned, starts])
         values = draw(X)
-        self._goal, self._draw, self._X_rows = goal, draw, X_rows
-        self._rows = values[:, : len(X_rows)]
-        self._floor = goal.floor
-        if not len(X_rows):
+        self._goal, self._draw, self._X_returned = goal, draw, X_returned
+        self._returned, self._floor = values[:, : len(X_returned)].contiguous(), goal.floor
+        if not len(X_returned):
             # With nothing to return, only a space with nothing feasible ends a run.
             self._floor = torch.where(arange(len(goal.floor), X) < goal.m, -math.inf, goal.floor)
-        S = values.shape[-1]
-        self.gap, self.X = X.new_full((S,), -math.inf), X.new_zeros(S, X.shape[-1])
-        self._values = values.new_zeros(S, len(values))
-        self._seen: list[Tensor] = []
-        self._threats: list[Tensor] = []
+        self.blocks, S = values.shape[2:]
+        self._paths = arange(self.blocks * S, X)
+        self._block = self._paths // S
+        self.gap = X.new_full(self._paths.shape, -math.inf)
+        self.X = X.new_zeros(len(self.gap), X.shape[-1])
+        self._values = X.new_zeros(len(self.gap), len(values))
+        self._seen: list[tuple[Tensor, Tensor]] = []
         self.look_at(X, values)
 
     def look_at(self, X: Tensor, values: Tensor | None = None) -> None:
-        if not len(X):
-            return
-        values, rows = self._draw(X) if values is None else values, self._rows[: self._goal.m]
-        bound = gap_bounds(values, rows, self._floor)
-        gap, index = worst_designs(values, rows, bound, self.gap)
-        is_worse = (gap > self.gap).unsqueeze(-1)
-        self.X = torch.where(is_worse, X[index], self.X)
-        self._values = torch.where(is_worse, values[:, index, arange(len(gap), X)].T, self._values)
+        """`X` is `n x d`, or `M x n x d` with designs for each block."""
+        values = self._draw(X) if values is None else values
+        returned = self._returned[: self._goal.m]
+        bound = gap_bounds(values, returned, self._floor)
+        values = values.flatten(2)
+        gap, index = worst_designs(values, returned.flatten(2), bound.flatten(1), self.gap)
+        is_worse, is_shared = (gap > self.gap).unsqueeze(-1), X.dim() == 2
+        self.X = torch.where(is_worse, X[index] if is_shared else X[self._block, index], self.X)
+        self._values = torch.where(is_worse, values[:, index, self._paths].T, self._values)
         self.gap = self.gap.maximum(gap)
-        self._seen.append(X)
-        self._threats.append(bound.amax(-1))
+        largest = bound.amax((1, 2)) if is_shared else bound.amax(2).T.flatten()
+        self._seen.append((X.flatten(0, -2), largest))
 
     def seen(self) -> tuple[Tensor, Tensor]:
-        return torch.cat([self.X[:0], *self._seen]), torch.cat([self.gap[:0], *self._threats])
+        """Every design that was looked at, and a bound on its largest gap."""
+        X, max_gap = (torch.cat(part) for part in zip(*self._seen, strict=True))
+        return X, max_gap
 
-    def block(self) -> Block:
-        m, rows, X_rows = self._goal.m, self._rows, self._X_rows
-        error, X, values = self.gap.clamp_min(0), self.X, self._values
-        paths = arange(len(error), X)
-        if not len(X_rows):
-            return Block(Challenges(error, X, values, X, 0 * paths), rows, *self.seen())
-        witness = (values.T[:m, None] - rows[:m]).amax(0).argmin(0)
+    def batch(self) -> Batch:
+        m, returned, X_returned = self._goal.m, self._returned.flatten(2), self._X_returned
+        error, X, values, paths = self.gap.clamp_min(0), self.X, self._values, self._paths
+        if not len(X_returned):
+            return Batch(Challenges(error, X, values, X, 0 * paths), returned, *self.seen())
+        witness = (values.T[:m, None] - returned[:m]).amax(0).argmin(0)
 
-        # Accuracy: a design is within `error` of some row, so it beats no row by more than this.
-        lead, row, beaten = largest_leads(rows[:m])
+        # Accuracy: a design is within `error` of a returned one, which bounds its lead over any.
+        lead, leader, beaten = largest_leads(returned[:m])
         takes_over = lead > error
         error = error.maximum((error + lead) / 2)
         witness = torch.where(takes_over, beaten, witness)
-        if len(rows) > m:
-            slack, worst_row = rows[m:].amin(0).min(0)
-            error, row = error.masked_fill(slack < -1, math.inf), worst_row.where(slack < -1, row)
-            takes_over |= slack < -1
-        X = torch.where(takes_over[:, None], X_rows[row], X)
-        values = torch.where(takes_over[:, None], rows[:, row, paths].T, values)
-        objective = (values[:, :m] - rows[:m, witness, paths].T).argmax(-1)
-        return Block(Challenges(error, X, values, X_rows[witness], objective), rows, *self.seen())
+        if len(returned) > m:
+            slack, least_feasible = returned[m:].amin(0).min(0)
+            error = error.masked_fill(slack < -1, math.inf)
+            leader, takes_over = least_feasible.where(slack < -1, leader), takes_over | (slack < -1)
+        X = torch.where(takes_over[:, None], X_returned[leader], X)
+        values = torch.where(takes_over[:, None], returned[:, leader, paths].T, values)
+        objective = (values[:, :m] - returned[:m, witness, paths].T).argmax(-1)
+        challenges = Challenges(error, X, values, X_returned[witness], objective)
+        return Batch(challenges, returned, *self.seen())
 
 
 def _steps(problem: Problem, rounds: int) -> list[float]:
@@ -152,34 +162,45 @@ def _steps(problem: Problem, rounds: int) -> list[float]:
 
 
 def _children(
-    problem: Problem, search: _Search, step: float, count: int, rng: np.random.Generator
+    problem: Problem, worst: _WorstDesigns, step: float, count: int, rng: np.random.Generator
 ) -> Tensor:
-    """Only the largest errors set a certificate, so the paths that have them get most children."""
-    ranked = search.X[search.gap.argsort(descending=True, stable=True)]
-    rank = like(len(ranked) * rng.random(count) ** 2.5, search.gap).long()
-    return problem.region.without_holes(problem.space.neighbours(ranked[rank], step, rng))
+    """`M x count x d`. The paths with the largest errors set a certificate, so they get most."""
+    order = worst.gap.view(worst.blocks, -1).argsort(descending=True, stable=True)
+    rank = like(order.shape[-1] * rng.random((worst.blocks, count)) ** 2.5, order)
+    parents = worst.X.unflatten(0, order.shape).take_along_dim(order.gather(1, rank)[..., None], 1)
+    children = problem.space.nearby(parents := parents.flatten(0, 1), step, rng)
+    if problem.region.has_holes:
+        children = parents.where(problem.region.leaves_out(children).unsqueeze(-1), children)
+    return children.unflatten(0, rank.shape)
 
 
 def _likely_challengers(
     problem: Problem,
     goal: Goal,
     draw: Callable[[Tensor], Tensor],
-    X_rows: Tensor,
+    X_returned: Tensor,
     starts: Tensor,
-    effort: Effort,
+    search: Search,
     rng: np.random.Generator,
 ) -> Tensor:
     """Where a joint draw can't be extended, earlier draws choose the designs for the last one."""
     if not len(problem.space.axes) and len(starts) <= 2 * JOINT_DESIGNS:
         return starts
-    size = min(JOINT_DESIGNS, 2 * effort.children + 100)
-    batches, steps = list(starts.split(size)), _steps(problem, effort.rounds // 2)
-    elite = starts[:0]
-    while batches:
-        search = _Search(goal, draw, X_rows, distinct_rows(torch.cat([elite, batches.pop()])))
-        X, threat = search.seen()
-        elite = torch.cat([search.X, X[threat.topk(min(size, len(X))).indices]])
-        elite = distinct_rows(elite[~rows_in(elite, X_rows)])[:size]
-        if not batches and steps:
-            batches.append(_children(problem, search, steps.pop(0), effort.children, rng))
+    size = min(JOINT_DESIGNS, 2 * search.children + 100)
+    waiting, steps, elite = (
+        list(starts.split(size)),
+        _steps(problem, search.rounds // 2),
+        starts[:0],
+    )
+    while waiting:
+        worst = _WorstDesigns(
+            goal, draw, X_returned, distinct_rows(torch.cat([elite, waiting.pop()]))
+        )
+        X, max_gap = worst.seen()
+        elite = torch.cat([worst.X, X[max_gap.topk(min(size, len(X))).indices]])
+        elite = distinct_rows(elite[~rows_in(elite, X_returned)])[:size]
+        if not waiting and steps:
+            count = search.children // worst.blocks
+            children = _children(problem, worst, steps.pop(0), count, rng).flatten(0, 1)
+            waiting.append(children[~rows_in(children, X_returned)])
     return elite

@@ -27,17 +27,19 @@ MAX_MEASURED = 1000
 def select(
     problem: Problem,
     goal: Goal,
-    blocks: list[Challenges],
+    challenges: Challenges,
+    num_members: int,
     spare: Tensor,
     q: int,
     X_pending: Tensor,
 ) -> Tensor:
     """One design at a time, each under the covariance that the earlier ones will leave.
 
-    Block i comes from the model's member i. `spare` designs fill a batch that outgrows the paths.
+    The paths come in equal blocks from the model's first members. `spare` designs fill a
+    batch that outgrows them.
     """
-    challenges, weight = Challenges.cat(blocks), _weights(blocks)
-    member = torch.cat([torch.full_like(b.objective, i) for i, b in enumerate(blocks)])
+    weight = _weights(challenges.error)
+    member = arange(len(weight), weight) // (len(weight) // num_members)
     votes = weight.topk(math.ceil(VOTING_SHARE * len(weight))).indices.sort().values
     challenges, weight, member = challenges[votes], weight[votes], member[votes]
     spare, recent = spare[problem.may_evaluate(spare, X_pending)], X_pending[-MAX_IN_TURN:]
@@ -45,11 +47,11 @@ def select(
     challenges, count = replace(challenges, X=at, witness=against), min(q, MAX_IN_TURN)
     X = distinct_rows(torch.cat([recent, at, against, spare[: 32 + 2 * count]]))
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
-    appeal = torch.where(problem.region.wary().leaves_out(X), RISKY_WEIGHT, 1.0).to(X)
+    appeal = torch.where(problem.region.with_margin().leaves_out(X), RISKY_WEIGHT, 1.0).to(X)
 
     appeal = appeal * (1 + FRONT_BONUS * _beyond_measured(problem, goal, X))
 
-    knowledge = _Knowledge(problem, goal, challenges, member, len(blocks), X)
+    knowledge = _Knowledge(problem, goal, challenges, member, num_members, X)
     for index in RowIndex(X).find(recent):
         knowledge.measure(index)
     chosen = []
@@ -75,8 +77,7 @@ def _beyond_measured(problem: Problem, goal: Goal, X: Tensor) -> Tensor:
     return lead / lead.max().clamp_min(1e-9)
 
 
-def _weights(blocks: list[Challenges]) -> Tensor:
-    error = torch.cat([block.error for block in blocks])
+def _weights(error: Tensor) -> Tensor:
     error = error.minimum(2 * error.nan_to_num(posinf=0.0).max().clamp_min(1))
     base = error.quantile(1 - VOTING_SHARE)
     weight = (error - 0.9 * base) * (error >= base)
@@ -95,11 +96,9 @@ class _Knowledge:
         num_members: int,
         X: Tensor,
     ) -> None:
-        members = [problem.surrogate.member(i) for i in range(num_members)]
-        known = {id(m): m for m in members}
-        covariances = {key: m.covariance(X[None])[0] for key, m in known.items()}
-        self._covariance = torch.stack([covariances[id(m)] for m in members])  # M x k x n x n
-        self._noise = torch.stack([m.noise for m in members]).unsqueeze(-1) + 1e-9 * self._variance
+        members = problem.surrogate.batch(range(num_members))
+        self._covariance = members.covariance(X).expand(num_members, -1, -1, -1).clone()
+        self._noise = members.noise.unsqueeze(-1) + 1e-9 * self._variance  # M x k x n
         self._member, index = member, RowIndex(X)
         self._at, self._against = index.find(challenges.X), index.find(challenges.witness)
         self._slopes = goal.slopes.square()
@@ -117,7 +116,7 @@ class _Knowledge:
         self._infeasible = torch.special.ndtr(-z)[self._at]  # S x constraints
         self._m, self._has_witness = m, self._at != self._against
 
-        # Where only measured designs are returned, measuring one also makes it a row.
+        # Where only measured designs are returned, measuring one also lets it be returned.
         self._covered = X.new_zeros(len(member), len(X))
         if problem.region.admits_only_measured:
             left = excess(challenges.values[:, :m], centre[:, :m]).clamp_min(0)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from botorch_epal.methods.dominance import thin
-from botorch_epal.methods.paths.certifier import PathCertifier
-from botorch_epal.methods.problem import Rows
+from botorch_epal.methods.paths.sampling import PathSampler
+from botorch_epal.methods.problem import Boxes
 from botorch_epal.methods.shortlist import best_rows
-from botorch_epal.utils.tensors import RowIndex, like
+from botorch_epal.utils.tensors import RowIndex, like, median
 
 # Lists that may be tried, each longer than the last by this factor. They share the looks' budget.
 TRIES, GROWTH = 6, 1.2
@@ -28,19 +28,22 @@ MAX_PATHS, MAX_TARGETS = 512, 192
 
 @dataclass(frozen=True)
 class PathShortlist:
-    certifier: PathCertifier
+    sampler: PathSampler
     X: Tensor  # R x d: the rows
     values: Tensor  # m x R x S: their objectives on the paths
     worst: Tensor  # m x S: each path's at its worst design, or −∞ if that is of no interest
 
+    def certify(self, rows: Boxes) -> float:
+        return self.sampler.full(rows.X, STREAM, share=1.0).gap
+
     def shortlist(
-        self, rows: Rows, gap: float, preferred: Tensor, n: int | None
+        self, rows: Boxes, gap: float, preferred: Tensor, n: int | None
     ) -> tuple[Tensor, float]:
         values = self.values[:, RowIndex(self.X).find(rows.X)]
         cost, target = self._cost(values), max(gap, gap + ROOM_USED * (1 - gap))
         if n is not None:
             keep = best_rows(cost, n, preferred)
-            return keep, max(gap, self.certifier.certify(rows.X[keep], STREAM, share=1.0).gap)
+            return keep, max(gap, self.certify(rows[keep]))
         lengths = sorted({round(1.1**i) for i in range(math.ceil(math.log(len(rows), 1.1)))})
 
         def seems_enough(length: int) -> bool:
@@ -51,17 +54,15 @@ class PathShortlist:
             if n >= len(rows):
                 break
             keep = best_rows(cost, n, preferred)
-            trial = self.certifier.certify(rows.X[keep], STREAM + 1 + i, share=1 / TRIES)
-            if trial.holds(target):
-                return keep, max(trial.gap, gap)
+            sample = self.sampler.full(rows.X[keep], STREAM + 1 + i, share=1 / TRIES)
+            if sample.holds(target):
+                return keep, max(sample.gap, gap)
             n = math.ceil(GROWTH * n)
         return torch.ones_like(preferred), gap
 
     def _cost(self, values: Tensor) -> Tensor:
         """`targets x R`. The targets are the rows themselves, and the paths' worst designs."""
-        values = values.clamp(
-            -1e6 + (centre := values.median(-1, keepdim=True).values), centre + 1e6
-        )
+        values = values.clamp(-1e6 + (centre := median(values, -1).unsqueeze(-1)), centre + 1e6)
         mean = values.mean(-1)
         centred = (values - mean.unsqueeze(-1)) / math.sqrt(values.shape[-1])
         spread = torch.cdist(centred, centred)
@@ -69,7 +70,7 @@ class PathShortlist:
         behind = (self.worst.unsqueeze(1) - values).amax(0).T[:MAX_PATHS]
         # The few paths that no list can satisfy must not decide the choice.
         least = behind.amin(-1)
-        is_usual = least <= least.clamp_min(0).quantile(1 - self.certifier.problem.delta / 2)
+        is_usual = least <= least.clamp_min(0).quantile(1 - self.sampler.problem.delta / 2)
         return torch.cat([between, behind[is_usual]])
 
     def _error(self, values: Tensor, keep: Tensor) -> float:
@@ -80,5 +81,5 @@ class PathShortlist:
         gap = torch.full_like(targets[0], math.inf)
         for row in values[:, keep].split(1, dim=1):
             gap = gap.minimum((targets - row).amax(0))
-        level = like(1 - 0.6 * self.certifier.problem.delta, gap)
+        level = like(1 - 0.6 * self.sampler.problem.delta, gap)
         return float(gap.amax(0).clamp_min(0).quantile(level))

@@ -1,54 +1,49 @@
-"""The tree of cells: refined where paths challenge the rows, and discarded where none does."""
+"""The tree of cells: refined where paths challenge the returned designs, and along the front."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.problem import CellStatus, Problem
+from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.front_search import Points
+from botorch_epal.methods.paths.sampling import PathSample
+from botorch_epal.methods.problem import CellStatus, Goal, Problem
 from botorch_epal.utils.tensors import like, random_indices
 
-# A cell is judged by the designs seen in it, so it splits only while it has this many.
+# A cell is judged by the designs seen in it, so it splits for their gaps only while it has so many.
 MIN_SEEN = 24
-MAX_DEPTH = 40
-# A design this close behind the rows on some path, in units of ε, keeps its cell.
+MAX_DEPTH, FINEST = 40, 1 / 128
+# A design this close behind the returned ones on some path, in units of ε, keeps its cell searched.
 MARGIN = 0.5
+# How many more designs are predicted to find the edge of the Pareto cells, in each of these steps.
+NUM_AROUND, AROUND_STEPS = 1024, (0.3, 0.1, 0.03)
 
 
 @dataclass(frozen=True)
 class Tree:
     low: Tensor  # n x d
     high: Tensor  # n x d
-    threat: Tensor  # n: the largest gap seen in the cell
-    left_out: Tensor  # n
+    is_live: Tensor  # n: whether some path has a design there that nearly escapes the cover
 
     @staticmethod
-    def grow(problem: Problem, X: Tensor, threat: Tensor) -> Tree:
-        """From designs, and each one's largest gap on any path."""
-        space, region = problem.space, problem.region
-        low, high = space.root()
-        if space.size is not None:
-            cell = space.rows_of(X)
-        else:
-            # Designs that are left out show where the edge of a failing region runs.
-            outside = space.sample(4096 * region.has_holes + 1, seed=0)
-            outside = outside[region.leaves_out(outside)]
-            X = torch.cat([X, outside])
-            threat = torch.cat([threat, torch.full_like(outside[:, 0], -math.inf)])
-            low, high, cell = _refine(problem, low, high, X, threat)
-        # A cell in which nothing was seen can't be discarded.
-        largest = torch.zeros_like(low[:, 0])
-        largest.scatter_reduce_(0, cell, threat, "amax", include_self=False)
-        return Tree(low, high, largest, region.leaves_out(low, high))
+    def grow(problem: Problem, sample: PathSample) -> Tree:
+        X, max_gap = _seen(sample)
+        is_open = max_gap > -MARGIN
+        low, high, cell = _refine(
+            problem, X, lambda count: (count(is_open) > 0) & (count(None) >= MIN_SEEN)
+        )
+        is_live = (_count(cell, is_open, len(low)) > 0) | (_count(cell, None, len(low)) == 0)
+        return Tree(low, high, is_live & ~problem.region.leaves_out(low, high))
 
     def sample(self, problem: Problem, n: int, rng: np.random.Generator) -> Tensor:
-        """Designs in the cells that are not discarded."""
-        live = ((self.threat > -MARGIN) & ~self.left_out).nonzero()[:, 0]
-        if not len(live) or not len(problem.space.axes):
+        """Designs in the live cells."""
+        if not len(live := self.is_live.nonzero()[:, 0]):
             return self.low[:0]
         cells = live[random_indices(rng, len(live), n, live)]
         low, high = self.low[cells], self.high[cells]
@@ -57,26 +52,76 @@ class Tree:
         )
         return X[found]
 
-    def status(self, is_certified: bool) -> Tensor:
-        status = torch.full_like(self.threat, CellStatus.discarded, dtype=torch.long)
-        status[self.threat > -MARGIN] = CellStatus.pareto
-        if not is_certified:
-            status[self.threat > 1] = CellStatus.undecided
-        return status.masked_fill(self.left_out, CellStatus.failed)
+
+def classify_cells(
+    problem: Problem, goal: Goal, sample: PathSample, X_returned: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The cells' lower and upper corners, and each one's `CellStatus`.
+
+    A Pareto cell holds a design that is estimated to be within ε of a returned one in every
+    objective. While no stop is certified, a cell is undecided if a path beats those by ε there.
+    """
+    space, region, (X, max_gap) = problem.space, problem.region, _seen(sample)
+    X = X[max_gap > 1] if sample.gap > 1 else X[:0]
+    more = [X_returned, space.candidates(4096 if region.has_holes else NUM_AROUND, seed=0)]
+    for step in AROUND_STEPS if len(X_returned) else ():
+        parents = X_returned[random_indices(rng, len(X_returned), NUM_AROUND, X)]
+        more.append(space.neighbours(parents, step, rng))
+    points = Points.at(problem, torch.cat(more))
+    values = points.box(problem, goal, 0.0)[0]
+    shortfall = gaps(-values[:, : goal.m], _lowest(values[: len(X_returned), : goal.m]))[0]
+    is_left_out = region.leaves_out(points.X)
+    is_wanted = ~goal.is_excluded(values + 1) & ~is_left_out
+    none = X.new_zeros(len(X), dtype=torch.bool)
+    is_near, is_far, is_left_out, is_open = (
+        torch.cat(pair)
+        for pair in (
+            (none, (shortfall <= 1) & is_wanted),
+            (none, (shortfall > 2) | ~is_wanted),
+            (none, is_left_out),
+            (~none, torch.zeros_like(is_wanted)),
+        )
+    )
+
+    def splits(count: Callable[[Tensor | None], Tensor]) -> Tensor:
+        is_mixed = (count(is_near) > 0) & (count(is_far) > 0)
+        return (
+            is_mixed | (count(is_left_out) > 1) | ((count(is_open) > 0) & (count(None) >= MIN_SEEN))
+        )
+
+    low, high, cell = _refine(problem, torch.cat([X, torch.cat(more)]), splits)
+    status = torch.full_like(low[:, 0], CellStatus.discarded, dtype=torch.long)
+    status = status.masked_fill(_count(cell, is_open, len(low)) > 0, CellStatus.undecided)
+    status = status.masked_fill(_count(cell, is_near, len(low)) > 0, CellStatus.pareto)
+    return low, high, status.masked_fill(region.leaves_out(low, high), CellStatus.failed)
+
+
+def _lowest(values: Tensor) -> Tensor:
+    """The negated values, less those that another is below everywhere."""
+    return pareto_front(-values) if len(values) else values
+
+
+def _seen(sample: PathSample) -> tuple[Tensor, Tensor]:
+    batches = sample.batches
+    return torch.cat([b.X_seen for b in batches]), torch.cat([b.max_gap for b in batches])
+
+
+def _count(cell: Tensor, mask: Tensor | None, size: int) -> Tensor:
+    """How many designs, or how many of the marked ones, each cell holds."""
+    weights = torch.ones_like(cell) if mask is None else mask.long()
+    return cell.new_zeros(size).index_add_(0, cell, weights)
 
 
 def _refine(
-    problem: Problem, low: Tensor, high: Tensor, X: Tensor, threat: Tensor
+    problem: Problem, X: Tensor, should_split: Callable[[Callable[[Tensor | None], Tensor]], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Halve cells that hold a threat or the edge of a failing region. And each design's cell."""
-    space, cell = problem.space.by_decades(), torch.zeros_like(threat, dtype=torch.long)
-    for _ in range(MAX_DEPTH if problem.max_depth is None else min(MAX_DEPTH, problem.max_depth)):
+    """Halve cells by what they hold of the designs `X`. Returns them, and each design's cell."""
+    space = problem.space.by_decades()
+    (low, high), cell = space.root(), space.rows_of(X)
+    depth = MAX_DEPTH if problem.max_depth is None else min(MAX_DEPTH, problem.max_depth)
+    for _ in range(depth if len(space.axes) else 0):
         size, axis = space.extent(low, high).max(-1)
-        seen, opened, outside = (
-            torch.bincount(c, minlength=len(low))
-            for c in (cell, cell[threat > -MARGIN], cell[threat == -math.inf])
-        )
-        splits = ((opened > 0) & (seen >= MIN_SEEN) | (outside > 1)) & (size > 1 / 128)
+        splits = should_split(partial(_count, cell, size=len(low))) & (size > FINEST)
         splits &= ~problem.region.leaves_out(low, high)
         splits &= splits.cumsum(0) <= problem.max_cells - len(low)
         if not splits.any():

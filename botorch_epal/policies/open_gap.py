@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
 from botorch_epal.methods.dominance import thin
+from botorch_epal.methods.front_search import NUM_STARTS, Points
 from botorch_epal.methods.phases import remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.methods.scout import NUM_STARTS, Points
 from botorch_epal.surrogates.surrogate import Surrogate
 
 MAX_WITNESSES = 96
@@ -35,7 +35,7 @@ class OpenGap:
         lower, upper = points.box(problem, goal, b)
         best = points.witnesses(problem, goal, lower)
         best = best[thin(lower[best, : goal.m], MAX_WITNESSES)]
-        # Scouts start from the measured designs, and then from points that span the space.
+        # The points start from the measured designs, and then from points that span the space.
         spanning = upper[: len(problem.X_measured) + NUM_STARTS]
         gap = remaining_gaps(goal, spanning, goal.is_excluded(spanning), lower[best])[0]
         closed = float((gap <= 1).double().mean())

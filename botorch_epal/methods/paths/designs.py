@@ -1,4 +1,4 @@
-"""Which rows to offer. The choice bears on how small a certificate is, never on its truth."""
+"""Which designs to return. The choice bears on how small a certificate is, never on its truth."""
 
 from __future__ import annotations
 
@@ -15,43 +15,45 @@ from botorch_epal.methods.dominance import (
     thin,
     useful_mask,
 )
-from botorch_epal.methods.problem import Goal, Problem, Rows
-from botorch_epal.methods.scout import Points
+from botorch_epal.methods.front_search import Points
+from botorch_epal.methods.paths.sampling import QUICK_MEMBERS
+from botorch_epal.methods.problem import Boxes, Goal, Problem
 from botorch_epal.utils.tensors import like
 
-# Rows lie on the front of μ − CAUTION · σ, and are feasible by SAFETY deviations.
+# Returned designs lie on the front of μ − CAUTION · σ, and are feasible by SAFETY deviations.
 CAUTION, SAFETY = 0.5, 3.5
-# In units of ε, a hole in the front that is not worth another row.
+# In units of ε, a hole in the front that is not worth another design.
 RESOLUTION = 0.01
-# In units of ε, what a row must gain to be worth being feasible only within the tolerance.
+# In units of ε, what a design must gain to be worth being feasible only within the tolerance.
 DOUBT_COST = 0.15
 
 
-def choose_rows(
-    problem: Problem, goal: Goal, points: Points, limit: int, members: int, is_picky: bool = False
+def choose_designs(
+    problem: Problem, goal: Goal, points: Points, limit: int, members: int, strict: bool = False
 ) -> Tensor:
     """At most `limit` designs, each where the earlier ones leave the largest hole in the front.
 
-    If `is_picky`, none needs the constraints' tolerance, and looser ties make a row useless.
+    If `strict`, none needs the constraints' tolerance, and looser ties make a design useless.
     """
     m, values = goal.m, points.box(problem, goal, CAUTION)[0]
     assured = points.box(problem, goal, SAFETY)[0]
     values = values - DOUBT_COST * (assured[:, m:] < 0).any(-1, keepdim=True)
-    eligible = goal.is_feasible(assured - float(is_picky))
+    eligible = goal.is_feasible(assured - float(strict))
     eligible &= problem.region.admits(points.X)
     if problem.region.has_holes:
         eligible &= ~problem.region.leaves_out(points.X)
     eligible = eligible.nonzero()[:, 0]
     X, values = points.X[eligible], values[eligible]
     if len(goal.unit) > m and len(X):
-        # One in fifty paths is enough to sink a row, so every member must find it feasible.
+        # One in fifty paths is enough to sink a design, so every member must find it feasible.
         near = (gaps(values[:, :m], pareto_front(values[:, :m]))[0] > -2) | points.measured[
             eligible
         ]
         X, values = X[near], values[near]
-        for member in {id(s): s for s in map(problem.surrogate.member, range(members))}.values():
-            mean, std = member.predict(X)
+        for batch in problem.surrogate.batches(members, QUICK_MEMBERS):
+            mean, std = problem.surrogate.batch(batch).predict(X)
             is_safe = goal.is_feasible(problem.box(mean, 3 * std)[0] / goal.unit)
+            is_safe = is_safe.all(0) if is_safe.dim() > 1 else is_safe
             X, values = X[is_safe], values[is_safe]
     if not len(X):
         return X
@@ -61,13 +63,13 @@ def choose_rows(
     front = pareto_mask(values).nonzero()[:, 0]
     front = front[thin(values[front], 4 * limit)]
     front = front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]
-    return X[front[useful_mask(values[front], LOOSE_TIE if is_picky else TIE)]]
+    return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
 
 
 def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
     """It is short and sequential, so it runs on the host.
 
-    Starting from the best compromise leaves out a row that buys next to nothing in one objective
+    Starting from the best compromise leaves out a design that buys next to nothing in one objective
     with a large loss in another.
     """
     columns = np.ascontiguousarray(front.T)
@@ -81,21 +83,23 @@ def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
     return chosen
 
 
-def describe_rows(X: Tensor, values: Tensor, delta: float) -> tuple[Rows, Tensor]:
-    """Intervals that hold at all rows together on 1 − δ of the paths, and the medians.
+def simultaneous_intervals(
+    problem: Problem, goal: Goal, X: Tensor, values: Tensor
+) -> tuple[Boxes, Tensor]:
+    """Intervals that hold at all the designs together on 1 − δ of the paths, and the medians.
 
     `values` is `c x R x S`. Each side stretches its own quantile, so skewed outputs stay skewed.
     """
     if not len(X):
         empty = values.new_empty(0, len(values))
-        return Rows(X, empty, empty), empty
+        return Boxes(X, empty, empty), empty
     ordered, S = values.sort(-1).values, values.shape[-1]
     least, low, median, high, most = (
         ordered[..., round(level * (S - 1)), None] for level in (0, 0.02, 0.5, 0.98, 1)
     )
     above, below = (high - median).clamp_min(1e-300), (median - low).clamp_min(1e-300)
     reach = ((values - median) / above).maximum((median - values) / below).amax((0, 1))
-    stretch = reach.topk(max(1, int(delta * S))).values[-1]
+    stretch = reach.topk(max(1, int(problem.delta * S))).values[-1]
     lower = (median - stretch * below).maximum(least)
     upper = (median + stretch * above).minimum(most)
-    return Rows(X, lower[..., 0].T, upper[..., 0].T), median[..., 0].T
+    return Boxes(X, lower[..., 0].T, upper[..., 0].T), median[..., 0].T

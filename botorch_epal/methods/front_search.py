@@ -63,7 +63,7 @@ class Points(Table):
         return remaining_gaps(goal, upper, problem.region.leaves_out(self.X), witness_lower)
 
 
-def scout(
+def search_front(
     problem: Problem, levels: list[float], b: float, rng: np.random.Generator
 ) -> tuple[Points, Goal]:
     """Points that span the space, then an evolution strategy on each front."""
@@ -78,7 +78,9 @@ def scout(
         points = evolve(problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng)
         if problem.region.has_holes:
             levels = [level for level in levels if level > -b]
-            points = evolve(problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng, wary=True)
+            points = evolve(
+                problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng, with_margin=True
+            )
         if problem.epsilon is None:
             # These points crowd a constraint's boundary, so they say nothing of its range.
             tolerance = goal.unit[goal.m :]
@@ -95,9 +97,11 @@ def evolve(
     steps: np.ndarray,
     num_directions: int,
     rng: np.random.Generator,
-    wary: bool = False,
+    with_margin: bool = False,
 ) -> Points:
-    """Add points that push out the fronts of μ + level · σ, if `wary` only with undoubted ones.
+    """The points, and more that push out the fronts of μ + level · σ.
+
+    With `with_margin` they keep clear of failures.
 
     Below level 0 they are to be feasible by `b` deviations, and only the first level may use the
     tolerance.
@@ -118,7 +122,9 @@ def evolve(
             assured = problem.box(candidates.mean, b * candidates.std)[0] / goal.unit
             slack = torch.where(level < 0, assured[:, goal.m :] + allowance, slack)
         violation = (-slack).clamp_min(0).sum(-1)
-        avoided = (problem.region.wary() if wary else problem.region).leaves_out(candidates.X)
+        avoided = (problem.region.with_margin() if with_margin else problem.region).leaves_out(
+            candidates.X
+        )
         cost = (PENALTY * violation).masked_fill(avoided, math.inf)
         return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)
 

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from botorch_epal.exceptions import ModelCheckWarning, warn
 from botorch_epal.methods import phases
+from botorch_epal.methods.band.certificate import BandCertificate
 from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.paper.nodes import Nodes, Schedule
-from botorch_epal.methods.problem import CellStatus, Goal, Outcome, Problem, Rows, Status
-from botorch_epal.methods.shortlist import BoxCertifier
+from botorch_epal.methods.problem import Boxes, CellStatus, Goal, Outcome, Problem, Status
+from botorch_epal.methods.shortlist import BoxShortlist
 from botorch_epal.utils.caveat import Caveat, Kind
 from botorch_epal.utils.tensors import first_argmax, rows_in
 
@@ -29,11 +32,13 @@ class PaperState:
     num_resets: int
 
 
-class PaperStep:
+class PaperCertificate:
     """Runs rounds until one calls for an evaluation, or no node is undecided."""
 
+    is_closing = True
+
     def __init__(
-        self, problem: Problem, tau: int, state: PaperState | None, one_at_a_time: bool = False
+        self, problem: Problem, state: PaperState | None, one_at_a_time: bool = False
     ) -> None:
         self.problem, self._one_at_a_time = problem, one_at_a_time
         fingerprint = problem.surrogate.fingerprint()
@@ -48,7 +53,7 @@ class PaperStep:
         self._nodes, self._dropped = state.active, [state.dropped]
         self._schedule, self._num_resets = state.schedule, state.num_resets
         self.goal: Goal = state.schedule.goal
-        self._root_beta = state.schedule.root_beta(problem, tau)
+        self._root_beta = state.schedule.root_beta(problem, problem.num_successes)
         self._is_modeled = torch.zeros_like(self._nodes.decided)
         self.status = Status.running
 
@@ -66,6 +71,23 @@ class PaperStep:
     @property
     def is_near_stop(self) -> bool:
         return self.status != Status.running
+
+    @property
+    def memory(self) -> PaperState:
+        return self.state
+
+    @property
+    def candidates(self) -> Points:
+        return self._band.candidates
+
+    @property
+    def band(self) -> float:
+        return self._band.b
+
+    @cached_property
+    def _band(self) -> BandCertificate:
+        """The algorithm keeps no points and has no smooth score, so it borrows the band's."""
+        return BandCertificate(self.problem)
 
     def round(self) -> bool:
         """One pass of the algorithm's loop. True if it refined, so that another must follow."""
@@ -160,9 +182,9 @@ class PaperStep:
                 "deepest cells, not the designs between them."
             )
             caveats.append(Caveat(Kind.centres_only, text))
-        certifier = BoxCertifier(targets, rows.X[required])
+        shortlister = BoxShortlist(targets, rows.X[required])
         low, high = torch.cat([nodes.low, dropped.low]), torch.cat([nodes.high, dropped.high])
-        return Outcome(rows, self.gap, self.status, goal, low, high, status, certifier, caveats)
+        return Outcome(rows, self.gap, goal, low, high, status, shortlister, caveats)
 
     def _model(self) -> Nodes:
         """Modeling: R = R ∩ Q, for the nodes whose Q has changed."""
@@ -212,11 +234,14 @@ class PaperStep:
         return (per_output / self._schedule.output_unit).norm(dim=-1)
 
     def _has_feasible(self, upper: Tensor) -> bool:
-        return not self.goal.is_infeasible(upper).all()
+        """A witness that needs the tolerance may stand for feasible designs that it discarded."""
+        dropped = Nodes.cat(self._dropped)
+        others = self._boxes(dropped[~self._is_left_out(dropped)])[1]
+        return len(upper) > 0 and not self.goal.is_infeasible(torch.cat([upper, others])).all()
 
-    def _rows(self) -> Rows:
+    def _rows(self) -> Boxes:
         nodes = self._nodes
-        rows = Rows(nodes.X, *self._boxes(nodes))
+        rows = Boxes(nodes.X, *self._boxes(nodes))
         if self.status in (Status.converged, Status.infeasible):
             return rows if self.status == Status.converged else rows[:0]
         admitted = nodes.has_design & self.problem.region.admits(nodes.X)

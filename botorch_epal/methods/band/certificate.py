@@ -13,14 +13,14 @@ from botorch_epal.methods.band.selection import select
 from botorch_epal.methods.band.tree import Tree, judge_points
 from botorch_epal.methods.band.width import band_width
 from botorch_epal.methods.dominance import TIE, gaps, pareto_front, pareto_mask, thin, useful_mask
+from botorch_epal.methods.front_search import Points, evolve, search_front
 from botorch_epal.methods.phases import (
     NOTHING_BEATS_REF_POINT,
     box_caveats,
     remaining_gaps,
 )
-from botorch_epal.methods.problem import CellStatus, Outcome, Problem, Rows, Status
-from botorch_epal.methods.scout import Points, evolve, scout
-from botorch_epal.methods.shortlist import BoxCertifier, greedy_cover
+from botorch_epal.methods.problem import Boxes, CellStatus, Outcome, Problem, Status
+from botorch_epal.methods.shortlist import BoxShortlist, greedy_cover
 from botorch_epal.utils.tensors import first_occurrences, rows_in
 
 # While points show that a stop is out of reach, a step spends this many cells on its certificate.
@@ -29,15 +29,21 @@ CELLS_A_STEP = 256
 RESULT_OPERATIONS = 1e11
 MAX_FRONT_ROWS = 1000
 CLOSING_GAP = 2.5
+# Denser witnesses and more cells seldom lower a gap at points by more than this factor.
+WITHIN_REACH = 1.05
 
 
-class PosteriorStep:
+class BandCertificate:
     """Each stage is computed when first needed, and depends only on the problem."""
 
-    def __init__(self, problem: Problem) -> None:
+    memory = None
+
+    def __init__(self, problem: Problem, memory: None = None) -> None:
         self.problem = problem
         self.b = band_width(problem.surrogate, problem.space, problem.delta)
-        self.points, self.goal = scout(problem, [-self.b, 0.0, 1.0, self.b], self.b, self._rng(0))
+        self.points, self.goal = search_front(
+            problem, [-self.b, 0.0, 1.0, self.b], self.b, self._rng(0)
+        )
 
     @cached_property
     def tree(self) -> Tree:
@@ -51,11 +57,18 @@ class PosteriorStep:
 
     @property
     def is_near_stop(self) -> bool:
-        return self.status != Status.running
+        return self.status_of(self.tree) != Status.running or self.tree.point_gap <= WITHIN_REACH
 
     @cached_property
     def status(self) -> Status:
-        return self.status_of(self.tree)
+        """The quick tree's, unless the final one may finish the proof."""
+        status = self.status_of(self.tree)
+        is_open = status in (Status.running, Status.max_cells) and self.is_near_stop
+        return self.status_of(self.final_tree) if is_open else status
+
+    @property
+    def band(self) -> float:
+        return self.b
 
     def status_of(self, tree: Tree) -> Status:
         leaves = tree.leaves
@@ -74,18 +87,22 @@ class PosteriorStep:
 
     @cached_property
     def candidates(self) -> Points:
-        """The scouts' points, and near a stop the challengers that only the tree can find."""
+        """The searched points, and near a stop the challengers that only the tree can find."""
         is_far = self._first_judgement[1] > 1.5
         return self.points if is_far else self.tree.distinct_points()
 
     @property
     def is_closing(self) -> bool:
-        """Whether a proof is within reach, and not yet found."""
+        """A proof is within reach and not yet found, or only measured designs can be witnesses."""
+        if self.problem.region.admits_only_measured:
+            return True
         point_gap = self._first_judgement[1]
-        return point_gap <= CLOSING_GAP and (point_gap > 1 or self.status == Status.running)
+        return point_gap <= CLOSING_GAP and (
+            point_gap > 1 or self.status_of(self.tree) == Status.running
+        )
 
     @cached_property
-    def _first_judgement(self) -> tuple[Rows, float]:
+    def _first_judgement(self) -> tuple[Boxes, float]:
         return judge_points(self.problem, self.goal, self.b, self.points)
 
     @cached_property
@@ -112,13 +129,15 @@ class PosteriorStep:
         leaves, caveats = tree.leaves, box_caveats(self.problem)
         counted = ~goal.is_excluded(leaves.upper) & ~leaves.left_out
         targets = pareto_front(leaves.upper[counted, :m]) if m <= 3 else leaves.upper[counted, :m]
-        certifier = BoxCertifier(targets, tree.witnesses.X[:0])
-        gap = certifier.gap(tree.witnesses)
+        shortlister = BoxShortlist(targets, tree.witnesses.X[:0])
+        gap = shortlister.certify(tree.witnesses)
         rows = self._rows(tree, targets, gap)
-        if (rows.lower[:, m:] < 0).any() and (gap_of_sure := certifier.gap(self._sure(tree))) <= 1:
+        if (rows.lower[:, m:] < 0).any() and (
+            gap_of_sure := shortlister.certify(self._sure(tree))
+        ) <= 1:
             gap = max(gap, gap_of_sure)
             rows = self._rows(tree, targets, gap, is_sure=True)
-        rows, gap = self._without_useless(rows, certifier, gap)
+        rows, gap = self._without_useless(rows, shortlister, gap)
         verdict = self.status_of(tree)
         if verdict == Status.infeasible:
             rows = rows[:0]
@@ -130,18 +149,16 @@ class PosteriorStep:
         status[cell_gap >= 0] = CellStatus.pareto
         status[cell_gap > 1] = CellStatus.undecided
         status[leaves.left_out] = CellStatus.failed
-        return Outcome(
-            rows, gap, verdict, goal, leaves.low, leaves.high, status, certifier, caveats
-        )
+        return Outcome(rows, gap, goal, leaves.low, leaves.high, status, shortlister, caveats)
 
-    def _sure(self, tree: Tree) -> Rows:
+    def _sure(self, tree: Tree) -> Boxes:
         """The witnesses that there would be if the constraints had no tolerance."""
         points, m = tree.distinct_points(), self.goal.m
-        rows = Rows(points.X, *points.box(self.problem, self.goal, self.b))
+        rows = Boxes(points.X, *points.box(self.problem, self.goal, self.b))
         rows = rows[(rows.lower[:, m:] >= 0).all(-1) & self.problem.region.admits(rows.X)]
         return rows[pareto_mask(rows.lower[:, :m])]
 
-    def _rows(self, tree: Tree, targets: Tensor, gap: float, is_sure: bool = False) -> Rows:
+    def _rows(self, tree: Tree, targets: Tensor, gap: float, is_sure: bool = False) -> Boxes:
         """The estimated front, and the witnesses that the certificate needs besides."""
         problem, goal, m, witnesses = (
             self.problem,
@@ -156,13 +173,13 @@ class PosteriorStep:
         eligible = goal.is_feasible(lower - float(is_sure)) & problem.region.admits(points.X)
         estimate = points.box(problem, goal, 0.0)[0][eligible, :m]
         on_front = pareto_mask(estimate).nonzero()[:, 0]
-        front = Rows(points.X, lower, upper)[eligible][on_front]
+        front = Boxes(points.X, lower, upper)[eligible][on_front]
         front = front[thin(estimate[on_front], MAX_FRONT_ROWS)]
 
         is_needed = rows_in(witnesses.X, problem.X_measured)
         uncovered = gaps(targets, pareto_front(front.lower[:, :m]))[0] > gap
         is_needed[gaps(targets[uncovered], witnesses.lower[:, :m])[1]] = True
-        rows = Rows.cat([front, witnesses[is_needed]])
+        rows = Boxes.cat([front, witnesses[is_needed]])
         rows = rows[first_occurrences(rows.X)]
         # Accuracy: whatever beat a row by 2 gaps would have a row one gap above it as its witness.
         best = pareto_front(rows.lower[:, :m])
@@ -172,19 +189,19 @@ class PosteriorStep:
         return rows[relevant] if relevant.any() else rows
 
     def _without_useless(
-        self, rows: Rows, certifier: BoxCertifier, gap: float
-    ) -> tuple[Rows, float]:
+        self, rows: Boxes, shortlister: BoxShortlist, gap: float
+    ) -> tuple[Boxes, float]:
         """They may cost the certificate a near tie, though never a stop."""
         if not len(rows):
             return rows, gap
-        m, targets = self.goal.m, certifier.targets
+        m, targets = self.goal.m, shortlister.targets
         estimate = Points.at(self.problem, rows.X).box(self.problem, self.goal, 0.0)[0][:, :m]
         keep, lower = useful_mask(estimate), rows.lower[:, :m]
         allowed = gap + 2 * TIE if gap > 1 else min(gap + 2 * TIE, 1.0)
         uncovered = targets[gaps(targets, pareto_front(lower[keep]))[0] > allowed]
         if len(uncovered):
             keep |= greedy_cover(uncovered, lower + allowed * (1 + 1e-12), keep, keep)
-        return rows[keep], max(gap, min(certifier.gap(rows[keep]), allowed))
+        return rows[keep], max(gap, min(shortlister.certify(rows[keep]), allowed))
 
     def _cells_a_step(self, point_gap: float) -> int:
         """A proof is likelier the more room points leave for one, so effort grows with the room."""

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
 from botorch_epal.methods.dominance import pareto_front
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.methods.scout import Points
-from botorch_epal.utils.tensors import chunk_rows, like
+from botorch_epal.utils.tensors import chunk_rows, like, median
 
 # Their number grows exponentially with the objectives, so only the largest are kept.
 MAX_BOXES = 256
@@ -51,7 +51,7 @@ class FrontGain:
         extent, ideal = ideal - worst + 1, ideal.maximum(origin)
         everything = torch.stack([origin, ideal + FAR]).unsqueeze(1)
         lower, upper = points[points.measured].box(problem, goal, 1.0)
-        shared = torch.cat([0 * values[:1], upper - lower])[:, :m].median(0).values / 2
+        shared = median(torch.cat([0 * values[:1], upper - lower])[:, :m]) / 2
         return FrontGain(goal, everything, ideal, extent, shared).given(values[points.measured])
 
     def given(self, criteria: Tensor) -> FrontGain:
@@ -77,11 +77,16 @@ class FrontGain:
         corners = np.stack(_largest(lower, upper, ideal, MAX_BOXES))
         return replace(self, corners=like(corners, self.corners))
 
-    def __call__(self, centre: Tensor, deviation: Tensor) -> Tensor:
+    def __call__(self, centre: Tensor, deviation: Tensor, guide: float = GUIDE) -> Tensor:
         """The logarithm of the gain, from `n x c` criteria that are taken for independent."""
         size = chunk_rows(4 * self.corners.numel())
         if len(centre) > size:
-            return torch.cat(list(map(self, centre.split(size), deviation.split(size))))
+            return torch.cat(
+                [
+                    self(*chunk, guide)
+                    for chunk in zip(centre.split(size), deviation.split(size), strict=True)
+                ]
+            )
         m, smoothing = self.goal.m, like(SMOOTHING, deviation)
         # Doubt that a design shares with the measured ones gives it no lead over them. Counted, it
         # would be a sliver along the front's outer edges, which a far `ref_point` makes long.
@@ -91,8 +96,8 @@ class FrontGain:
         lower, upper = softplus(beyond, threshold=40).unbind(1)
         volume = (lower - upper).prod(-1).sum(-1).clamp_min(1e-300)
         shortfall = softplus((self.ideal - centre[:, :m]) / self.extent).sum(-1)
-        guide = math.log(GUIDE) + self.extent.log().sum() - shortfall.log1p()
-        gain = guide.logaddexp(volume.log() + scale.log().sum(-1))
+        slope = math.log(max(guide, 1e-12)) + self.extent.log().sum() - shortfall.log1p()
+        gain = slope.logaddexp(volume.log() + scale.log().sum(-1))
         if centre.shape[-1] == m:
             return gain
         slack = centre[:, m:] / (LOGISTIC * deviation[:, m:]).hypot(smoothing)

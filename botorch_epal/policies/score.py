@@ -15,14 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.front_gain import FrontGain
-from botorch_epal.methods.open_gap import OpenGap
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.methods.scout import Points
+from botorch_epal.policies.front_gain import FrontGain
+from botorch_epal.policies.open_gap import OpenGap
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.tensors import chunk_rows, distinct_rows, first_argmax
 
+# What a gain within the optimiser's fixed slice counts for, against one on the whole front.
+SLICE_WORTH = 1e-4
 # Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
 REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
 # What lying in a failing region takes from a score.
@@ -44,8 +46,10 @@ class Score:
     problem: Problem
     gain: FrontGain
     gap: OpenGap | None  # None once the certificate holds
-    surrogate: Surrogate  # with the variance that the pending designs will leave
+    surrogate: Surrogate  # with the variance that pending designs will leave; it may be a batch
     X_taken: Tensor
+    # The gain against those designs alone that share the inputs which the optimiser holds fixed.
+    gain_in_slice: FrontGain | None = None
 
     @staticmethod
     def of(problem: Problem, goal: Goal, points: Points, b: float | None) -> Score:
@@ -58,13 +62,22 @@ class Score:
         if not len(X_pending):
             return self
         surrogate = self.surrogate.given(X_pending)
+        expected = self._criteria(*self.problem.surrogate.predict(X_pending))[0]
         return replace(
             self,
             gap=self.gap and self.gap.given(surrogate),
-            gain=self.gain.given(self._criteria(*self.surrogate.predict(X_pending))[0]),
+            gain=self.gain.given(expected),
             surrogate=surrogate,
             X_taken=torch.cat([self.X_taken, X_pending]),
         )
+
+    def in_slice(self, points: Points, is_held: Tensor, x: Tensor) -> Score:
+        """For an optimiser that keeps the inputs `is_held` at their values in the design `x`."""
+        problem, taken = self.problem, self.X_taken
+        known = Points.at(problem, taken[((taken == x) | ~is_held).all(-1)])
+        moved = Points.at(problem, x.where(is_held, points.X))
+        in_slice = Points.cat([moved, replace(known, measured=torch.ones_like(known.measured))])
+        return replace(self, gain_in_slice=FrontGain.of(problem, self.gain.goal, in_slice))
 
     def __call__(self, X: Tensor) -> Tensor:
         """`b x q x d` to `b`: the sum over designs, each given those before it."""
@@ -72,9 +85,9 @@ class Score:
         mean, std = self.surrogate.predict(designs)
         if q == 1:
             return self._of(designs, mean, std)
-        score = self._of(designs, mean, self._std_in_turn(X).flatten(0, 1)).view(b, q)
+        score = self._of(designs, mean, self._std_in_turn(X)).view(b, q)
         # Two designs share their gain if they are nearer than the side of a cube of that volume.
-        centre, deviation = self._criteria(mean, std)
+        centre, deviation = (_over_members(x, 2) for x in self._criteria(mean, std))
         side = (self.gain(centre, deviation) / self.gain.goal.m).exp().view(b, q, 1)
         centre = centre.view(b, q, -1)
         offsets = (centre.unsqueeze(2) - centre.unsqueeze(1))[..., : self.gain.goal.m]
@@ -122,12 +135,20 @@ class Score:
 
     def _of(self, X: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         centre, deviation = self._criteria(mean, std)
-        score, space = self.gain(centre, deviation), self.problem.space
+        space, shape = self.problem.space, centre.shape[:-1]
+        centre, deviation = centre.flatten(0, -2), deviation.flatten(0, -2)
+        if self.gain_in_slice is None:
+            score = self.gain(centre, deviation)
+        else:
+            fallback = math.log(SLICE_WORTH) + self.gain_in_slice(centre, deviation)
+            score = self.gain(centre, deviation, guide=0.0).logaddexp(fallback)
+        if len(shape) > 1:  # the mean over the members
+            score = score.view(shape).logsumexp(0) - math.log(shape[0])
         if self.gap is not None:
             worth = GAP_WORTH * max(self.gap.closed, 0.1) ** POWER
             score = score.logaddexp(math.log(worth) + self.gap(mean, std))
         if self.problem.region.has_holes:
-            score = score - LEFT_OUT * self.problem.region.wary().leaves_out(X)
+            score = score - LEFT_OUT * self.problem.region.with_margin().leaves_out(X)
         offsets = space.warp.place(X, space.log_share).unsqueeze(1) - self._taken
         return score + _novelty((offsets / REPEAT_DISTANCE).square().sum(-1)).sum(-1)
 
@@ -143,14 +164,27 @@ class Score:
 
     def _std_in_turn(self, X: Tensor) -> Tensor:
         """Each design's deviation once the ones before it in its batch are measured."""
-        covariance, variances = self.surrogate.covariance(X), []
+        # The designs' own dimensions go before that of any members.
+        covariance, variances = (
+            self.surrogate.covariance(X.unsqueeze(1) if self._is_batch else X),
+            [],
+        )
         for _ in range(X.shape[1]):
             variance = covariance[..., 0, 0].clamp_min(1e-200)
             variances.append(variance)
             total = (variance + self.surrogate.noise).sqrt()[..., None, None]
             column = covariance[..., 1:, :1] / total
             covariance = covariance[..., 1:, 1:] - column * column.mT
-        return torch.stack(variances, dim=1).sqrt()
+        std = torch.stack(variances, dim=1).flatten(0, 1).sqrt()
+        return std.transpose(0, 1) if self._is_batch else std
+
+    @property
+    def _is_batch(self) -> bool:
+        return self.surrogate.noise.dim() > 1
+
+
+def _over_members(values: Tensor, dims: int) -> Tensor:
+    return values.mean(0) if values.dim() > dims else values
 
 
 def _novelty(squared_distance: Tensor) -> Tensor:

@@ -1,1 +1,0 @@
-"""The suite that judges every change to the model or the stop."""

@@ -1,0 +1,1 @@
+"""Which designs to evaluate next. No policy bears on whether a certificate is true."""

@@ -1,0 +1,239 @@
+"""The checks that a model must pass before its certificate may end a run.
+
+A guard reads the model and the ordered results, and keeps nothing. It passes, or it waits and may
+name designs to measure, or it can't tell and passes with a caveat.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from botorch_epal.methods.certificate import Certificate, Certifier
+from botorch_epal.methods.paths.certificate import PathCertificate
+from botorch_epal.surrogates import checks
+from botorch_epal.surrogates.surrogate import Surrogate
+from botorch_epal.utils.caveat import Caveat, Kind
+from botorch_epal.utils.tensors import like
+from botorch_epal.verdict.audit import Audit, farthest
+
+# A surprise delays a stop, but not for ever: once the certificate has held for this many results,
+# the run ends with a caveat.
+PATIENCE = 10
+# Where the audit began, the certificate must have been within this multiple of ε.
+AUDIT_SLACK = 1.5
+# An output that has never varied is taken for constant after this many results for each input.
+RESULTS_TO_CONSTANT = 10
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A certificate, and the results that it rests on."""
+
+    certificate: Certificate
+    certifier: Certifier
+    X: Tensor  # the designs that have a result, in order
+    Y: Tensor
+    noise: Tensor  # k: the outputs' typical noise variances where they are known, else 0
+    num_initial: int
+
+    @cached_property
+    def has_tried_all(self) -> bool:
+        problem = self.certificate.problem
+        return problem.space.is_exhausted_by(torch.cat([self.X, problem.region.failures.X]))
+
+    def model_before(self, start: int) -> Surrogate:
+        """The model as it stood before that result, under today's hyperparameters."""
+        return self.certificate.problem.surrogate.without(self.X[start:], ~self.Y[start:].isnan())
+
+
+class Guard:
+    """One that always passes. Each of the others overrides what it needs to."""
+
+    waits_for = ""  # what a run is doing while this guard holds up its stop
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.problem = evidence, evidence.certificate.problem
+
+    @cached_property
+    def passes(self) -> bool:
+        return True
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        """Up to `q` designs that it wants measured while it waits."""
+        return X_pending[:0]
+
+    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """The same wish as a smooth function, if it has one."""
+        return None
+
+    def caveats(self) -> list[Caveat]:
+        return []
+
+
+class EnoughResults(Guard):
+    """A model must have predicted a few results that it did not start from."""
+
+    waits_for = "testing the model on a few more results"
+
+    @cached_property
+    def passes(self) -> bool:
+        evidence, problem = self.evidence, self.problem
+        if not len(evidence.X):
+            # Formulas need no data. Any other model without data is only a prior.
+            return bool((problem.surrogate.predict(problem.space.sample(8, 0))[1] < 1e-100).all())
+        return len(evidence.X) >= evidence.num_initial + checks.MIN_CHECKS or evidence.has_tried_all
+
+    def caveats(self) -> list[Caveat]:
+        text = (
+            "The model has not been tested by enough data, so its certificate can't be trusted yet."
+        )
+        return [] if self.passes else [Caveat(Kind.untested, text)]
+
+
+class OutputsVary(Guard):
+    """An output that has not varied yet may vary elsewhere, so the space is explored first."""
+
+    waits_for = "exploring, since an output has not varied yet"
+
+    @cached_property
+    def passes(self) -> bool:
+        is_explored = len(self.evidence.X) >= RESULTS_TO_CONSTANT * (self.problem.space.d + 1)
+        return is_explored or not self._constant_outputs
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        return farthest(self.problem, self.evidence.X, q, X_pending)
+
+    def caveats(self) -> list[Caveat]:
+        if not self._constant_outputs or self.evidence.has_tried_all:
+            return []
+        n, k = self.evidence.Y.shape
+        text = (
+            f"Outputs {[self.problem.labels.output(j, k) for j in self._constant_outputs]} have "
+            f"not varied in {n} results. The promise takes them for constant, and is void if they "
+            "vary anywhere else."
+        )
+        return [Caveat(Kind.constant_output, text)]
+
+    @cached_property
+    def _constant_outputs(self) -> list[int]:
+        """Those that the goal may need, and that have varied by no more than their noise."""
+        Y, criteria = self.evidence.Y, self.problem.criteria
+        count = (~Y.isnan()).sum(0)
+        scatter = (Y - Y.nanmean(0)).square().nansum(0)
+        allowed = like(stats.chi2.isf(checks.FALSE_ALARM, (count - 1).clamp_min(1).tolist()), Y)
+        is_flat = scatter <= allowed * self.evidence.noise + count * (1e-12 * Y.nanmean(0)).square()
+        is_needed = criteria.weight.any(-1) | (criteria.function is not None)
+        found = (is_flat & is_needed & (count > 1)).nonzero()[:, 0].tolist()
+        return [j for j in found if j not in self.problem.labels.names.known_outputs]
+
+
+class Audited(Guard):
+    """Sample paths have no slack, so results must probe where the model only extrapolates."""
+
+    waits_for = "auditing: measuring where the model only extrapolates"
+
+    @cached_property
+    def passes(self) -> bool:
+        evidence = self.evidence
+        if len(evidence.X) < 2 or evidence.has_tried_all:
+            return True
+        if not self._paths.is_near_stop or (back := self._audit.start) is None:
+            return False
+        return not back or self._paths.held_under(
+            evidence.model_before(len(evidence.X) - back), AUDIT_SLACK
+        )
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        return self._audit.probes(q, X_pending)
+
+    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor]:
+        return self._audit.batch_score(X_pending)
+
+    def caveats(self) -> list[Caveat]:
+        text = (
+            "The certificate is unaudited: no recent results probe where the model only "
+            "extrapolates, so it may be too small."
+        )
+        return [] if self.passes else [Caveat(Kind.unaudited, text)]
+
+    @property
+    def _paths(self) -> PathCertificate:
+        return cast(PathCertificate, self.evidence.certificate)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        evidence, paths = self.evidence, self._paths
+        return Audit(self.problem, paths.goal, evidence.X, evidence.Y, paths.known_designs)
+
+
+class NoSurprise(Guard):
+    """The latest results must agree with what the model predicted for them."""
+
+    waits_for = "waiting for the model to predict well again after a surprise"
+
+    @cached_property
+    def passes(self) -> bool:
+        return not checks.is_surprising(self._latest_errors) or self._has_long_held
+
+    def caveats(self) -> list[Caveat]:
+        surrogate = self.problem.surrogate
+        if len(
+            self.evidence.X
+        ) >= self.evidence.num_initial + checks.MIN_CHECKS and checks.is_surprising(
+            self._latest_errors
+        ):
+            return [_failed_check("its latest predictions", self._latest_errors)]
+        if checks.has_outlier(left_out := torch.cat(surrogate.residuals())):
+            text = (
+                "The function is rougher in places than the model expects: one result is "
+                f"{float(left_out.abs().max()):.1f} standard deviations from what the others "
+                "predict. Designs that were not measured may hold such surprises too."
+            )
+            return [Caveat(Kind.rough_function, text)]
+        text = (
+            "The model was not checked against its data, since only an exact Gaussian process can "
+            "be. The promise holds only if you have validated it yourself."
+        )
+        return [] if surrogate.is_checked else [Caveat(Kind.unchecked, text)]
+
+    @cached_property
+    def _latest_errors(self) -> Tensor:
+        return self.problem.surrogate.forecast_errors(checks.MIN_CHECKS)
+
+    @property
+    def _has_long_held(self) -> bool:
+        evidence, start = self.evidence, len(self.evidence.X) - PATIENCE
+        if start < evidence.num_initial or not self.problem.surrogate.can_take_back:
+            return False
+        earlier = replace(self.problem, surrogate=evidence.model_before(start))
+        return evidence.certifier(earlier, None).is_near_stop
+
+
+class Averaged(Guard):
+    """Sample paths from one setting of the hyperparameters understate the doubt."""
+
+    def caveats(self) -> list[Caveat]:
+        if not self.problem.surrogate.is_single_fit or self.evidence.has_tried_all:
+            return []
+        text = (
+            "The certificate rests on a single fit of the hyperparameters, which stops falsely "
+            "more often than δ unless they are known. method='posterior' has room for that, and "
+            "the default model averages over them up to 2,000 results."
+        )
+        return [Caveat(Kind.single_fit, text)]
+
+
+def _failed_check(predictions: str, z: Tensor) -> Caveat:
+    return Caveat(
+        Kind.failed_check,
+        f"The model fails its checks: {predictions} were off by up to {float(z.abs().max()):.1f} "
+        "standard deviations, so the promise may not hold. Check noise_std, transform a skewed "
+        "objective, or use a rougher kernel.",
+    )
