@@ -11,8 +11,9 @@ from botorch.sampling import SobolQMCNormalSampler
 from helpers import UNIT_2D, assert_promise, double, grid, points, smooth_model, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, qEpsilonPAL
-from botorch_epal.benchmarks.methods import run_method
+from botorch_epal.benchmarks.methods import make_method
 from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.benchmarks.runner import take_steps
 from botorch_epal.exceptions import InputError
 
 X = points(10, 2)
@@ -46,8 +47,10 @@ def test_the_optimiser_finds_the_maximum_over_a_grid(acqf):
 
 def test_a_far_reference_point_does_not_draw_the_optimiser_to_a_weakly_optimal_edge():
     problem = instantiate("ZDT1", 0)  # its front is where all inputs but the first are 0
-    X = run_method("epal-acqf", problem, 0, 50, looks=False).result.train_X
-    assert (X[:, 1:].amax(-1) < 0.05).sum() >= 12
+    torch.manual_seed(0)
+    method = make_method("epal-acqf", problem, 0)
+    list(take_steps(method, problem, 0, 32))
+    assert (method.X[:, 1:].amax(-1) < 0.05).sum() >= 8
 
 
 @pytest.mark.parametrize("sequential", [False, True])

@@ -1,4 +1,7 @@
 import contextlib
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.phase_times import ready_to_ask, round_of_phases
+from botorch_epal.exceptions import CheckpointError, InputError
 from botorch_epal.utils import tensors
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -168,3 +172,17 @@ def test_the_larger_chunks_of_a_gpu_give_the_same_certificate(is_pool, monkeypat
     monkeypatch.setattr(tensors, "CACHE_BOUND_DEVICES", ())
     assert tensors.chunk_rows(100, X.device) > tensors.chunk_rows(100)
     torch.testing.assert_close(certified(), on_cpu, rtol=1e-3, atol=0)
+
+
+def test_every_way_in_on_a_simulated_device():
+    script = Path(__file__).with_name("on_second_device.py")
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert run.returncode == 0 and "botorch_loops" in run.stdout, run.stderr[-3000:]
+
+
+def test_a_device_that_is_not_there_is_named():
+    saved = AdaptiveEpsilonPAL(UNIT_2D).state_dict() | {"device": "cuda:99"}
+    with pytest.raises(CheckpointError, match="'cuda:99' is not available.*device='cpu'"):
+        AdaptiveEpsilonPAL.load(saved)
+    with pytest.raises(InputError, match="not available"):
+        AdaptiveEpsilonPAL({"x": Real(0, 1)}, device="cuda:99")

@@ -83,8 +83,8 @@ def test_once_the_certificate_holds_proposals_fill_the_measured_front(method):
     for _ in range(5):
         acqf = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D, epsilon=0.2, method=method)
         assert (acqf.result.certified_epsilon <= 0.2).all()
-        # A grid holds few probes, so paths may audit before they stop.
-        assert acqf.result.converged or method == "paths"
+        # A grid holds few probes, so only an audit may hold up the stop.
+        assert acqf.result.converged != any("unaudited" in text for text in acqf.result.caveats)
         X = torch.cat([X, acqf.propose(3)])
     assert acqf.result.converged
     assert metrics.epsilon_indicator(two_bowls(X), EVERYTHING, 0.035) < 1

@@ -5,7 +5,6 @@ import pytest
 import torch
 from botorch.models import MixedSingleTaskGP
 from botorch.test_functions import BNH, ConstrainedBraninCurrin
-from botorch_epal.benchmarks.trust.trial import Trial
 from helpers import (
     UNIT_1D,
     UNIT_2D,
@@ -19,6 +18,8 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.benchmarks.runner import Job
+from botorch_epal.benchmarks.tables import public_table
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -80,7 +81,7 @@ def test_a_large_pool():
 
 @pytest.mark.skipif(not DATA.exists(), reason="the published tables are not in this repository")
 def test_a_published_table_with_a_category_and_repeats():
-    run = Trial("suzuki_case_4", "paths", 0, None, DATA)()
+    run = Job(public_table(DATA, "suzuki_case_4"), "paths", 0, 100)()
     assert run["stopped"] and run["error"] <= 1
 
 

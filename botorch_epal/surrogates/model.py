@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.reader import read_processes
 from botorch_epal.surrogates.surrogate import Surrogate
-from botorch_epal.surrogates.transforms import SignedLog
+from botorch_epal.surrogates.transforms import log_normal_maps
 
 
 def read_model(model: Model, reference: Tensor) -> Surrogate:
@@ -135,7 +135,4 @@ def _mixture(mean: Tensor, covariance: Tensor, sign: Tensor | None) -> Posterior
         )
     if sign is None:
         return gaussian
-    log = SignedLog(sign.to(mean)).untransform_posterior(gaussian)
-    return _LogMixturePosterior(
-        gaussian, log.sample_transform, log.mean_transform, log.variance_transform
-    )
+    return _LogMixturePosterior(gaussian, *log_normal_maps(sign.to(mean)))

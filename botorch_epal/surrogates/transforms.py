@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior, TransformedPosterior
@@ -39,19 +41,25 @@ class SignedLog(OutcomeTransform):
     def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
         sign = self._sign(posterior._extended_shape()[-1], X)
 
-        def mean(latent: Tensor, variance: Tensor) -> Tensor:
-            return signed_exp(latent + sign * variance / 2, sign)
-
-        def variance(latent: Tensor, variance: Tensor) -> Tensor:
-            spread = (sign.abs() * variance).expm1() * mean(latent, variance).square()
-            return torch.where(sign == 0, variance, spread)
-
-        return TransformedPosterior(posterior, lambda s: signed_exp(s, sign), mean, variance)
+        return TransformedPosterior(posterior, *log_normal_maps(sign))
 
     def _sign(self, outputs: int, X: Tensor | None) -> Tensor:
         if outputs == len(self.sign) or X is None or self.task_feature is None:
             return self.sign
         return self.sign[X[..., self.task_feature, None].long()]
+
+
+def log_normal_maps(sign: Tensor) -> tuple[Callable[..., Tensor], ...]:
+    """From a `signed_log`'s samples, mean and variance to those of the outputs."""
+
+    def mean(latent: Tensor, variance: Tensor) -> Tensor:
+        return signed_exp(latent + sign * variance / 2, sign)
+
+    def variance(latent: Tensor, variance: Tensor) -> Tensor:
+        spread = (sign.abs() * variance).expm1() * mean(latent, variance).square()
+        return torch.where(sign == 0, variance, spread)
+
+    return lambda samples: signed_exp(samples, sign), mean, variance
 
 
 def _slope(Y: Tensor, sign: Tensor) -> Tensor:

@@ -34,6 +34,8 @@ PROBE_SHARE = 0.6
 DEVIATIONS = 4.0
 # The doubting model's lengthscale, in typical distances from a design to the nearest measured one.
 REACH = 2.0
+# It follows the fitted lengthscales only this far from treating all inputs alike.
+MAX_STRETCH = 3.0
 JITTER = 1e-6
 MAX_CANDIDATES, MAX_TARGETS, MAX_ROWS = 1024, 512, 1000
 
@@ -144,7 +146,21 @@ class Audit:
         space = self._problem.space
         blend = like(1.0, X).where(~space.warp.is_log, space.log_share)
         numeric = space.warp.place(X, blend) * ~space.is_categorical
-        return torch.cat([numeric, space.embed(X)[:, space.d :]], dim=-1)
+        return torch.cat([numeric * self._stretch, space.embed(X)[:, space.d :]], dim=-1)
+
+    @cached_property
+    def _stretch(self) -> Tensor:
+        """`d`: an input counts for more the faster the fitted outputs vary along it."""
+        space = self._problem.space
+        rate = self._problem.surrogate.input_rates(space.scale).amax(0)
+        counts = (rate > 0) & ~space.is_categorical & (space.high > space.low)
+        logarithm = rate.log().where(counts, torch.nan)
+        return (
+            (logarithm - logarithm.nanmean())
+            .exp()
+            .nan_to_num(1.0)
+            .clamp(1 / MAX_STRETCH, MAX_STRETCH)
+        )
 
     @staticmethod
     def _correlation(A: Tensor, B: Tensor) -> Tensor:

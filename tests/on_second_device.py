@@ -1,0 +1,100 @@
+"""Tiny cases of every way in and every method, on a simulated device. `test_devices` runs it."""
+
+import warnings
+
+import second_device  # isort: skip
+import pytest
+import torch
+from botorch.optim import optimize_acqf
+from helpers import UNIT_2D, points, smooth_model, two_bowls
+
+from botorch_epal import (
+    AdaptiveEpsilonPAL,
+    Choice,
+    Integer,
+    Real,
+    certify,
+    find_pareto_set,
+    fit_model,
+    qEpsilonPAL,
+)
+
+DEVICE = second_device.DEVICE
+QUICK = {"epsilon": 0.3, "delta": 0.5, "max_cells": 150, "seed": 0}
+
+
+def check(*values):
+    """Each is a tensor or a result, and must be on the device."""
+    for value in values:
+        held = [value] if torch.is_tensor(value) else [*vars(value).values(), value.cells.lower]
+        assert {x.device for x in held if torch.is_tensor(x)} == {DEVICE}
+
+
+def the_device_refuses_what_cuda_does():
+    X = points(4, 2).to(DEVICE)
+    for mistake in (lambda: X + UNIT_2D[0], lambda: X.median(0), lambda: UNIT_2D[X[0].long()]):
+        with pytest.raises(RuntimeError):
+            mistake()
+    assert len(second_device.refusals) == 3
+    second_device.refusals.clear()
+
+
+def runs_of_every_method():
+    def nested_scalars(X):
+        return [list(row) for row in two_bowls(X)]
+
+    for options in (
+        {"policy": "hypervolume", "limits": [(None, 0), None]},
+        {"method": "posterior", "model": "multitask"},
+        {"method": "paper", "max_depth": 4},
+        {"choices": points(120, 2), "noise_std": 0},
+    ):
+        result = find_pareto_set(
+            nested_scalars, UNIT_2D.to(DEVICE), q=6, max_evals=7, **QUICK, **options
+        )
+        check(result, result.shortlist(2))
+
+
+def a_named_run():
+    space = {
+        "x": Real(0.01, 1, log=True),
+        "kind": Choice(["u", "v"]),
+        "n": Integer(1, 3, when={"kind": "u"}),
+    }
+    limit = torch.full((1,), 2.5, dtype=torch.float64, device=DEVICE)
+    options = QUICK | {
+        "maximize": {"a": True, "b": False},
+        "constraints": [lambda Y: Y["c"] - limit],
+    }
+    curves = {"nonlinear_inequality_constraints": [lambda x: 0.95 - x["x"]]}
+    run = AdaptiveEpsilonPAL(space, device=DEVICE, **options, **curves)
+    batch = run.ask(8)
+    run.tell(batch.assign(a=batch.x, b=batch.x**2, c=batch.n.fillna(0)))
+    run.update(epsilon=0.2)
+    run = AdaptiveEpsilonPAL.load(run.state_dict(), **curves)
+    assert len(run.predict(run.ask(fixed={"kind": "v"}))) == 1 and "Goal" in repr(run.result())
+    check(run.result())
+
+
+def botorch_loops():
+    X, bounds = points(8, 2).to(DEVICE), UNIT_2D.to(DEVICE)
+    ours = fit_model(X.cpu(), two_bowls(X.cpu()), UNIT_2D, noise_std=0.01).to(DEVICE)
+    check(ours.posterior(X).rsample(), certify(ours, UNIT_2D.tolist(), **QUICK))
+    for model in (ours, smooth_model(X, two_bowls(X))):
+        acqf = qEpsilonPAL(model, bounds, X_pending=X[:1] / 2, **QUICK)
+        check(acqf.propose(2), optimize_acqf(acqf, bounds, 2, 1, 4, {"maxiter": 2})[0])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    torch.use_deterministic_algorithms(True)
+    for case in (
+        the_device_refuses_what_cuda_does,
+        runs_of_every_method,
+        a_named_run,
+        botorch_loops,
+    ):
+        case()
+        assert not second_device.refusals, (case.__name__, second_device.refusals)
+        print(case.__name__, flush=True)
