@@ -13,7 +13,14 @@ import jupytext
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+SAVE_A_RUN = """
+import botorch_epal
+print(botorch_epal.__file__)
+find_pareto_set(train, space, max_evals=2, checkpoint="run.npz")
+"""
 
 
 def python_blocks(page):
@@ -49,7 +56,7 @@ def test_tutorials_run_as_notebooks(path, tmp_path, monkeypatch, capsys):
     assert "evaluations" in capsys.readouterr().out.lower()
 
 
-@pytest.mark.parametrize(("model", "q", "budget"), [("independent", 1, 120), ("multitask", 4, 160)])
+@pytest.mark.parametrize(("model", "q", "budget"), [("default", 4, 100), ("independent", 4, 120)])
 def test_the_tutorials_loop_converges(model, q, budget):
     tutorial = runpy.run_path(str(ROOT / "tutorials" / "swap_qnehvi.py"))
     assert tutorial["loop"](tutorial["epal"], tutorial[model], q, budget).converged
@@ -66,8 +73,9 @@ def test_the_first_example_runs_from_an_installed_copy(source, tmp_path):
         project / "botorch_epal",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, project)
+    (project / "studies").mkdir()
+    for name in ("pyproject.toml", "README.md", "LICENSE", "studies/tables.toml"):
+        shutil.copy(ROOT / name, project / name)
     if source == "wheel":
         run(sys.executable, "-m", "build", "--wheel", "--no-isolation", project)
         (requirement,) = (project / "dist").glob("*.whl")
@@ -80,9 +88,10 @@ def test_the_first_example_runs_from_an_installed_copy(source, tmp_path):
     run(sys.executable, "-m", "pip", "install", *offline, "--target", target, requirement)
     # -S skips the .pth file that points at the checkout.
     path = os.pathsep.join([str(target), *site.getsitepackages()])
-    script = python_blocks(PAGES[0])[0] + "import botorch_epal; print(botorch_epal.__file__)"
-    output = run(
-        sys.executable, "-S", "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}
-    )
+    script = python_blocks(PAGES[0])[0] + SAVE_A_RUN
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": path}}
+    output = run(sys.executable, "-S", "-c", script, **options)
+    command = target / "bin" / "botorch-epal"
+    assert "2 evaluations" in run(sys.executable, "-S", command, "status", "run.npz", **options)
     assert "converged" in output and str(target) in output
     assert (target / "botorch_epal" / "py.typed").exists()

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Running on a GPU or a Dask cluster
 #
-# A run lives on the device of `bounds`. Nothing else changes for CUDA. It has not been timed,
+# A run lives on the device of `bounds`, or on `device=`. Nothing else changes for CUDA. It has not been timed,
 # and small problems are likely to be faster on the CPU. `botorch-epal bench --suite phases --device
 # cuda` prints an ask's time on both.
 
@@ -45,7 +45,7 @@ if __name__ == "__main__":
             epsilon=0.02,
             noise_std=0,
             q=4,
-            executor=client.get_executor(),
+            executor=client,
             checkpoint=Path(tempfile.mkdtemp()) / "run.npz",
         )
     print(f"On the cluster: {result.status} after {result.num_evals} evaluations")

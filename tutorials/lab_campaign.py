@@ -36,7 +36,7 @@ def simulated():
 
 path = os.environ.get("RECIPES")
 truth = pd.read_csv(path, index_col=0) if path else simulated()
-recipes = truth.drop(columns=["yield", "cost"])
+recipes = truth.drop(columns="yield")  # the cost of a recipe is known without making it
 
 # %% [markdown]
 # On the first day, set the campaign up, and hand the lab a sheet. Text columns are categories.
@@ -47,6 +47,7 @@ lab = AdaptiveEpsilonPAL(
     choices=recipes,
     maximize={"yield": True, "cost": False},
     epsilon={"yield": 5, "cost": 0.02},
+    limits={"yield": (0, 100)},
     noise_std=0,
     seed=0,
 )
@@ -54,7 +55,8 @@ lab.ask(8).to_csv(folder / "sheet.csv")
 lab.save(folder / "campaign.npz")
 
 # %% [markdown]
-# This is all that a later round runs. Columns match by name, and others are ignored. An empty cell
+# This is all that a later round runs. Columns match by name, and others are kept as notes.
+# An empty cell
 # means not measured, and a row with no result at all means that the experiment failed.
 
 # %%
@@ -72,7 +74,7 @@ for _ in range(2 if QUICK else 25):
     sheet = pd.read_csv(folder / "sheet.csv", index_col=0)
     if sheet.empty:
         break
-    sheet.join(truth[["yield", "cost"]]).to_csv(folder / "sheet.csv")  # the lab's part
+    sheet.join(truth["yield"]).to_csv(folder / "sheet.csv")  # the lab's part
     subprocess.run([sys.executable, "-c", ROUND], cwd=folder, check=True)
 
 # %%

@@ -3,6 +3,7 @@
 #
 # This is an ordinary BoTorch loop: fit a model, build an acquisition function, optimise it.
 # One statement differs between qLogNEHVI and `qEpsilonPAL`. `certify` judges either run.
+# `fit_model` gives our default model, with which a stop comes soonest.
 
 # %%
 import os
@@ -16,12 +17,16 @@ from botorch.test_functions import BraninCurrin
 from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from botorch_epal import certify, qEpsilonPAL
+from botorch_epal import certify, fit_model, qEpsilonPAL
 
 QUICK = bool(os.environ.get("SMOKE_TEST"))
 noise_std = torch.tensor([0.174, 0.045], dtype=torch.float64)
 problem = BraninCurrin(noise_std=noise_std.tolist(), negate=True)
 bounds, epsilon = problem.bounds, 5 * noise_std
+
+
+def default(X, Y):
+    return fit_model(X, Y, bounds, noise_std=noise_std)
 
 
 def independent(X, Y):
@@ -87,7 +92,7 @@ def loop(acquisition, fit, q, budget, seed=0):
 
 # %%
 if __name__ == "__main__":
-    for fit in (independent, multitask):
+    for fit in (independent, multitask, default):
         for acquisition in (qnehvi, epal):
             result = loop(acquisition, fit, q=2 if QUICK else 4, budget=8 if QUICK else 100)
             gap = (result.certified_epsilon / epsilon).max()

@@ -1,47 +1,56 @@
 # %% [markdown]
-# # Tuning a model for accuracy and latency
+# # Tuning a model for error and size
 #
-# A small network on scikit-learn's digits. `train` takes one design by name and returns a dict.
-# Both results are noisy, and the noise is inferred.
+# A support vector classifier on scikit-learn's digits. Only the polynomial kernel has a degree, so
+# that input has a condition. `train` takes one design by name and returns a dict.
 
 # %%
 import os
-import timeit
-import warnings
 
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
-from sklearn.neural_network import MLPClassifier
+from sklearn.svm import SVC
 
 from botorch_epal import Integer, Real, find_pareto_set
 
 QUICK = bool(os.environ.get("SMOKE_TEST"))
 images, digits = load_digits(return_X_y=True)
-X, X_test, y, y_test = train_test_split(images / 16, digits, random_state=0)
+X, X_test, y, y_test = train_test_split(images / 16, digits, test_size=0.5, random_state=0)
+
+space = {
+    "kernel": ["rbf", "poly"],
+    "degree": Integer(2, 5, when={"kernel": ["poly"]}),
+    "C": Real(0.01, 1000, log=True),
+    "gamma": Real(1e-3, 1, log=True),
+}
 
 
-def train(rate, depth, optimiser):
-    network = MLPClassifier([32] * depth, solver=optimiser, learning_rate_init=rate, max_iter=20)
-    with warnings.catch_warnings(action="ignore"):  # twenty epochs are not meant to converge
-        network.fit(X, y)
-    seconds = min(timeit.repeat(lambda: network.predict(X_test), number=10, repeat=3))
-    return {"accuracy": network.score(X_test, y_test), "latency": 1000 * seconds}
+def train(kernel, degree, C, gamma):
+    # `degree` is None for the RBF kernel, which ignores it.
+    model = SVC(kernel=kernel, degree=degree or 3, C=C, gamma=gamma).fit(X, y)
+    return {"error": 1 - model.score(X_test, y_test), "size": len(model.support_)}
 
+
+# %% [markdown]
+# The same design always gives the same results, so there is no noise. No error is below 0, and
+# saying so keeps the model from searching for one.
 
 # %%
-space = {"rate": Real(1e-5, 0.1, log=True), "depth": Integer(1, 12), "optimiser": ["sgd", "adam"]}
 result = find_pareto_set(
     train,
     space,
-    maximize={"accuracy": True, "latency": False},
-    epsilon={"accuracy": 0.01, "latency": 1.0},
-    max_evals=10 if QUICK else 80,
+    maximize={"error": False, "size": False},
+    epsilon={"error": 0.01, "size": 20},
+    limits={"error": (0, 1)},
+    noise_std=0,
+    max_evals=12 if QUICK else 80,
+    seed=0,
 )
 print(result)
 
 # %% [markdown]
-# Repeats of one training differ by about as much as this ε, so the budget may end before a stop.
-# The result then says what is certified so far. Here are up to five designs to hand on.
+# If the budget ends before a stop, the result gives the chance that it is good enough already, and
+# how many more evaluations a stop would take. These are the best trials as they were measured.
 
 # %%
-print(result.shortlist(5).to_frame())
+print(result.measured_front())
