@@ -110,7 +110,7 @@ def _in_pairs(ax: Axes, shown: list[int], draw: Callable[[Axes, list[int]], list
         ax.legend(handles=draw(ax, shown), fontsize="small", **below)
         return ax
     ax.set_axis_off()
-    handles = {}
+    handles: dict[object, Artist] = {}
     for j, i in itertools.combinations(range(side + 1), 2):
         panel = ax.inset_axes((j / side, 1 - i / side, 0.94 / side, 0.94 / side))
         handles |= {handle.get_label(): handle for handle in draw(panel, [shown[j], shown[i]])}

@@ -19,6 +19,7 @@ from botorch_epal.verdict.guards import (
     Audited,
     Averaged,
     EnoughResults,
+    FrontMeasured,
     Guard,
     NoSurprise,
     OutputsVary,
@@ -44,7 +45,7 @@ METHODS = {
     "paths": Method(
         AveragedFit,
         PathCertificate,
-        (*CHECKS, Audited, Averaged),
+        (*CHECKS, FrontMeasured, Audited, Averaged),
         min_delta=MIN_DELTA,
         follows_seed=False,
     ),

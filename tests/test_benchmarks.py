@@ -9,7 +9,7 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
-from botorch_epal.benchmarks import Problem, cli, run_benchmark
+from botorch_epal.benchmarks import Problem, cli, phase_times, run_benchmark
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.tables import read_table
 from botorch_epal.exceptions import InputError
@@ -54,7 +54,7 @@ def test_an_interrupted_benchmark_resumes(tmp_path):
         run_benchmark(**options | {"problems": [Problem("bowls", two_bowls, UNIT_2D)]})
 
 
-def test_the_command(tmp_path, capsys):
+def test_the_command(tmp_path, capsys, monkeypatch):
     arguments = (
         "--problems test_benchmarks:BOWLS paper --methods epal --seeds 1 --budget 14 --no-stop"
     )
@@ -64,6 +64,7 @@ def test_the_command(tmp_path, capsys):
         14,
         14,
     ]
+    monkeypatch.setattr(phase_times, "ASKS", [("BraninCurrin", 12)])
     cli.main(["bench", "--suite", "phases", "--cells", "100"])
     assert "Syncs" in capsys.readouterr().out
 
@@ -139,7 +140,7 @@ def test_plots_of_empty_and_unfinished_results(m, space, max_evals):
     for plot, ax in zip(
         (plotting.plot_front, plotting.plot_cells, plotting.plot_history), axes, strict=True
     ):
-        assert plot(result, ax) is ax and (ax.has_data() or ax.texts)
+        assert plot(result, ax) is ax and (ax.has_data() or ax.texts or ax.child_axes)
     figure.canvas.draw()
     if max_evals == 9:
         drawn = plotting.plot_front(result, objectives=(1, 0)).lines[0].get_xydata()

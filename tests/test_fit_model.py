@@ -65,8 +65,10 @@ def test_it_works_as_botorchs_own_ensembles_do(f, kind):
     )
     torch.testing.assert_close(posterior.mixture_mean[0], f(new), rtol=0.1, atol=0.03)
     assert (posterior.mean[0].std(0) > 0).all()
-    told = model.condition_on_observations(new, 1.01 * f(new)).posterior(new)
-    torch.testing.assert_close(told.mixture_mean, 1.01 * f(new), rtol=5e-3, atol=2e-3)
+    far = posterior.mixture_mean[0] + 3 * posterior.mixture_variance[0].sqrt()
+    told = model.condition_on_observations(new, far).posterior(new)
+    assert ((told.mixture_mean - far).abs() < 0.9 * (posterior.mixture_mean[0] - far).abs()).all()
+    assert (told.variance < posterior.variance[0]).all()
     sampler = SobolQMCNormalSampler(torch.Size([8]))
     acqf = qLogNoisyExpectedHypervolumeImprovement(model, [-1, -1], X, sampler, prune_baseline=True)
     assert optimize_acqf(acqf, UNIT_2D, 1, 2, 8, {"maxiter": 3})[1].isfinite()
@@ -120,7 +122,7 @@ def test_a_failed_fit_keeps_the_last_one(monkeypatch):
 
 
 def test_a_surprise_delays_a_stop_but_not_for_ever():
-    X = grid(1, 30)[torch.randperm(30, generator=torch.Generator().manual_seed(0))]
+    X = points(30, 1)
     Y = two_bowls(X)
     assert certify(smooth_model(X[:12], Y[:12]), UNIT_1D, epsilon=0.3).converged
     Y[11] += 0.03

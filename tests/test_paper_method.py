@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.exceptions import ModelCheckWarning
 from botorch_epal.methods.paper.certificate import PaperCertificate
-from botorch_epal.run import analysis
+from botorch_epal.registry import METHODS
 
 
 @pytest.mark.parametrize(
@@ -43,7 +44,7 @@ def test_equals_the_literal_algorithm_round_for_round(
                 np.testing.assert_allclose(getattr(self._nodes, column), expected, atol=1e-7)
             return refined
 
-    monkeypatch.setattr(analysis, "PaperCertificate", Compared)
+    monkeypatch.setitem(METHODS, "paper", replace(METHODS["paper"], certifier=Compared))
     scales = double(variances).sqrt().diag()
     f = noisy(PriorDraw.sample(np.random.default_rng(0), d, lengthscales, math.inf, scales), 0.01)
     run = AdaptiveEpsilonPAL(

@@ -17,6 +17,7 @@ from scipy import stats
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.benchmarks.priors import KnownPrior
+from botorch_epal.constants import TRUST
 from botorch_epal.exceptions import InputError
 from botorch_epal.methods.paths import budget
 from botorch_epal.methods.paths.errors import gap_bounds, largest_leads, worst_designs
@@ -109,7 +110,7 @@ def test_errors_equal_brute_force(m, n):
 
 @pytest.mark.parametrize("delta", [0.005, 0.05, 0.5])
 def test_monte_carlo_error_and_every_look_fit_in_delta(delta):
-    count, risk = budget.num_paths(delta), (1 - budget.LOOKS_SHARE) * delta
+    count, risk = budget.num_paths(delta), (1 - TRUST.looks_share) * delta
     ranks = np.array([budget.certifying_rank(count, delta, n) for n in range(2000)])
     assert ranks.min() > 5 and risk + stats.binom.cdf(ranks - 1, count, risk).sum() <= delta
 

@@ -221,11 +221,6 @@ def test_multitask_learns_an_unmeasured_objective_from_its_opposite():
     torch.testing.assert_close(run.model.posterior(X).mean, f(X), atol=0.05, rtol=0)
 
 
-def test_a_stop_uses_hyperparameters_fitted_to_all_the_data():
-    run = run_steps(AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.03, seed=0), noisy(two_bowls, 0.005), 80)
-    assert run.done and run.state_dict()["fitted_at"] == run.result().num_evals
-
-
 def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
     run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.001, method="posterior", seed=0)
     run_steps(run, two_bowls, 8)

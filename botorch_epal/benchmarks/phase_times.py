@@ -22,11 +22,14 @@ from botorch_epal.run.run import Run
 from botorch_epal.run.state import RunState
 from botorch_epal.spaces.box import Box
 
+# Problems, and their numbers of results.
+ASKS = [("BraninCurrin", 49), ("VehicleSafety", 49), ("DTLZ2/10", 200)]
+
 
 def ask_costs(device: str) -> str:
     """An ask that needs no fit, and a certificate that could end a run. The last is on the CPU."""
     rows, devices = [], list(dict.fromkeys([device, "cpu"]))
-    for name, n in (("BraninCurrin", 48), ("VehicleSafety", 48), ("DTLZ2/10", 200)):
+    for name, n in ASKS:
         cells = []
         for place in devices:
             run = ready_to_ask(name, n, place)

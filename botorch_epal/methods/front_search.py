@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.dominance import excess, pareto_mask
 from botorch_epal.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
@@ -25,8 +26,6 @@ from botorch_epal.utils.tensors import (
     rows_in,
 )
 
-NUM_STARTS = 512
-NUM_DIRECTIONS = 40
 # In units of ε, what leaving the region of interest costs a point, per tolerance.
 PENALTY = 100.0
 
@@ -68,18 +67,26 @@ def search_front(
 ) -> tuple[Points, Goal]:
     """Points that span the space, then an evolution strategy on each front."""
     space = problem.space
-    starts = torch.cat([problem.X_measured, space.candidates(NUM_STARTS, problem.seed)])
+    starts = torch.cat([problem.X_measured, space.candidates(EFFORT.spanning_points, problem.seed)])
     points = Points.at(problem, starts)
     points = points[first_occurrences(points.X)]
     goal = Goal.of(problem, points.mean, points.std)
     if len(space.axes):
         rounds = min(3 + len(space.axes), 12)
         steps = np.geomspace(0.25, 0.02, rounds)
-        points = evolve(problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng)
+        points = evolve(problem, goal, points, levels, b, steps, EFFORT.front_directions, rng)
         if problem.region.has_holes:
             levels = [level for level in levels if level > -b]
             points = evolve(
-                problem, goal, points, levels, b, steps, NUM_DIRECTIONS, rng, with_margin=True
+                problem,
+                goal,
+                points,
+                levels,
+                b,
+                steps,
+                EFFORT.front_directions,
+                rng,
+                with_margin=True,
             )
         if problem.epsilon is None:
             # These points crowd a constraint's boundary, so they say nothing of its range.

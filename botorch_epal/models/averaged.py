@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import TRUST
 from botorch_epal.models import export
 from botorch_epal.models.family import FamilyEvidence
 from botorch_epal.models.particles import Particles, find_mode, rough_start, smooth_start
@@ -22,8 +23,6 @@ from botorch_epal.surrogates.surrogate import Members
 from botorch_epal.utils.tensors import arange, like, median
 from botorch_epal.utils.warp import signed_log
 
-# The logarithm of an output must lead by this much in log posterior density.
-LOG_MARGIN = 3.0
 # A fit sees at most this many designs, and fewer where that would take too much memory.
 MAX_DESIGNS, MAX_PAIR_TERMS = 400, 4_000_000
 # There are as many members as keep their Cholesky factors within this many entries for each output.
@@ -175,7 +174,7 @@ def _choose_scale(data: TrainingSet, j: int) -> tuple[float, Fit]:
         # −log |d standardised / dy| over the rows that the fit saw.
         jacobian = len(evidence.y) * float(scale.log() + sign * shift)
         jacobian += sign * float(scale) * evidence.y.sum()
-        candidates.append((mode.loss + jacobian + LOG_MARGIN * abs(sign), sign, mode))
+        candidates.append((mode.loss + jacobian + TRUST.log_margin * abs(sign), sign, mode))
     return min(candidates, key=lambda candidate: candidate[0])[1:]
 
 

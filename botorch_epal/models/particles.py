@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from botorch_epal.constants import TRUST
 from botorch_epal.models.family import FamilyEvidence
 from botorch_epal.models.stationary import FAILED, Fit, best_fit, one_blas_thread
 
-CHAIN_STEPS = 48
 STEP_SIZES = (0.2, 0.4, 0.7)
 # A second mode is dropped if no parameter differs by more than the first number, or if its log
 # density is lower by the second.
-SAME_MODE, HOPELESS = 0.5, 12.0
+SAME_MODE = 0.5
 
 
 class Particles:
@@ -31,7 +31,10 @@ class Particles:
         best = min(modes, key=lambda mode: mode.loss - 0.01 * (mode is modes[0]))
         rivals = [mode for mode in modes if np.abs(mode.values - best.values).max() > SAME_MODE]
         self.best = best.values
-        self.modes = [best, *(mode for mode in rivals if mode.loss < best.loss + HOPELESS)]
+        self.modes = [
+            best,
+            *(mode for mode in rivals if mode.loss < best.loss + TRUST.hopeless_mode),
+        ]
         self._drawn: dict[int, np.ndarray] = {}
 
     def draw(self, which: range) -> np.ndarray:
@@ -58,11 +61,13 @@ class Particles:
         rngs = [np.random.default_rng([len(evidence.y), i]) for i in samples]
         which = [rng.choice(len(roots), p=chances) for rng in rngs]
         root, mode = np.stack(roots)[which], np.stack([mode.values for mode in self.modes])[which]
-        normals = np.stack([rng.normal(size=(CHAIN_STEPS, mode.shape[-1])) for rng in rngs], axis=1)
-        slack = np.stack([rng.exponential(size=CHAIN_STEPS) for rng in rngs], axis=1)
+        normals = np.stack(
+            [rng.normal(size=(TRUST.chain_steps, mode.shape[-1])) for rng in rngs], axis=1
+        )
+        slack = np.stack([rng.exponential(size=TRUST.chain_steps) for rng in rngs], axis=1)
         _, spread, lowest, highest = evidence.prior
         theta, z, excess = mode.copy(), 0 * mode, np.array([self.modes[i].loss for i in which])
-        for step in range(CHAIN_STEPS):
+        for step in range(TRUST.chain_steps):
             size = STEP_SIZES[step % len(STEP_SIZES)]
             moved = math.sqrt(1 - size**2) * z + size * normals[step]
             # Past a limit the density goes on as the prior's would, from the likelihood there.

@@ -15,16 +15,13 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from botorch_epal.constants import TRUST
 from botorch_epal.exceptions import FitWarning, InputError, warn
 from botorch_epal.models.default import DefaultModel, Fitted
 from botorch_epal.models.training_set import TrainingSet
 from botorch_epal.surrogates import checks
 from botorch_epal.surrogates.conditioned import check_size
 
-# From one rung to the next the data grow by one part in so many: as a rule, and after a surprise.
-RUNG_STEPS, SURPRISED_RUNG_STEPS = 8, 24
-# Every so many rungs a fit starts afresh. Those between start from the rung before.
-RESTART_EVERY = 4
 # A fit needs this many values of each output, unless there are no more.
 MIN_VALUES = 5
 NUM_REMEMBERED = 16
@@ -40,12 +37,12 @@ def fit_on_ladder(
     n, ladder = len(data.X), _Ladder(kernel, data)
     tasks = max(group.stop - group.start for group in data.groups)
     check_size(n * tasks, tasks)
-    rungs = ladder.rungs(RUNG_STEPS, 2)
+    rungs = ladder.rungs(TRUST.rung_steps, 2)
     if not rungs or not (fitted := ladder.climb(rungs)).explains(data.Y):
         return conditioned(ladder.fit(n, None))
-    model, finer = conditioned(fitted), ladder.rungs(SURPRISED_RUNG_STEPS, 1)[-1]
+    model, finer = conditioned(fitted), ladder.rungs(TRUST.surprised_rung_steps, 1)[-1]
     if finer > rungs[-1]:
-        errors = model.surrogate.forecast_errors(min(n - rungs[-1], checks.MIN_CHECKS))
+        errors = model.surrogate.forecast_errors(min(n - rungs[-1], TRUST.checked_results))
         if checks.is_surprising(errors):
             fitted = ladder.fit(finer, None)
             return conditioned(fitted if fitted.explains(data.Y) else ladder.fit(n, None))
@@ -58,7 +55,8 @@ class _Ladder:
         geometry, (n, k) = data.geometry, data.Y.shape
         columns = [data.X, data.Y, data.Yvar, data.fallback_scale.expand(n, k)]
         self._rows = torch.cat(columns, dim=-1).cpu().numpy()
-        self._counts = (~np.isnan(self._rows[:, -3 * k : -2 * k])).cumsum(0).min(-1)
+        self._Y = self._rows[:, -3 * k : -2 * k]
+        self._counts = (~np.isnan(self._Y)).cumsum(0).min(-1)
         setup = (
             kernel,
             data.groups,
@@ -77,7 +75,8 @@ class _Ladder:
 
     def climb(self, rungs: list[int]) -> Fitted:
         """The fit at the last of these rungs."""
-        previous = self.climb(rungs[:-1]) if (len(rungs) - 1) % RESTART_EVERY else None
+        is_warm = (len(rungs) - 1) % TRUST.restart_every and self._has_like_spread(*rungs[-2:])
+        previous = self.climb(rungs[:-1]) if is_warm else None
         if previous is not None and not previous.explains(self._data.Y[: rungs[-1]]):
             previous = None
         return self.fit(rungs[-1], previous)
@@ -100,9 +99,13 @@ class _Ladder:
                 _remembered.popitem(last=False)
         return fitted
 
+    def _has_like_spread(self, earlier: int, later: int) -> bool:
+        before, after = (np.nanstd(self._Y[:size], axis=0) for size in (earlier, later))
+        return bool((after <= TRUST.restart_spread * before).all())
+
     def _earlier_fit(self, size: int, error: Exception) -> Fitted:
         advice = "Check the data for outliers, or pass noise_std."
-        rungs = [rung for rung in self.rungs(RUNG_STEPS, 2) if rung < size]
+        rungs = [rung for rung in self.rungs(TRUST.rung_steps, 2) if rung < size]
         if not rungs or not (fitted := self.climb(rungs)).explains(self._data.Y):
             raise InputError(f"Fitting the model failed ({error}). {advice}") from error
         warn(

@@ -7,8 +7,8 @@ from functools import cached_property
 
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.certificate import Certificate
-from botorch_epal.methods.paths.sampling import QUICK_MEMBERS
 from botorch_epal.policies.score import Score
 
 
@@ -25,4 +25,4 @@ class Hypervolume:
     def score(self) -> Score:
         problem, goal = self.certificate.problem, self.certificate.goal
         score = Score.of(problem, goal, self.certificate.candidates, b=None)
-        return replace(score, surrogate=problem.surrogate.batch(range(QUICK_MEMBERS)))
+        return replace(score, surrogate=problem.surrogate.batch(range(EFFORT.quick_members)))

@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.dominance import thin
-from botorch_epal.methods.front_search import NUM_STARTS, Points
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import remaining_gaps
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.surrogate import Surrogate
 
 MAX_WITNESSES = 96
-# In units of ε, a gap that needs no more evaluations. A proof needs some room below 1.
-SETTLED = 0.85
 # Corners are rounded over this share of ε plus a box's width.
 SMOOTHING = 0.025
 
@@ -36,7 +35,7 @@ class OpenGap:
         best = points.witnesses(problem, goal, lower)
         best = best[thin(lower[best, : goal.m], MAX_WITNESSES)]
         # The points start from the measured designs, and then from points that span the space.
-        spanning = upper[: len(problem.X_measured) + NUM_STARTS]
+        spanning = upper[: len(problem.X_measured) + EFFORT.spanning_points]
         gap = remaining_gaps(goal, spanning, goal.is_excluded(spanning), lower[best])[0]
         closed = float((gap <= 1).double().mean())
         return OpenGap(problem, goal, b, points[best], lower[best, : goal.m], closed)
@@ -49,7 +48,7 @@ class OpenGap:
         return replace(self, witness_lower=lower[:, : self.goal.m])
 
     def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
-        """log log(1 + the gap above `SETTLED`), which stays well scaled at any gap."""
+        """log log(1 + the gap above `EFFORT.settled_gap`), which stays well scaled at any gap."""
         goal, m = self.goal, self.goal.m
         lower, upper = (end / goal.unit for end in self.problem.box(mean, self.b * std))
         sides = upper - lower
@@ -63,7 +62,7 @@ class OpenGap:
             ahead = (upper[:, None, :m] - self.witness_lower) / softness.unsqueeze(-1)
             nearest = torch.cat([ahead.logsumexp(-1), gap / softness], dim=-1)
             gap = softness * (nearest * (-nearest).softmax(-1)).sum(-1, keepdim=True)
-        is_open = softness * softplus(_tamed((gap - SETTLED) / softness), threshold=40)
+        is_open = softness * softplus(_tamed((gap - EFFORT.settled_gap) / softness), threshold=40)
         is_wanted = logsigmoid(_tamed((upper - goal.floor.clamp_min(-1e30)) / softness)).sum(-1)
         return is_open[:, 0].log1p().log() + is_wanted
 

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
@@ -23,8 +24,6 @@ from botorch_epal.policies.open_gap import OpenGap
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.tensors import chunk_rows, distinct_rows, first_argmax
 
-# What a gain within the optimiser's fixed slice counts for, against one on the whole front.
-SLICE_WORTH = 1e-4
 # Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
 REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
 # What lying in a failing region takes from a score.
@@ -32,11 +31,6 @@ LEFT_OUT = 50.0
 NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 64, (0.08, 0.03, 0.01)
 # Past this many designs, a batch is filled by the method.
 MAX_IN_TURN = 64
-# In units of εᵐ, the gain that is worth as much as measuring where a gap of about 2.5 ε is open.
-GAP_WORTH = 30.0
-# That worth grows as this power of the share of the space that is closed. While much of it is open,
-# a proof is far off, and designs for the front serve it almost as well.
-POWER = 6
 
 
 @dataclass(frozen=True)
@@ -140,12 +134,12 @@ class Score:
         if self.gain_in_slice is None:
             score = self.gain(centre, deviation)
         else:
-            fallback = math.log(SLICE_WORTH) + self.gain_in_slice(centre, deviation)
+            fallback = math.log(EFFORT.slice_worth) + self.gain_in_slice(centre, deviation)
             score = self.gain(centre, deviation, guide=0.0).logaddexp(fallback)
         if len(shape) > 1:  # the mean over the members
             score = score.view(shape).logsumexp(0) - math.log(shape[0])
         if self.gap is not None:
-            worth = GAP_WORTH * max(self.gap.closed, 0.1) ** POWER
+            worth = EFFORT.gap_worth * max(self.gap.closed, 0.1) ** EFFORT.gap_worth_power
             score = score.logaddexp(math.log(worth) + self.gap(mean, std))
         if self.problem.region.has_holes:
             score = score - LEFT_OUT * self.problem.region.with_margin().leaves_out(X)

@@ -7,11 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT, TRUST
 from botorch_epal.methods.band.width import band_width
-from botorch_epal.methods.front_search import NUM_STARTS
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.record.observations import Observations
-from botorch_epal.surrogates.checks import FALSE_ALARM
 from botorch_epal.utils.tensors import arange, distances, like
 
 # A batch may leave an output out on purpose, so only this many results of one step count.
@@ -51,7 +50,7 @@ def _beyond_chance(positions: Tensor, is_missing: Tensor, step: Tensor) -> Tenso
     # Two imagined results of each kind keep a rate from few results away from 0 and 1.
     elsewhere = ~is_later & ~is_near
     rate = ((elsewhere & is_missing).to(distance).sum(-1) + 2) / (elsewhere.sum(-1) + 4)
-    return centre[(centre + 1) * rate**streak < FALSE_ALARM]
+    return centre[(centre + 1) * rate**streak < TRUST.false_alarm]
 
 
 def _is_needed(problem: Problem, X: Tensor, output: int) -> bool:
@@ -60,7 +59,7 @@ def _is_needed(problem: Problem, X: Tensor, output: int) -> bool:
     A gap adds two intervals, so narrower ones leave a stop within reach.
     """
     surrogate, space = problem.surrogate, problem.space
-    goal = Goal.of(problem, *surrogate.predict(space.candidates(NUM_STARTS, seed=0)))
+    goal = Goal.of(problem, *surrogate.predict(space.candidates(EFFORT.spanning_points, seed=0)))
     mean, std = surrogate.predict(X)
     std = std * (arange(surrogate.num_outputs, std) == output)
     lower, upper = problem.box(mean, band_width(surrogate, space, problem.delta) * std)

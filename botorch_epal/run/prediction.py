@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
-from botorch_epal.methods.paths.sampling import FULL_MEMBERS, QUICK_MEMBERS
+from botorch_epal.constants import EFFORT, TRUST
 from botorch_epal.run.analysis import Analysis
 from botorch_epal.utils.tensors import chunk_rows, exact_arithmetic, like, sobol
 
@@ -22,14 +22,14 @@ def predict(analysis: Analysis, designs: Any) -> pd.DataFrame:
     settings, problem = analysis.settings, analysis.problem
     names, surrogate, X = settings.names, problem.surrogate, settings.designs("designs", designs)
     k, m = surrogate.num_outputs, problem.criteria.num_objectives
-    unit = sobol(FULL_MEMBERS * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)
-    normals = like(stats.norm.ppf(unit), X).view(FULL_MEMBERS, NUM_DRAWS, 1, k)
+    unit = sobol(TRUST.members * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)
+    normals = like(stats.norm.ppf(unit), X).view(TRUST.members, NUM_DRAWS, 1, k)
     levels = like([0.5, settings.delta / 2, 1 - settings.delta / 2], X)
     parts = [X.new_empty(3, 0, m + k)]
     for chunk in X.split(chunk_rows(normals.numel())) if len(X) else ():
         moments = [
             [x.expand(len(batch), -1, -1) for x in surrogate.batch(batch).predict(chunk)]
-            for batch in surrogate.batches(FULL_MEMBERS, QUICK_MEMBERS)
+            for batch in surrogate.batches(TRUST.members, EFFORT.quick_members)
         ]
         mean, std = (torch.cat(part).unsqueeze(1) for part in zip(*moments, strict=True))
         Y = surrogate.observed(mean + std * normals).flatten(0, 1)

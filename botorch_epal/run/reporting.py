@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import TRUST
 from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.methods.criteria import Criteria
 from botorch_epal.methods.dominance import pareto_mask
@@ -20,7 +21,6 @@ from botorch_epal.record.trials import Record
 from botorch_epal.result import Cells, Context, ParetoResult
 from botorch_epal.run.analysis import Analysis
 from botorch_epal.run.state import RunState
-from botorch_epal.surrogates.checks import MIN_CHECKS
 from botorch_epal.utils.caveat import Kind
 from botorch_epal.utils.tensors import first_occurrences, like, rows_in
 from botorch_epal.verdict.caveats import outcome_caveats
@@ -97,7 +97,7 @@ def _forecast(analysis: Analysis, status: Status) -> Forecast:
     if status in (Status.converged, Status.infeasible):
         return Forecast(0, 0, 0)
     problem, n = analysis.problem, analysis.problem.num_successes
-    least, most = max(analysis.num_initial + MIN_CHECKS - n, 1), math.inf
+    least, most = max(analysis.num_initial + TRUST.checked_results - n, 1), math.inf
     # Exact results use a pool up.
     if problem.space.size is not None and len(problem.X_exhausted) >= len(problem.X_measured):
         most = max(problem.space.size - len(problem.X_measured), 1)

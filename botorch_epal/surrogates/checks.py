@@ -5,18 +5,15 @@ from __future__ import annotations
 from scipy import stats
 from torch import Tensor
 
-# A run doesn't stop until its last so many measurements agree with the predictions for them.
-MIN_CHECKS = 5
-# The chance that each of the two tests below rejects a correct model.
-FALSE_ALARM = 0.001
+from botorch_epal.constants import TRUST
 
 
 def has_outlier(z: Tensor) -> bool:
     """Valid however the standardised residuals `z` are correlated."""
-    return bool(len(z) and float(z.abs().max()) > stats.norm.isf(FALSE_ALARM / 2 / len(z)))
+    return bool(len(z) and float(z.abs().max()) > stats.norm.isf(TRUST.false_alarm / 2 / len(z)))
 
 
 def is_surprising(z: Tensor) -> bool:
     """Whether the errors of successive predictions hold an outlier, or are too large as a whole."""
-    too_large = len(z) and float(z.square().sum()) > stats.chi2.isf(FALSE_ALARM, len(z))
+    too_large = len(z) and float(z.square().sum()) > stats.chi2.isf(TRUST.false_alarm, len(z))
     return bool(too_large) or has_outlier(z)

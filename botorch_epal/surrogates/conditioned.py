@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import TRUST
 from botorch_epal.exceptions import InputError
 from botorch_epal.surrogates.kernels import same_design
 from botorch_epal.surrogates.matheron import MatheronPaths
@@ -19,8 +20,6 @@ from botorch_epal.utils.tensors import cholesky, chunk_rows, like, row_keys
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
 ROUNDING = 1e-14
-# A few residuals set a kurtosis, so its excess is trusted only up to that of a logistic law.
-MAX_EXCESS = 1.2
 # A factor takes 8 N² bytes and N³ / 3 operations, for each output or group of tasks.
 MAX_RESULTS, MAX_JOINT_VALUES = 10_000, 16_000
 
@@ -179,7 +178,11 @@ class ConditionedProcess(Generic[KernelType]):
         """`... x k`: the degrees of freedom of the t law with each output's residual kurtosis."""
         squares = [z.square() for z in self.residuals()]
         kurtosis = torch.stack([s.square().mean(-1) / s.mean(-1).square() for s in squares], -1)
-        return (4 + 6 / (kurtosis.nan_to_num(0.0) - 3).clamp(1e-6, MAX_EXCESS)).cpu().numpy()
+        return (
+            (4 + 6 / (kurtosis.nan_to_num(0.0) - 3).clamp(1e-6, TRUST.max_excess_kurtosis))
+            .cpu()
+            .numpy()
+        )
 
     @cached_property
     def prior_variance(self) -> Tensor:

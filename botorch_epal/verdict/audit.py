@@ -14,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import TRUST
 from botorch_epal.methods.dominance import gaps, pareto_front
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.kernels import PROFILES
@@ -26,16 +27,8 @@ from botorch_epal.utils.tensors import (
     median,
 )
 
-NUM_PROBES = 5
 # They are sought among this many of the latest rows, a stretch at a time.
-WINDOW, STRETCH = 100, 10
-# A row counts as a probe if it settled at least this share of what the best design would have.
-PROBE_SHARE = 0.6
-DEVIATIONS = 4.0
-# The doubting model's lengthscale, in typical distances from a design to the nearest measured one.
-REACH = 2.0
-# It follows the fitted lengthscales only this far from treating all inputs alike.
-MAX_STRETCH = 3.0
+STRETCH = 10
 JITTER = 1e-6
 MAX_CANDIDATES, MAX_TARGETS, MAX_ROWS = 1024, 512, 1000
 
@@ -53,15 +46,17 @@ class Audit:
         candidates = distinct_rows(torch.cat([spread, known[: MAX_TARGETS // 4]]))
         self._candidates = candidates[~problem.region.with_margin().leaves_out(candidates)]
         nearest = distances(self._place(spread), self._place(self._X)).amin(-1)
-        self._lengthscale = REACH * median(nearest.where(nearest > 0, torch.nan)).nan_to_num(1.0)
+        self._lengthscale = TRUST.audit_reach * median(
+            nearest.where(nearest > 0, torch.nan)
+        ).nan_to_num(1.0)
         mean = self._mean(known)
         feasible = goal.is_feasible(mean) & problem.region.admits(known)
         self._front = pareto_front(mean[feasible, : goal.m])
 
     @cached_property
     def start(self) -> int | None:
-        """How many rows back the last `NUM_PROBES` probes began, if there were so many."""
-        n, count = len(self._X), min(WINDOW, len(self._X) - 1)
+        """How many rows back the last `TRUST.audit_probes` probes began, if there were so many."""
+        n, count = len(self._X), min(TRUST.audit_window, len(self._X) - 1)
         X = torch.cat([self._X[n - count :], self._candidates])
         mean, whitened = self._mean(X), self._whitened(self._X, X)
         if self._score(mean, _left(whitened.square().sum(0))).max() <= 1:
@@ -72,12 +67,12 @@ class Audit:
             covariance.addr_(whitened[n - count + i], whitened[n - count + i])
             score = self._score(mean, covariance.diag().clamp_min(1e-12).sqrt())
             settled = _settled(score, covariance)
-            probed.append((settled[i] >= PROBE_SHARE * settled.max()) | (score.max() <= 1))
-            if len(probed) % STRETCH == 0 and torch.stack(probed).sum() >= NUM_PROBES:
+            probed.append((settled[i] >= TRUST.probe_share * settled.max()) | (score.max() <= 1))
+            if len(probed) % STRETCH == 0 and torch.stack(probed).sum() >= TRUST.audit_probes:
                 break
         is_probe = torch.stack(probed)
         back = is_probe.nonzero()[:, 0]
-        return int(back[NUM_PROBES - 1]) + 1 if len(back) >= NUM_PROBES else None
+        return int(back[TRUST.audit_probes - 1]) + 1 if len(back) >= TRUST.audit_probes else None
 
     def probes(self, q: int, X_pending: Tensor) -> Tensor:
         """Up to `q` of them, each given the designs before it."""
@@ -85,7 +80,7 @@ class Audit:
         is_free = self._problem.may_evaluate(X, X_pending)
         chosen, mean = [X[:0]], self._mean(X)
         covariance = self._covariance(X, self._whitened(torch.cat([self._X, X_pending]), X))
-        for _ in range(min(q, int(is_free.sum()), NUM_PROBES)):
+        for _ in range(min(q, int(is_free.sum()), TRUST.audit_probes)):
             variance = covariance.diag().clamp_min(1e-12)
             settled = _settled(self._score(mean, variance.sqrt()), covariance)
             if settled.masked_fill_(~is_free, 0.0).max() <= 0:
@@ -121,7 +116,7 @@ class Audit:
 
     def _score(self, mean: Tensor, std: Tensor) -> Tensor:
         """How far a design could lie beyond the front, in units of ε, under the doubt."""
-        goal, doubt = self._goal, DEVIATIONS * std.unsqueeze(-1) * self._spread
+        goal, doubt = self._goal, TRUST.audit_deviations * std.unsqueeze(-1) * self._spread
         upper = mean + doubt
         if not len(self._front):
             return std * ~goal.is_infeasible(upper) + 1
@@ -159,7 +154,7 @@ class Audit:
             (logarithm - logarithm.nanmean())
             .exp()
             .nan_to_num(1.0)
-            .clamp(1 / MAX_STRETCH, MAX_STRETCH)
+            .clamp(1 / TRUST.audit_stretch, TRUST.audit_stretch)
         )
 
     @staticmethod

@@ -18,7 +18,7 @@ def outcome_caveats(
     if problem.region.has_holes:
         caveats.append(_failing_region(problem, outcome, train_X, train_Y))
     is_stalled = status in (Status.running, Status.max_evals)
-    suspects = suspect_caveats(problem, train_X, train_Y, is_stalled)
+    suspects = suspect_caveats(problem, train_X, train_Y)
     caveats += suspects
     # One wrong result also looks like noise.
     if is_stalled and len(outcome.boxes) and not suspects:

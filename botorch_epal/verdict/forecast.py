@@ -20,8 +20,19 @@ class Forecast(NamedTuple):
 UNKNOWN = Forecast(math.inf, math.inf, math.inf)
 
 
+# Above this multiple of ε, most runs of the suite never stopped.
+OUT_OF_SIGHT = 8.0
+
+
 def forecast(n: int, gap: float, least: int, most: float) -> Forecast:
-    """From a certificate of `gap` ε after `n` results, and limits on what is still needed."""
-    median = n * (math.sqrt(min(max(gap, 1), 1e4)) - 1) + 8
-    low, median, high = (min(max(x, least), most) for x in (median / 3, median, 3 * median))
-    return Forecast(math.floor(low), round(median), math.ceil(high))
+    """From a certificate of `gap` ε after `n` results, and limits on what is still needed.
+
+    The rule was fitted to runs of the trust suite. Its median is that of the runs that did stop.
+    """
+    gap = min(gap, 100.0)
+    median = 4.0 if gap <= 1 else 9 + (15 + n / 5) * (gap**0.4 - 1)
+    high = (1.2 + gap) * median if gap < OUT_OF_SIGHT or most < 10 * median else math.inf
+    low, median = (min(max(x, least), most) for x in (median / 2, median))
+    if high < math.inf:
+        high = math.ceil(min(max(high, 2 * least), most))
+    return Forecast(math.floor(low), round(median), high)

@@ -15,21 +15,16 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from botorch_epal.constants import TRUST
 from botorch_epal.methods.certificate import Certificate, Certifier
+from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.paths.certificate import PathCertificate
 from botorch_epal.surrogates import checks
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.caveat import Caveat, Kind
-from botorch_epal.utils.tensors import like
+from botorch_epal.utils.tensors import first_argmax, like
 from botorch_epal.verdict.audit import Audit, farthest
-
-# A surprise delays a stop, but not for ever: once the certificate has held for this many results,
-# the run ends with a caveat.
-PATIENCE = 10
-# Where the audit began, the certificate must have been within this multiple of ε.
-AUDIT_SLACK = 1.5
-# An output that has never varied is taken for constant after this many results for each input.
-RESULTS_TO_CONSTANT = 10
 
 
 @dataclass(frozen=True)
@@ -88,7 +83,10 @@ class EnoughResults(Guard):
         if not len(evidence.X):
             # Formulas need no data. Any other model without data is only a prior.
             return bool((problem.surrogate.predict(problem.space.sample(8, 0))[1] < 1e-100).all())
-        return len(evidence.X) >= evidence.num_initial + checks.MIN_CHECKS or evidence.has_tried_all
+        return (
+            len(evidence.X) >= evidence.num_initial + TRUST.checked_results
+            or evidence.has_tried_all
+        )
 
     def caveats(self) -> list[Caveat]:
         text = (
@@ -104,7 +102,7 @@ class OutputsVary(Guard):
 
     @cached_property
     def passes(self) -> bool:
-        is_explored = len(self.evidence.X) >= RESULTS_TO_CONSTANT * (self.problem.space.d + 1)
+        is_explored = len(self.evidence.X) >= TRUST.results_to_constant * (self.problem.space.d + 1)
         return is_explored or not self._constant_outputs
 
     def designs(self, q: int, X_pending: Tensor) -> Tensor:
@@ -127,7 +125,7 @@ class OutputsVary(Guard):
         Y, criteria = self.evidence.Y, self.problem.criteria
         count = (~Y.isnan()).sum(0)
         scatter = (Y - Y.nanmean(0)).square().nansum(0)
-        allowed = like(stats.chi2.isf(checks.FALSE_ALARM, (count - 1).clamp_min(1).tolist()), Y)
+        allowed = like(stats.chi2.isf(TRUST.false_alarm, (count - 1).clamp_min(1).tolist()), Y)
         is_flat = scatter <= allowed * self.evidence.noise + count * (1e-12 * Y.nanmean(0)).square()
         is_needed = criteria.weight.any(-1) | (criteria.function is not None)
         found = (is_flat & is_needed & (count > 1)).nonzero()[:, 0].tolist()
@@ -147,7 +145,7 @@ class Audited(Guard):
         if not self._paths.is_near_stop or (back := self._audit.start) is None:
             return False
         return not back or self._paths.held_under(
-            evidence.model_before(len(evidence.X) - back), AUDIT_SLACK
+            evidence.model_before(len(evidence.X) - back), TRUST.audit_slack
         )
 
     def designs(self, q: int, X_pending: Tensor) -> Tensor:
@@ -173,6 +171,33 @@ class Audited(Guard):
         return Audit(self.problem, paths.goal, evidence.X, evidence.Y, paths.known_designs)
 
 
+class FrontMeasured(Guard):
+    """A table's best estimates are its likeliest to be wrong, so a stop measures them first."""
+
+    waits_for = "measuring the choices that it would return"
+
+    @cached_property
+    def passes(self) -> bool:
+        return not len(self.designs(1, self.evidence.X[:0]))
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        """In turn, the returned design whose estimate lies furthest beyond the measured ones."""
+        problem, paths = self.problem, cast(PathCertificate, self.evidence.certificate)
+        X, goal, chosen = paths.X_returned, paths.goal, X_pending[:0]
+        if problem.space.indices(X) is None or not len(X) or not paths.is_near_stop:
+            return chosen
+        designs = torch.cat([X, problem.X_measured, X_pending])
+        values = Points.at(problem, designs).box(problem, goal, 0.0)[0]
+        own, known = values[: len(X), : goal.m], values[len(X) :]
+        lead = gaps(own, pareto_front(known[goal.is_feasible(known), : goal.m]))[0]
+        lead = lead.masked_fill(~problem.may_evaluate(X, X_pending), 0.0)
+        while len(chosen) < q and lead.max() > TRUST.unmeasured_lead:
+            best = first_argmax(lead.clamp_max(1e30))
+            chosen = torch.cat([chosen, X[best, None]])
+            lead = lead.minimum((own - own[best]).amax(-1))
+        return chosen
+
+
 class NoSurprise(Guard):
     """The latest results must agree with what the model predicted for them."""
 
@@ -186,7 +211,7 @@ class NoSurprise(Guard):
         surrogate = self.problem.surrogate
         if len(
             self.evidence.X
-        ) >= self.evidence.num_initial + checks.MIN_CHECKS and checks.is_surprising(
+        ) >= self.evidence.num_initial + TRUST.checked_results and checks.is_surprising(
             self._latest_errors
         ):
             return [_failed_check("its latest predictions", self._latest_errors)]
@@ -205,11 +230,11 @@ class NoSurprise(Guard):
 
     @cached_property
     def _latest_errors(self) -> Tensor:
-        return self.problem.surrogate.forecast_errors(checks.MIN_CHECKS)
+        return self.problem.surrogate.forecast_errors(TRUST.checked_results)
 
     @property
     def _has_long_held(self) -> bool:
-        evidence, start = self.evidence, len(self.evidence.X) - PATIENCE
+        evidence, start = self.evidence, len(self.evidence.X) - TRUST.patience
         if start < evidence.num_initial or not self.problem.surrogate.can_take_back:
             return False
         earlier = replace(self.problem, surrogate=evidence.model_before(start))

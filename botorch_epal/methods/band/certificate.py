@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.band.selection import select
 from botorch_epal.methods.band.tree import Tree, judge_points
 from botorch_epal.methods.band.width import band_width
@@ -23,14 +24,7 @@ from botorch_epal.methods.problem import Boxes, CellStatus, Outcome, Problem, St
 from botorch_epal.methods.shortlist import BoxShortlist, greedy_cover
 from botorch_epal.utils.tensors import first_occurrences, rows_in
 
-# While points show that a stop is out of reach, a step spends this many cells on its certificate.
-CELLS_A_STEP = 256
-# The operations that a result may spend on tightening its certificate: seconds on one core.
-RESULT_OPERATIONS = 1e11
 MAX_FRONT_ROWS = 1000
-CLOSING_GAP = 2.5
-# Denser witnesses and more cells seldom lower a gap at points by more than this factor.
-WITHIN_REACH = 1.05
 
 
 class BandCertificate:
@@ -57,7 +51,10 @@ class BandCertificate:
 
     @property
     def is_near_stop(self) -> bool:
-        return self.status_of(self.tree) != Status.running or self.tree.point_gap <= WITHIN_REACH
+        return (
+            self.status_of(self.tree) != Status.running
+            or self.tree.point_gap <= EFFORT.within_reach
+        )
 
     @cached_property
     def status(self) -> Status:
@@ -97,7 +94,7 @@ class BandCertificate:
         if self.problem.region.admits_only_measured:
             return True
         point_gap = self._first_judgement[1]
-        return point_gap <= CLOSING_GAP and (
+        return point_gap <= EFFORT.closing_gap and (
             point_gap > 1 or self.status_of(self.tree) == Status.running
         )
 
@@ -119,7 +116,7 @@ class BandCertificate:
         cost = problem.surrogate.cell_cost(len(problem.space.axes)) + 200_000 * self.goal.m
         # Tightening matters little once ε is proved, or while it is far out of reach.
         share = 1.0 if tree.gap > 1 and tree.point_gap < 4 else 0.1
-        max_cells = len(tree.leaves) + int(share * RESULT_OPERATIONS / cost)
+        max_cells = len(tree.leaves) + int(share * EFFORT.result_operations / cost)
         return tree.with_points(dense[len(known) :]).refine(
             lambda _: max_cells, slack=0.02, enough=0.1
         )
@@ -206,7 +203,7 @@ class BandCertificate:
     def _cells_a_step(self, point_gap: float) -> int:
         """A proof is likelier the more room points leave for one, so effort grows with the room."""
         if point_gap > 1:
-            return CELLS_A_STEP
+            return EFFORT.cells_a_step
         room = min((1 - point_gap) / 0.5, 1.0)
         first = min(4096, self.problem.max_cells)
         return math.ceil(first * (self.problem.max_cells / first) ** room)

@@ -8,16 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import largest, pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.utils.tensors import first_argmax
 
-# The gap is closed under narrow bands first, which finds the front before it rules out the rest.
-BOLD_WIDTHS = (0.5, 1.0, 2.0)
 MAX_CANDIDATES = 2048
-HOLE_WEIGHT = 4.0
-SETTLED_GAP = 0.85
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class Focus:
 
 
 def find_focus(problem: Problem, goal: Goal, points: Points, full_b: float) -> Focus:
-    for b in (*(width for width in BOLD_WIDTHS if width < full_b), full_b):
+    for b in (*(width for width in EFFORT.narrow_bands if width < full_b), full_b):
         lower, upper = points.box(problem, goal, b)
         witnesses = points.witnesses(problem, goal, lower)
         gap, witness = points.gaps(problem, goal, upper, lower[witnesses])
@@ -81,9 +78,9 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
         return first_argmax(margin.masked_fill(gap == -math.inf, -math.inf))
     # Prefer points that fill the measured front, except while that would delay the stop.
     if focus.b < b:
-        gap = gap + HOLE_WEIGHT * _holes(problem, goal, points) * (gap > 1)
-    elif largest(gap) < SETTLED_GAP:
-        gap = gap + HOLE_WEIGHT * _holes(problem, goal, points)
+        gap = gap + EFFORT.hole_weight * _holes(problem, goal, points) * (gap > 1)
+    elif largest(gap) < EFFORT.settled_gap:
+        gap = gap + EFFORT.hole_weight * _holes(problem, goal, points)
     challenger = first_argmax(gap)
     witness = focus.witnesses[focus.witness[challenger]]
     could_be_witness = problem.region.admits(points.X[challenger, None]) & goal.is_feasible(

@@ -6,16 +6,14 @@ import math
 
 from scipy import stats
 
-# The part of δ that pays for all the looks together. It enters the bound only by its logarithm.
-LOOKS_SHARE = 0.1
-# Paths are drawn until about this many would break a certificate that only just holds.
-EXPECTED_BREAKS = 50
+from botorch_epal.constants import TRUST
+
 # Below this δ a certificate takes too many paths, and the band is the better tool.
 MIN_DELTA = 0.005
 
 
 def num_paths(delta: float) -> int:
-    return math.ceil(EXPECTED_BREAKS / delta)
+    return math.ceil(TRUST.expected_breaks / delta)
 
 
 def certifying_rank(count: int, delta: float, n: int) -> int:
@@ -26,9 +24,9 @@ def certifying_rank(count: int, delta: float, n: int) -> int:
 
 def rank_for_share(count: int, delta: float, share: float) -> int:
     """For one look, which has this `share` of what δ sets aside for all of them."""
-    risk = (1 - LOOKS_SHARE) * delta
+    risk = (1 - TRUST.looks_share) * delta
     # `ppf` is the least k with P(breaks ≤ k) at or above the level, so P(breaks < k) is below it.
-    return int(stats.binom.ppf(LOOKS_SHARE * delta * share, count, risk))
+    return int(stats.binom.ppf(TRUST.looks_share * delta * share, count, risk))
 
 
 def single_look_rank(count: int, delta: float) -> int:

@@ -9,14 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT, TRUST
 from botorch_epal.methods.front_search import Points, evolve, search_front
-from botorch_epal.methods.paths.designs import (
-    CAUTION,
-    SAFETY,
-    choose_designs,
-    simultaneous_intervals,
-)
-from botorch_epal.methods.paths.sampling import FULL_MEMBERS, QUICK_MEMBERS, PathSample, PathSampler
+from botorch_epal.methods.paths.designs import choose_designs, simultaneous_intervals
+from botorch_epal.methods.paths.sampling import PathSample, PathSampler
 from botorch_epal.methods.paths.screening import rank_challengers
 from botorch_epal.methods.paths.selection import select
 from botorch_epal.methods.paths.shortlist import PathShortlist
@@ -26,18 +22,7 @@ from botorch_epal.methods.problem import Outcome, Problem, Status
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.tensors import distinct_rows
 
-# Paths seldom beat the returned designs except near the front of μ + OPTIMISM · σ.
-OPTIMISM = 2.5
-RETURNED_LEVELS = (-CAUTION, -1.2 * CAUTION)
-# How many of the front's points start a search. A stop still draws at every choice of a pool.
-NUM_STARTS = 192
-# In units of ε, what a stop leaves over for the holes between a shortlist's designs.
-SHORTLIST_ROOM = 0.1
-# A quick certificate within this leaves room to spare: designs are chosen more strictly, and
-# proposals don't wait for the full one.
-AMPLE_GAP = 0.55
-# The band, in deviations, whose gaps stand in for those of paths in a smooth score.
-PATHS_BAND = 3.0
+RETURNED_LEVELS = (-EFFORT.caution, -1.2 * EFFORT.caution)
 
 
 class PathCertificate:
@@ -47,14 +32,16 @@ class PathCertificate:
 
     def __init__(self, problem: Problem, memory: None = None) -> None:
         """Modeling: points along the cautious and the optimistic front."""
-        self.problem, levels = problem, [*RETURNED_LEVELS, OPTIMISM]
-        self.candidates, self.goal = search_front(problem, levels, SAFETY, self._rng(0))
+        self.problem, levels = problem, [*RETURNED_LEVELS, EFFORT.optimism]
+        self.candidates, self.goal = search_front(
+            problem, levels, TRUST.feasible_deviations, self._rng(0)
+        )
 
     @cached_property
     def X_returned(self) -> Tensor:
         """The pessimistic Pareto set: the designs that would be returned now."""
         limit = max(48 * min(self.goal.m - 1, 4), 1)
-        return choose_designs(self.problem, self.goal, self.candidates, limit, QUICK_MEMBERS)
+        return choose_designs(self.problem, self.goal, self.candidates, limit, EFFORT.quick_members)
 
     @cached_property
     def quick_certificate(self) -> PathSample:
@@ -68,7 +55,7 @@ class PathCertificate:
         if not len(problem.space.axes):
             return PathSampler(problem, self.goal, ranked)
         inside = Tree.grow(problem, quick).sample(problem, 256, self._rng(4))
-        starts = torch.cat([ranked[: 2 * NUM_STARTS], quick.challenges.X, inside])
+        starts = torch.cat([ranked[: 2 * EFFORT.path_starts], quick.challenges.X, inside])
         return PathSampler(problem, self.goal, starts)
 
     @cached_property
@@ -83,7 +70,7 @@ class PathCertificate:
             more = problem.space.spread(wanted, problem.seed + 1)
             spare = distinct_rows(torch.cat([spare, more.to(problem.dtype).double()]))
         challenges = self.quick_certificate.challenges
-        return select(problem, self.goal, challenges, QUICK_MEMBERS, spare, q, X_pending)
+        return select(problem, self.goal, challenges, EFFORT.quick_members, spare, q, X_pending)
 
     @property
     def gap(self) -> float:
@@ -95,17 +82,19 @@ class PathCertificate:
 
     @cached_property
     def status(self) -> Status:
-        if not (self.is_near_stop and self.full_certificate.holds(1 - SHORTLIST_ROOM)):
+        if not (self.is_near_stop and self.full_certificate.holds(1 - TRUST.shortlist_room)):
             return Status.running
         return Status.converged if len(self._final_designs) else Status.infeasible
 
     @property
     def is_closing(self) -> bool:
-        return not len(self.X_returned) or (self.gap > AMPLE_GAP and self.status == Status.running)
+        return not len(self.X_returned) or (
+            self.gap > EFFORT.ample_gap and self.status == Status.running
+        )
 
     @property
     def band(self) -> float | None:
-        return PATHS_BAND if self.is_closing else None
+        return EFFORT.paths_band if self.is_closing else None
 
     @property
     def known_designs(self) -> Tensor:
@@ -145,23 +134,32 @@ class PathCertificate:
             points = Points.cat([points, Points.at(problem, self.quick_certificate.challenges.X)])
             steps = np.geomspace(0.15, 0.005, min(4 + 3 * a, 24))
             levels, rng = [*RETURNED_LEVELS], self._rng(1)
-            points = evolve(problem, self.goal, points, levels, SAFETY, steps, max(limit, 32), rng)
-        X = choose_designs(problem, self.goal, points, limit, FULL_MEMBERS)
-        if self.gap > AMPLE_GAP:
+            points = evolve(
+                problem,
+                self.goal,
+                points,
+                levels,
+                TRUST.feasible_deviations,
+                steps,
+                max(limit, 32),
+                rng,
+            )
+        X = choose_designs(problem, self.goal, points, limit, TRUST.members)
+        if self.gap > EFFORT.ample_gap:
             return X
-        strict = choose_designs(problem, self.goal, points, limit, FULL_MEMBERS, strict=True)
+        strict = choose_designs(problem, self.goal, points, limit, TRUST.members, strict=True)
         if not len(strict) or torch.equal(strict, X):
             return X
-        return strict if self._quick_sampler(problem).quick(strict).holds(AMPLE_GAP) else X
+        return strict if self._quick_sampler(problem).quick(strict).holds(EFFORT.ample_gap) else X
 
     @cached_property
     def _challengers(self) -> tuple[Tensor, int]:
-        return rank_challengers(self.problem, self.goal, self.candidates, OPTIMISM + 1)
+        return rank_challengers(self.problem, self.goal, self.candidates, EFFORT.optimism + 1)
 
     def _quick_sampler(self, problem: Problem) -> PathSampler:
         ranked, needed = self._challengers
         return PathSampler(
-            problem, self.goal, ranked[: NUM_STARTS if len(problem.space.axes) else needed]
+            problem, self.goal, ranked[: EFFORT.path_starts if len(problem.space.axes) else needed]
         )
 
     def _rng(self, stage: int) -> np.random.Generator:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT, TRUST
 from botorch_epal.methods.dominance import (
     LOOSE_TIE,
     TIE,
@@ -16,16 +17,8 @@ from botorch_epal.methods.dominance import (
     useful_mask,
 )
 from botorch_epal.methods.front_search import Points
-from botorch_epal.methods.paths.sampling import QUICK_MEMBERS
 from botorch_epal.methods.problem import Boxes, Goal, Problem
 from botorch_epal.utils.tensors import like
-
-# Returned designs lie on the front of μ − CAUTION · σ, and are feasible by SAFETY deviations.
-CAUTION, SAFETY = 0.5, 3.5
-# In units of ε, a hole in the front that is not worth another design.
-RESOLUTION = 0.01
-# In units of ε, what a design must gain to be worth being feasible only within the tolerance.
-DOUBT_COST = 0.15
 
 
 def choose_designs(
@@ -35,9 +28,9 @@ def choose_designs(
 
     If `strict`, none needs the constraints' tolerance, and looser ties make a design useless.
     """
-    m, values = goal.m, points.box(problem, goal, CAUTION)[0]
-    assured = points.box(problem, goal, SAFETY)[0]
-    values = values - DOUBT_COST * (assured[:, m:] < 0).any(-1, keepdim=True)
+    m, values = goal.m, points.box(problem, goal, EFFORT.caution)[0]
+    assured = points.box(problem, goal, TRUST.feasible_deviations)[0]
+    values = values - EFFORT.tolerance_cost * (assured[:, m:] < 0).any(-1, keepdim=True)
     eligible = goal.is_feasible(assured - float(strict))
     eligible &= problem.region.admits(points.X)
     if problem.region.has_holes:
@@ -50,7 +43,7 @@ def choose_designs(
             eligible
         ]
         X, values = X[near], values[near]
-        for batch in problem.surrogate.batches(members, QUICK_MEMBERS):
+        for batch in problem.surrogate.batches(members, EFFORT.quick_members):
             mean, std = problem.surrogate.batch(batch).predict(X)
             is_safe = goal.is_feasible(problem.box(mean, 3 * std)[0] / goal.unit)
             is_safe = is_safe.all(0) if is_safe.dim() > 1 else is_safe
@@ -75,9 +68,9 @@ def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
     columns = np.ascontiguousarray(front.T)
     chosen = [int((front - front.max(0)).sum(-1).argmax())]
     hole = (columns - front[chosen[0], :, None]).max(0)
-    while len(chosen) < limit and hole.max() > RESOLUTION:
+    while len(chosen) < limit and hole.max() > EFFORT.resolution:
         worst = front[hole.argmax()]
-        serves = (worst[:, None] - columns).max(0) <= min(RESOLUTION, hole.max() / 2)
+        serves = (worst[:, None] - columns).max(0) <= min(EFFORT.resolution, hole.max() / 2)
         chosen.append(int(np.where(serves, columns.sum(0), -np.inf).argmax()))
         hole = np.minimum(hole, (columns - front[chosen[-1], :, None]).max(0))
     return chosen

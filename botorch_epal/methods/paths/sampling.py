@@ -10,14 +10,11 @@ from functools import cached_property, partial
 import numpy as np
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT, TRUST
 from botorch_epal.methods.paths import budget
 from botorch_epal.methods.paths.challenge import Batch, Challenges, Search, challenge
 from botorch_epal.methods.problem import Goal, Problem
 
-# The members of the model that a quick and a full certificate draw paths from.
-QUICK_MEMBERS, FULL_MEMBERS = 4, 16
-# A sample is given up once its breaks are this many deviations above those of one that just holds.
-GIVE_UP_DEVIATIONS = 2.0
 # Each use draws from a stream of random numbers of its own.
 QUICK_STREAM, FULL_STREAM = 2, 3
 
@@ -33,15 +30,15 @@ class PathSampler:
         """Few paths and a light search. It steers a run, and never ends one."""
         a, delta = len(self.problem.space.axes), self.problem.delta
         search = Search(
-            paths=math.ceil(max(128, 2 / delta) / QUICK_MEMBERS),
+            paths=math.ceil(max(128, 2 / delta) / EFFORT.quick_members),
             frequencies=96,
             fresh=64 + 16 * a,
             rounds=min(2 + a // 2, 6),
             children=48,
         )
-        rank = budget.single_look_rank(search.paths * QUICK_MEMBERS, delta)
+        rank = budget.single_look_rank(search.paths * EFFORT.quick_members, delta)
         draw = partial(self._batch, X_returned, search, QUICK_STREAM)
-        return PathSample(draw, [range(QUICK_MEMBERS)], rank)
+        return PathSample(draw, [range(EFFORT.quick_members)], rank)
 
     def full(
         self, X_returned: Tensor, stream: int = FULL_STREAM, share: float | None = None
@@ -52,7 +49,9 @@ class PathSampler:
         """
         problem, a = self.problem, len(self.problem.space.axes)
         # Where paths are joint draws, their cost is in the designs and hardly in their number.
-        blocks, first = (FULL_MEMBERS, QUICK_MEMBERS) if problem.surrogate.has_paths else (2, 1)
+        blocks, first = (
+            (TRUST.members, EFFORT.quick_members) if problem.surrogate.has_paths else (2, 1)
+        )
         count = math.ceil(budget.num_paths(problem.delta) / blocks)
         scale = self.effort * min(max(a / 3, 1.0), 3.0)
         search = Search(
@@ -107,7 +106,9 @@ class PathSample:
         for i, members in enumerate(self._members):
             breaks = sum(int((batch.challenges.error > limit).sum()) for batch in self._drawn[:i])
             expected = self._rank * members.start / self._members[-1].stop
-            if breaks >= min(self._rank, expected + GIVE_UP_DEVIATIONS * math.sqrt(expected) + 1):
+            if breaks >= min(
+                self._rank, expected + EFFORT.give_up_deviations * math.sqrt(expected) + 1
+            ):
                 return False
             if i == len(self._drawn):
                 self._drawn.append(self._draw(members))

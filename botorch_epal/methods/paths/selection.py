@@ -8,19 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from botorch_epal.constants import EFFORT
 from botorch_epal.methods.dominance import excess
 from botorch_epal.methods.paths.challenge import Challenges
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.utils.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
 
-# The share of the paths, those with the largest errors, that has a say.
-VOTING_SHARE = 0.5
-# What a design counts for if it is likelier to fail than to work.
-RISKY_WEIGHT = 0.05
 # Past this many designs, a batch is filled with the most promising of the rest.
 MAX_IN_TURN = 128
-# A design that fills the widest hole in the measured front counts for this much more.
-FRONT_BONUS = 0.3
 MAX_MEASURED = 1000
 
 
@@ -40,16 +35,16 @@ def select(
     """
     weight = _weights(challenges.error)
     member = arange(len(weight), weight) // (len(weight) // num_members)
-    votes = weight.topk(math.ceil(VOTING_SHARE * len(weight))).indices.sort().values
+    votes = weight.topk(math.ceil(EFFORT.voting_share * len(weight))).indices.sort().values
     challenges, weight, member = challenges[votes], weight[votes], member[votes]
     spare, recent = spare[problem.may_evaluate(spare, X_pending)], X_pending[-MAX_IN_TURN:]
     at, against = (X.to(problem.dtype).double() for X in (challenges.X, challenges.witness))
     challenges, count = replace(challenges, X=at, witness=against), min(q, MAX_IN_TURN)
     X = distinct_rows(torch.cat([recent, at, against, spare[: 32 + 2 * count]]))
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
-    appeal = torch.where(problem.region.with_margin().leaves_out(X), RISKY_WEIGHT, 1.0).to(X)
+    appeal = torch.where(problem.region.with_margin().leaves_out(X), EFFORT.risky_weight, 1.0).to(X)
 
-    appeal = appeal * (1 + FRONT_BONUS * _beyond_measured(problem, goal, X))
+    appeal = appeal * (1 + EFFORT.front_bonus * _beyond_measured(problem, goal, X))
 
     knowledge = _Knowledge(problem, goal, challenges, member, num_members, X)
     for index in RowIndex(X).find(recent):
@@ -79,7 +74,7 @@ def _beyond_measured(problem: Problem, goal: Goal, X: Tensor) -> Tensor:
 
 def _weights(error: Tensor) -> Tensor:
     error = error.minimum(2 * error.nan_to_num(posinf=0.0).max().clamp_min(1))
-    base = error.quantile(1 - VOTING_SHARE)
+    base = error.quantile(1 - EFFORT.voting_share)
     weight = (error - 0.9 * base) * (error >= base)
     return weight / weight.sum().clamp_min(1e-300)
 

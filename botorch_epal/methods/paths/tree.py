@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -67,19 +68,23 @@ def classify_cells(
     for step in AROUND_STEPS if len(X_returned) else ():
         parents = X_returned[random_indices(rng, len(X_returned), NUM_AROUND, X)]
         more.append(space.neighbours(parents, step, rng))
-    points = Points.at(problem, torch.cat(more))
-    values = points.box(problem, goal, 0.0)[0]
-    shortfall = gaps(-values[:, : goal.m], _lowest(values[: len(X_returned), : goal.m]))[0]
-    is_left_out = region.leaves_out(points.X)
-    is_wanted = ~goal.is_excluded(values + 1) & ~is_left_out
+    returned = Points.at(problem, X_returned).box(problem, goal, 0.0)[0][:, : goal.m]
+
+    def shortfall_at(X: Tensor) -> Tensor:
+        """How far each estimate is behind the returned design that it is least behind."""
+        values = Points.at(problem, X).box(problem, goal, 0.0)[0]
+        shortfall = gaps(-values[:, : goal.m], pareto_front(-returned))[0]
+        return shortfall.masked_fill(goal.is_excluded(values + 1) | region.leaves_out(X), math.inf)
+
+    shortfall, is_left_out = shortfall_at(torch.cat(more)), region.leaves_out(torch.cat(more))
     none = X.new_zeros(len(X), dtype=torch.bool)
     is_near, is_far, is_left_out, is_open = (
         torch.cat(pair)
         for pair in (
-            (none, (shortfall <= 1) & is_wanted),
-            (none, (shortfall > 2) | ~is_wanted),
+            (none, shortfall <= 1),
+            (none, shortfall > 2),
             (none, is_left_out),
-            (~none, torch.zeros_like(is_wanted)),
+            (~none, torch.zeros_like(is_left_out)),
         )
     )
 
@@ -92,13 +97,12 @@ def classify_cells(
     low, high, cell = _refine(problem, torch.cat([X, torch.cat(more)]), splits)
     status = torch.full_like(low[:, 0], CellStatus.discarded, dtype=torch.long)
     status = status.masked_fill(_count(cell, is_open, len(low)) > 0, CellStatus.undecided)
-    status = status.masked_fill(_count(cell, is_near, len(low)) > 0, CellStatus.pareto)
+    is_pareto = _count(cell, is_near, len(low)) > 0
+    if len(space.axes):  # a small cell may hold none of those designs
+        centres, found = space.project((low + high) / 2, low, high)
+        is_pareto |= found & (shortfall_at(centres) <= 1)
+    status = status.masked_fill(is_pareto, CellStatus.pareto)
     return low, high, status.masked_fill(region.leaves_out(low, high), CellStatus.failed)
-
-
-def _lowest(values: Tensor) -> Tensor:
-    """The negated values, less those that another is below everywhere."""
-    return pareto_front(-values) if len(values) else values
 
 
 def _seen(sample: PathSample) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,124 @@
+"""The numbers that were chosen, and not derived. Judge a change to one on the trust suite."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Those that bear on whether a certificate is true."""
+
+    # The part of δ that pays for looking at every step. It enters the bound only by its logarithm.
+    looks_share: float = 0.1
+    # Paths are drawn until about this many would break a certificate that only just holds.
+    expected_breaks: int = 50
+    # The samples of the hyperparameters that a certificate draws paths from.
+    members: int = 16
+    # In units of ε, what a stop leaves over for the holes between a shortlist's designs.
+    shortlist_room: float = 0.1
+    # A returned design is feasible by this many deviations, since one path in fifty can sink it.
+    feasible_deviations: float = 3.5
+    # A few residuals set a pool's tails, so they are trusted only up to those of a logistic law.
+    max_excess_kurtosis: float = 1.2
+    # An output's logarithm must lead by this much in log density, since it rules out one sign.
+    log_margin: float = 3.0
+    # The steps of each Metropolis chain. Fewer leave the samples too near the mode.
+    chain_steps: int = 48
+    # A second mode is dropped if its log density is lower by this much.
+    hopeless_mode: float = 12.0
+    # From one fit to the next the data grow by one part in so many, so no fit is far out of date.
+    rung_steps: int = 8
+    # The same after a surprise, which shows that the last fit was wrong.
+    surprised_rung_steps: int = 24
+    # Every so many fits start afresh, so that a poor early mode is not kept for ever.
+    restart_every: int = 4
+    # So many of the latest results must agree with the predictions for them.
+    checked_results: int = 5
+    # The chance that each test of the model rejects a correct one.
+    false_alarm: float = 0.001
+    # A surprise delays a stop until the certificate has held for this many results.
+    patience: int = 10
+    # An output that has never varied is taken for constant after this many results for each input.
+    results_to_constant: int = 10
+    # The designs that an audit measures where the model only extrapolates.
+    audit_probes: int = 5
+    # They must be among this many of the latest results, to be about today's front.
+    audit_window: int = 100
+    # A result is a probe if it settled this share of what the best design would have.
+    probe_share: float = 0.6
+    # How far above its mean the audit's doubting model looks for challengers.
+    audit_deviations: float = 4.0
+    # That model's lengthscale, in typical distances from a design to the nearest measured one.
+    audit_reach: float = 2.0
+    # It follows the fitted lengthscales only this far, since they are what is in doubt.
+    audit_stretch: float = 3.0
+    # Where the audit began, the certificate must have been within this multiple of ε.
+    audit_slack: float = 1.5
+    # In units of ε, how far a returned choice may be ahead of the measured ones at a stop.
+    unmeasured_lead: float = 0.5
+    # So does one after an output's spread has grown by this factor, which makes the last one void.
+    restart_spread: float = 1.2
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Those that only trade time against evaluations."""
+
+    # The quasi-random points from which the search for the front starts.
+    spanning_points: int = 512
+    # The places along the front at which that search pushes outwards.
+    front_directions: int = 40
+    # The samples of the hyperparameters behind a quick certificate, and behind a policy.
+    quick_members: int = 4
+    # A certificate is given up once its breaks are so many deviations more than it can afford.
+    give_up_deviations: float = 2.0
+    # Paths seldom beat the returned designs except near the front of μ + optimism · σ.
+    optimism: float = 2.5
+    # Returned designs lie on the front of μ − caution · σ.
+    caution: float = 0.5
+    # How many of the front's points start the search of a quick certificate's paths.
+    path_starts: int = 192
+    # In a pool it draws at so many choices that the others' chances of mattering add up to this.
+    screened_chance: float = 0.05
+    # The fewest such choices.
+    min_screened: int = 96
+    # The most such choices.
+    max_screened: int = 384
+    # Within this gap designs are chosen more strictly, and proposals don't wait for a full check.
+    ample_gap: float = 0.55
+    # In units of ε, a hole in the front that is not worth another design.
+    resolution: float = 0.01
+    # In units of ε, what a design must gain to be worth being feasible only within the tolerance.
+    tolerance_cost: float = 0.15
+    # The share of the paths, those with the largest errors, that has a say in the next design.
+    voting_share: float = 0.5
+    # What a design counts for there if it is likelier to fail than to work.
+    risky_weight: float = 0.05
+    # One that fills the widest hole in the measured front counts for this much more.
+    front_bonus: float = 0.3
+    # The band, in deviations, whose gaps stand in for those of paths in a smooth score.
+    paths_band: float = 3.0
+    # While a stop is out of reach, the cells that a step spends on the band's certificate.
+    cells_a_step: int = 256
+    # The operations that a result may spend on tightening it: seconds on one core.
+    result_operations: float = 1e11
+    # Up to this gap at points, that tighter certificate may decide a stop.
+    within_reach: float = 1.05
+    # Within this gap, the band's own proposals reach a stop sooner than a smooth score's.
+    closing_gap: float = 2.5
+    # Gaps are closed under these bands first, which finds the front before ruling out the rest.
+    narrow_bands: tuple[float, ...] = (0.5, 1.0, 2.0)
+    # Meanwhile a hole in the measured front counts for this many gaps.
+    hole_weight: float = 4.0
+    # A gap that needs no more evaluations. A proof needs some room below 1.
+    settled_gap: float = 0.85
+    # In units of εᵐ, the hypervolume that is worth as much as measuring at an open gap of 2.5 ε.
+    gap_worth: float = 30.0
+    # That worth grows as this power of the share of the space whose gaps are closed.
+    gap_worth_power: int = 6
+    # What a gain within an optimiser's fixed slice counts for, against one on the whole front.
+    slice_worth: float = 1e-4
+
+
+TRUST, EFFORT = Trust(), Effort()
