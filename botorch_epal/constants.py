@@ -17,6 +17,9 @@ class Trust:
     members: int = 16
     # In units of ε, what a stop leaves over for the holes between a shortlist's designs.
     shortlist_room: float = 0.1
+    # Returned designs were picked for their estimates, which favours those that are too good.
+    # So their intervals are this many times as wide as the paths alone would make them.
+    interval_factor: float = 2.0
     # A returned design is feasible by this many deviations, since one path in fifty can sink it.
     feasible_deviations: float = 3.5
     # A few residuals set a pool's tails, so they are trusted only up to those of a logistic law.
@@ -51,8 +54,10 @@ class Trust:
     audit_deviations: float = 4.0
     # That model's lengthscale, in typical distances from a design to the nearest measured one.
     audit_reach: float = 2.0
-    # It follows the fitted lengthscales only this far, since they are what is in doubt.
-    audit_stretch: float = 3.0
+    # A design lies in a hole if no measured one is within this many fitted lengthscales of it.
+    hole_width: float = 1.0
+    # A hole is measured if the function could beat the front there by this many deviations.
+    hole_deviations: float = 6.0
     # Where the audit began, the certificate must have been within this multiple of ε.
     audit_slack: float = 1.5
     # In units of ε, how far a returned choice may be ahead of the measured ones at a stop.

@@ -21,6 +21,7 @@ from botorch_epal.verdict.guards import (
     EnoughResults,
     FrontMeasured,
     Guard,
+    NoOpenHole,
     NoSurprise,
     OutputsVary,
 )
@@ -45,7 +46,7 @@ METHODS = {
     "paths": Method(
         AveragedFit,
         PathCertificate,
-        (*CHECKS, FrontMeasured, Audited, Averaged),
+        (*CHECKS, FrontMeasured, NoOpenHole, Audited, Averaged),
         min_delta=MIN_DELTA,
         follows_seed=False,
     ),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 from typing import Protocol
 
@@ -62,6 +62,10 @@ class Problem:
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
         return ~(taken | self.region.leaves_out(X))
+
+    def with_margin(self) -> Problem:
+        """The problem without the designs that are likelier to fail than to work."""
+        return replace(self, region=self.region.with_margin())
 
     def box(self, mean: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
         """The range of the criteria where the outputs are within `mean ± half_width`."""

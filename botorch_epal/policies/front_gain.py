@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from botorch.utils.probability.utils import ndtr, phi
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
@@ -17,7 +18,7 @@ from botorch_epal.utils.tensors import chunk_rows, like, median
 
 # Their number grows exponentially with the objectives, so only the largest are kept.
 MAX_BOXES = 256
-# A logistic law of this scale stands in for a standard normal one: its tails are about as heavy.
+# A logistic law of this scale stands in for a constraint's normal one, whose tails vanish.
 LOGISTIC = 0.45
 # In units of ε, the least scale. It keeps the gain smooth where a posterior is certain.
 SMOOTHING = 0.01
@@ -91,9 +92,10 @@ class FrontGain:
         # Doubt that a design shares with the measured ones gives it no lead over them. Counted, it
         # would be a sliver along the front's outer edges, which a far `ref_point` makes long.
         std, shared = deviation[:, :m], self.shared.hypot(smoothing)
-        scale = (LOGISTIC * std**3 / (std**2 + 4 * shared**2)).hypot(smoothing)
-        beyond = ((centre[:, :m] - shared)[:, None, None] - self.corners) / scale[:, None, None]
-        lower, upper = softplus(beyond, threshold=40).unbind(1)
+        scale = (std**3 / (std**2 + shared**2)).hypot(smoothing)
+        z = ((centre[:, :m] - shared)[:, None, None] - self.corners) / scale[:, None, None]
+        # How far a normal value is expected to pass each side of each box, in its deviations.
+        lower, upper = (z * ndtr(z) + phi(z)).clamp_min(0).unbind(1)
         volume = (lower - upper).prod(-1).sum(-1).clamp_min(1e-300)
         shortfall = softplus((self.ideal - centre[:, :m]) / self.extent).sum(-1)
         slope = math.log(max(guide, 1e-12)) + self.extent.log().sum() - shortfall.log1p()

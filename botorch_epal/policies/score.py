@@ -28,7 +28,7 @@ from botorch_epal.utils.tensors import chunk_rows, distinct_rows, first_argmax
 REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
 # What lying in a failing region takes from a score.
 LEFT_OUT = 50.0
-NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 64, (0.08, 0.03, 0.01)
+NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 128, (0.15, 0.08, 0.04, 0.02, 0.01, 0.005)
 # Past this many designs, a batch is filled by the method.
 MAX_IN_TURN = 64
 

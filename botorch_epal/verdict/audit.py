@@ -11,11 +11,13 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.constants import TRUST
 from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.problem import Goal, Problem
 from botorch_epal.surrogates.kernels import PROFILES
 from botorch_epal.utils.tensors import (
@@ -141,21 +143,7 @@ class Audit:
         space = self._problem.space
         blend = like(1.0, X).where(~space.warp.is_log, space.log_share)
         numeric = space.warp.place(X, blend) * ~space.is_categorical
-        return torch.cat([numeric * self._stretch, space.embed(X)[:, space.d :]], dim=-1)
-
-    @cached_property
-    def _stretch(self) -> Tensor:
-        """`d`: an input counts for more the faster the fitted outputs vary along it."""
-        space = self._problem.space
-        rate = self._problem.surrogate.input_rates(space.scale).amax(0)
-        counts = (rate > 0) & ~space.is_categorical & (space.high > space.low)
-        logarithm = rate.log().where(counts, torch.nan)
-        return (
-            (logarithm - logarithm.nanmean())
-            .exp()
-            .nan_to_num(1.0)
-            .clamp(1 / TRUST.audit_stretch, TRUST.audit_stretch)
-        )
+        return torch.cat([numeric, space.embed(X)[:, space.d :]], dim=-1)
 
     @staticmethod
     def _correlation(A: Tensor, B: Tensor) -> Tensor:
@@ -170,6 +158,34 @@ def _settled(score: Tensor, covariance: Tensor) -> Tensor:
 
 def _left(explained: Tensor) -> Tensor:
     return (1 - explained).clamp_min(1e-12).sqrt()
+
+
+def open_holes(problem: Problem, goal: Goal, X_returned: Tensor, X: Tensor, q: int) -> Tensor:
+    """Up to `q` designs that lie in holes between the designs `X`, and could beat the front there.
+
+    A hole is wide by the fitted lengthscales. In one the model has only its prior, which is wrong
+    if the function varies more there than elsewhere, so it is doubted by more deviations.
+    """
+    space, rng, chosen = problem.space, np.random.default_rng(0), X[:0]
+    if not len(space.axes) or not len(X_returned):
+        return chosen
+    # Fronts often lie on faces, which quasi-random designs never reach.
+    candidates = Points.at(problem, space.random(MAX_CANDIDATES, rng))
+    front = pareto_front(Points.at(problem, X_returned).box(problem, goal, 0.0)[0][:, : goal.m])
+    upper = candidates.box(problem, goal, TRUST.hole_deviations)[1]
+    gap = candidates.gaps(problem.with_margin(), goal, upper, front)[0]
+    rates = (problem.surrogate.input_rates(space.scale) * ~space.is_categorical).unsqueeze(1)
+    places, measured = (space.embed(x)[:, : space.d] * rates for x in (candidates.X, X))
+    # For each group of outputs, the lengthscales to the nearest measured design.
+    room = distances(places, measured).amin(-1)
+    for _ in range(q):
+        gap = gap.masked_fill(room.amax(0) < TRUST.hole_width, 0.0)
+        if gap.max() <= 1:
+            break
+        best = first_argmax(gap)
+        chosen = torch.cat([chosen, candidates.X[best, None]])
+        room = room.minimum(distances(places, places[:, best, None])[..., 0])
+    return chosen
 
 
 def farthest(problem: Problem, X: Tensor, q: int, X_pending: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import torch
@@ -24,7 +24,9 @@ from botorch_epal.surrogates import checks
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.caveat import Caveat, Kind
 from botorch_epal.utils.tensors import first_argmax, like
-from botorch_epal.verdict.audit import Audit, farthest
+from botorch_epal.verdict.audit import Audit, farthest, open_holes
+
+MAX_HOLES = 16
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,27 @@ class Audited(Guard):
         return Audit(self.problem, paths.goal, evidence.X, evidence.Y, paths.known_designs)
 
 
+class NoOpenHole(Guard):
+    """No wide hole between the measured designs may be left where the front could be beaten."""
+
+    waits_for = "auditing: measuring in the holes between earlier designs"
+
+    @cached_property
+    def passes(self) -> bool:
+        return not len(self.designs(1, self.evidence.X[:0]))
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        paths = cast(PathCertificate, self.evidence.certificate)
+        if not paths.is_near_stop or not len(self.evidence.X):
+            return X_pending[:0]
+        tried = torch.cat([self.evidence.X, self.problem.region.failures.X, X_pending])
+        return open_holes(self.problem, paths.goal, paths.X_returned, tried, q)
+
+    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
+        holes = self.designs(MAX_HOLES, X_pending)
+        return partial(_nearness, self.problem.space.scale, holes) if len(holes) else None
+
+
 class FrontMeasured(Guard):
     """A table's best estimates are its likeliest to be wrong, so a stop measures them first."""
 
@@ -253,6 +276,13 @@ class Averaged(Guard):
             "the default model averages over them up to 2,000 results."
         )
         return [Caveat(Kind.single_fit, text)]
+
+
+def _nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:
+    """`b x q x d` to `b`: highest where the designs are the targets in turn, and else far apart."""
+    squared = ((X[:, : len(targets)] - targets[: X.shape[1]]) / scale).square().sum((1, 2))
+    apart = ((X.unsqueeze(1) - X.unsqueeze(2)) / scale).square().sum(-1) + 1e-4
+    return apart.log()[:, len(targets) :].sum((1, 2)) / X.shape[1] - 100 * squared
 
 
 def _failed_check(predictions: str, z: Tensor) -> Caveat:

@@ -96,7 +96,7 @@ def _focus_with_margin(
 ) -> Focus:
     """Gaps where evaluations are likely to work come first, since only those add to the front."""
     if problem.region.has_holes:
-        focus = find_focus(replace(problem, region=problem.region.with_margin()), goal, points, b)
+        focus = find_focus(problem.with_margin(), goal, points, b)
         if largest(focus.gap[available]) > 1:
             return focus
     return find_focus(problem, goal, points, b)

@@ -79,7 +79,7 @@ def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
 def simultaneous_intervals(
     problem: Problem, goal: Goal, X: Tensor, values: Tensor
 ) -> tuple[Boxes, Tensor]:
-    """Intervals that hold at all the designs together on 1 − δ of the paths, and the medians.
+    """Intervals that hold at all the designs together on over 1 − δ of the paths, and medians.
 
     `values` is `c x R x S`. Each side stretches its own quantile, so skewed outputs stay skewed.
     """
@@ -95,4 +95,11 @@ def simultaneous_intervals(
     stretch = reach.topk(max(1, int(problem.delta * S))).values[-1]
     lower = (median - stretch * below).maximum(least)
     upper = (median + stretch * above).minimum(most)
-    return Boxes(X, lower[..., 0].T, upper[..., 0].T), median[..., 0].T
+    lower, upper, median = (end[..., 0].T for end in (lower, upper, median))
+    # Widening an objective's interval stops where the model's own scale or a limit does.
+    mean, std = problem.surrogate.predict(X)
+    lowest, highest = (end / goal.unit for end in problem.box(mean, 30 * std))
+    factor = like([TRUST.interval_factor] * goal.m + [1.0] * (len(values) - goal.m), X)
+    lower = lower.minimum(median.lerp(lower, factor).fmax(lowest))
+    upper = upper.maximum(median.lerp(upper, factor).fmin(highest))
+    return Boxes(X, lower, upper), median
