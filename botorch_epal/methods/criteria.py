@@ -59,7 +59,9 @@ class Criteria:
     def of_paths(self, Y: Tensor) -> Tensor:
         """For `... x k` with nothing missing. Where the function is undefined, it is very low."""
         if self.function is None:
-            return Y @ self.weight + self.offset
+            # With the outputs first this is one long product, and paths are stored that way.
+            values = torch.tensordot(self.weight.T, Y.movedim(-1, 0), dims=1)
+            return values.movedim(0, -1).add_(self.offset)
         return (
             self.function(Y.flatten(0, -2))
             .nan_to_num(-1e100, 1e100, -1e100)

@@ -84,7 +84,7 @@ def challenge(
     starts = starts[is_new & ~problem.region.leaves_out(starts)]
     if not model.has_paths:
         starts = _likely_challengers(problem, goal, draw, X_returned, starts, search, rng)
-    size = chunk_rows(len(members) * search.paths) if model.has_paths else len(starts)
+    size = chunk_rows(4 * len(members) * search.paths) if model.has_paths else len(starts)
     worst = _WorstDesigns(goal, draw, X_returned, starts[:size])
     for start in range(size, len(starts), size or 1):
         worst.look_at(starts[start : start + size])

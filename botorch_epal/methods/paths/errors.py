@@ -25,8 +25,9 @@ def gap_bounds(values: Tensor, returned: Tensor, floor: Tensor) -> Tensor:
     if R:
         typical = (values[:m].mean(-1).unsqueeze(2) - returned.mean(-1).unsqueeze(1)).amax(0)
         for nearest in typical.topk(min(NEAREST, R), dim=1, largest=False).indices.unbind(1):
-            bound = bound.minimum((values[:m] - returned[:, nearest, arange(M, values)]).amax(0))
-    violation = (floor[:, None, None, None] - values).clamp_min(0).sum(0)
+            behind = returned[:, nearest, arange(M, values)].sub_(values[:m]).amin(0)
+            bound = bound.minimum(behind.neg_())
+    violation = (floor[:, None, None, None] - values).clamp_min_(0).sum(0)
     return torch.where(violation > 0, bound.clamp_max(0) - violation, bound)
 
 
