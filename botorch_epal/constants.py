@@ -36,6 +36,8 @@ class Trust:
     surprised_rung_steps: int = 24
     # Every so many fits start afresh, so that a poor early mode is not kept for ever.
     restart_every: int = 4
+    # So does one after an output's spread has grown by this factor, which makes the last one void.
+    restart_spread: float = 1.2
     # So many of the latest results must agree with the predictions for them.
     checked_results: int = 5
     # The chance that each test of the model rejects a correct one.
@@ -62,8 +64,6 @@ class Trust:
     audit_slack: float = 1.5
     # In units of ε, how far a returned choice may be ahead of the measured ones at a stop.
     unmeasured_lead: float = 0.5
-    # So does one after an output's spread has grown by this factor, which makes the last one void.
-    restart_spread: float = 1.2
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_epal.exceptions import InputError
+from botorch_epal.printing import as_percent
 from botorch_epal.result import ParetoResult, context_of
 from botorch_epal.utils.extras import needs_extra
 
@@ -142,7 +143,7 @@ def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist
     tables = (cells.lower, cells.upper, result.train_X, result.shortlist().X)
     low, high, X, best = (_array(table)[:, shown] for table in tables)
     # A level gets some width, or its cells would have no area.
-    pad = np.array([0.4 * (columns[i].levels is not None or columns[i].is_integer) for i in shown])
+    pad = np.array([0.5 * (columns[i].levels is not None or columns[i].is_integer) for i in shown])
     is_row = (low == high).all() and len(low) > 1
     low, high = low - pad * (not is_row), high + pad * (not is_row)
     if len(shown) == 1:
@@ -215,6 +216,9 @@ def plot_history(result: ParetoResult, ax: Axes | None = None) -> Axes:
     if result.status in ("running", "max_evals"):
         _draw_forecast(ax, result, ratio[finite][-1])
     ax.set_yscale("log")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return ax
@@ -222,7 +226,7 @@ def plot_history(result: ParetoResult, ax: Axes | None = None) -> Axes:
 
 def _draw_forecast(ax: Axes, result: ParetoResult, ratio: float) -> None:
     n, (low, median, high) = result.num_evals, result.forecast
-    label = f"chance of being within ε now: {result.chance:.0%}"
+    label = f"chance of being within ε now: {as_percent(result.chance)}"
     ax.plot(n, max(ratio, 1e-2), "o", color=_BLUE, label=label)
     if np.isfinite(median):
         label = "80% range of the stop" if np.isfinite(high) else "the stop, which may never come"
@@ -230,7 +234,7 @@ def _draw_forecast(ax: Axes, result: ParetoResult, ratio: float) -> None:
         ax.axvspan(n + low, end, color=_RED, alpha=0.12, linewidth=0, label=label)
         ax.plot(
             [n, n + median],
-            [max(ratio, 1e-2), 1],
+            [max(ratio, 1e-2), min(max(ratio, 1e-2), 1)],
             ":D",
             color=_RED,
             markevery=[1],

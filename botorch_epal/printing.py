@@ -70,7 +70,7 @@ class Standing:
                 f"Certified {level}: {self._each(self.certified)}.",
             ]
         if self.chance > 0:
-            lines.append(f"{chance}: {_percent(self.chance)}. {self._so_far()}")
+            lines.append(f"{chance}: {as_percent(self.chance)}. {self._so_far()}")
         return [*lines, self._advice()]
 
     def _headline(self) -> str:
@@ -144,5 +144,5 @@ def _number(value: float) -> str:
     return f"{value:.4g}"
 
 
-def _percent(chance: float) -> str:
+def as_percent(chance: float) -> str:
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"

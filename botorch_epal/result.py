@@ -39,7 +39,7 @@ class Cells:
 
     @property
     def pareto(self) -> Tensor:
-        """Holds designs that are as good as a returned one, to within ε."""
+        """Holds designs that are within ε of a returned one, and that none beats by ε for free."""
         return self._status == CellStatus.pareto
 
     @property

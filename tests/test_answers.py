@@ -147,11 +147,12 @@ def test_pareto_cells_hold_designs_near_the_front():
     run = AdaptiveEpsilonPAL(choices=choices, cat_dims=[0], epsilon=0.05, noise_std=0)
     run.tell(choices, Y)
     result = run.result()
-    shortfall = (result.Y - Y.unsqueeze(1)).amax(-1).amin(-1)
-    assert (
-        result.cells.pareto[shortfall < 0.049].all()
-        and result.cells.discarded[shortfall > 0.051].all()
-    )
+    lead = (result.Y - Y.unsqueeze(1)) / 0.05  # of each returned design over each choice
+    is_near = (lead.amax(-1) < 0.98).any(-1)
+    is_outdone = ((lead.amin(-1) > 0) & (lead.amax(-1) > 1.02)).any(-1)
+    is_rivalled = ((lead.amin(-1) > -0.1) & (lead.amax(-1) > 0.98)).any(-1)
+    assert result.cells.pareto[is_near & ~is_rivalled].all() and (is_near & is_outdone).any()
+    assert result.cells.discarded[is_outdone | (lead.amax(-1) > 1.02).all(-1)].all()
 
 
 @pytest.mark.parametrize("q", [1, 3])

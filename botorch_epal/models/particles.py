@@ -14,8 +14,7 @@ from botorch_epal.models.family import FamilyEvidence
 from botorch_epal.models.stationary import FAILED, Fit, best_fit, one_blas_thread
 
 STEP_SIZES = (0.2, 0.4, 0.7)
-# A second mode is dropped if no parameter differs by more than the first number, or if its log
-# density is lower by the second.
+# Two modes are one if no parameter differs by more than this.
 SAME_MODE = 0.5
 
 

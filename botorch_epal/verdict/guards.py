@@ -161,7 +161,8 @@ class Audited(Guard):
             "The certificate is unaudited: no recent results probe where the model only "
             "extrapolates, so it may be too small."
         )
-        return [] if self.passes else [Caveat(Kind.unaudited, text)]
+        is_untested = not EnoughResults(self.evidence).passes  # which has a caveat of its own
+        return [] if self.passes or is_untested else [Caveat(Kind.unaudited, text)]
 
     @property
     def _paths(self) -> PathCertificate:

@@ -11,17 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.dominance import gaps, pareto_front
+from botorch_epal.methods.dominance import excess, gaps, pareto_front
 from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.paths.sampling import PathSample
 from botorch_epal.methods.problem import CellStatus, Goal, Problem
-from botorch_epal.utils.tensors import like, random_indices
+from botorch_epal.utils.tensors import chunk_rows, like, random_indices
 
 # A cell is judged by the designs seen in it, so it splits for their gaps only while it has so many.
 MIN_SEEN = 24
 MAX_DEPTH, FINEST = 40, 1 / 128
 # A design this close behind the returned ones on some path, in units of ε, keeps its cell searched.
 MARGIN = 0.5
+# In units of ε, a difference between two estimates that is taken for none.
+TIE = 0.05
 # How many more designs are predicted to find the edge of the Pareto cells, in each of these steps.
 NUM_AROUND, AROUND_STEPS = 1024, (0.3, 0.1, 0.03)
 
@@ -60,7 +62,8 @@ def classify_cells(
     """The cells' lower and upper corners, and each one's `CellStatus`.
 
     A Pareto cell holds a design that is estimated to be within ε of a returned one in every
-    objective. While no stop is certified, a cell is undecided if a path beats those by ε there.
+    objective, and that none improves on by ε at no cost. While no stop is certified, a cell is
+    undecided if a path beats the returned designs by ε there.
     """
     space, region, (X, max_gap) = problem.space, problem.region, _seen(sample)
     X = X[max_gap > 1] if sample.gap > 1 else X[:0]
@@ -71,12 +74,17 @@ def classify_cells(
     returned = Points.at(problem, X_returned).box(problem, goal, 0.0)[0][:, : goal.m]
 
     def shortfall_at(X: Tensor) -> Tensor:
-        """How far each estimate is behind the returned design that it is least behind."""
+        """How far each estimate is behind the returned design that it is least behind, or behind
+        one that is as good in every objective."""
         values = Points.at(problem, X).box(problem, goal, 0.0)[0]
         shortfall = gaps(-values[:, : goal.m], pareto_front(-returned))[0]
+        if len(returned):
+            chunks = values[:, : goal.m].split(chunk_rows(8 * len(returned), X.device))
+            shortfall = shortfall.maximum(torch.cat([_free_gain(Y, returned) for Y in chunks]))
         return shortfall.masked_fill(goal.is_excluded(values + 1) | region.leaves_out(X), math.inf)
 
     shortfall, is_left_out = shortfall_at(torch.cat(more)), region.leaves_out(torch.cat(more))
+    shortfall[: len(X_returned)] = 0
     none = X.new_zeros(len(X), dtype=torch.bool)
     is_near, is_far, is_left_out, is_open = (
         torch.cat(pair)
@@ -103,6 +111,11 @@ def classify_cells(
         is_pareto |= found & (shortfall_at(centres) <= 1)
     status = status.masked_fill(is_pareto, CellStatus.pareto)
     return low, high, status.masked_fill(region.leaves_out(low, high), CellStatus.failed)
+
+
+def _free_gain(Y: Tensor, returned: Tensor) -> Tensor:
+    """The most that a returned design adds to one objective of each row, while it loses in none."""
+    return excess(-Y, -returned).masked_fill(excess(Y, returned) > TIE, 0).amax(-1)
 
 
 def _seen(sample: PathSample) -> tuple[Tensor, Tensor]:
