@@ -49,7 +49,7 @@ class Cells:
 
     @property
     def discarded(self) -> Tensor:
-        """Holds nothing that would be missed: designs that are beaten, infeasible or too poor."""
+        """Holds nothing that would be missed: designs that are infeasible, or gain under ε."""
         return self._status == CellStatus.discarded
 
     @property

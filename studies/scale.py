@@ -17,9 +17,12 @@ from botorch_epal.spaces.box import Box
 
 # Problem, observations, q, and rows in the pool if there is one.
 CASES = [
+    ("DTLZ2/10/2", 100, 1, 0),
+    ("DTLZ2/10/2", 1000, 1, 0),
     ("DTLZ2/10/2", 5000, 1, 0),
     ("BraninCurrin", 20, 100, 0),
     ("DTLZ2/7/6", 100, 1, 0),
+    ("DTLZ2/30/2", 100, 1, 1000),
     ("DTLZ2/30/2", 100, 1, 100_000),
 ]
 MEMORY_CAP = 3 * 10**9

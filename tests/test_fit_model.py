@@ -56,6 +56,7 @@ def test_a_run_and_certify_give_the_same_verdict(options):
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.BotorchWarning")
 @pytest.mark.parametrize("kind", ["independent", "multitask"])
 @pytest.mark.parametrize("f", [two_bowls, run_time])
+@pytest.mark.filterwarnings("ignore:Negative variance values")
 def test_it_works_as_botorchs_own_ensembles_do(f, kind):
     X, new = points(14, 2), points(3, 2, seed=1)
     model = fit_model(X, f(X), UNIT_2D, noise_std=0, model=kind)

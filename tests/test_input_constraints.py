@@ -25,6 +25,7 @@ CASES = {
 
 @pytest.mark.parametrize("method", ["paths", "posterior", "paper"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:The model fails its checks")
 def test_the_promise_covers_the_legal_designs(case, method):
     (options, slack), X = CASES[case], points(25, 2)
     options = options | EXACT | {"method": method}

@@ -226,7 +226,8 @@ def test_the_cells_are_a_partition_that_keeps_the_pareto_set():
     result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.02, noise_std=0, seed=0)
     cells, size = result.cells, (result.cells.upper - result.cells.lower).prod(-1)
     assert result.converged and size.sum() == pytest.approx(1) and size[cells.discarded].sum() > 0.4
-    pareto_set = (0.2 + 0.5 * grid(1)).repeat(1, 2).unsqueeze(1)
+    # At its very ends, the Pareto set gives up several ε in one objective for nothing in the other.
+    pareto_set = (0.25 + 0.4 * grid(1)).repeat(1, 2).unsqueeze(1)
     holds = ((cells.lower <= pareto_set) & (pareto_set <= cells.upper)).all(-1)
     assert (holds & cells.pareto).any(-1).all() and not cells.undecided.any()
     assert_promise(two_bowls(result.X), two_bowls(grid(2)), result.certified_epsilon)

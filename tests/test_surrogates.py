@@ -22,7 +22,9 @@ from botorch_epal.surrogates.conditioned import ConditionedProcess
 from botorch_epal.surrogates.kernels import PROFILES
 from botorch_epal.surrogates.model import read_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::botorch.exceptions.InputDataWarning", "ignore:BoTorch gives tasks"
+)
 
 BOUNDS = double([[-2, 10], [3, 12]])
 X = BOUNDS[0].lerp(BOUNDS[1], points(14, 2))

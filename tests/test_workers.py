@@ -62,6 +62,7 @@ def test_a_late_result_on_dask_replaces_its_failure(tmp_path):
     assert result.trials().state.tolist() == ["done"] * 9
 
 
+@pytest.mark.filterwarnings("ignore:The model fails its checks")
 def test_threads_keep_their_own_random_draws():
     draws = []
 

@@ -76,7 +76,10 @@ class Telling:
     def enter(self) -> tuple[Record, list[str]]:
         """The new record, and warnings about rows that may not mean what they seem to."""
         is_old_sheet = self._told.is_sheet and self._repeats_earlier_rows()
-        repeated = self._pair(self._is_repeat) if is_old_sheet else []
+        repeated = []
+        if is_old_sheet:  # notes tell apart the trials that have the same design and results
+            repeated += self._pair(lambda *pair: self._is_repeat(*pair) and _notes_agree(*pair))
+            repeated += self._pair(self._is_repeat)
         if self._told.is_table:
             self._pair(self._completes)
         self._pair(_is_in(State.pending))

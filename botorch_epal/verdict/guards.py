@@ -98,34 +98,38 @@ class EnoughResults(Guard):
 
 
 class OutputsVary(Guard):
-    """An output that has not varied yet may vary elsewhere, so the space is explored first."""
+    """An output that has not varied yet may vary elsewhere, so the space is explored first.
 
-    waits_for = "exploring, since an output has not varied yet"
+    One result that differs from all the others is too little to learn its shape from.
+    """
+
+    waits_for = "exploring, since an output has hardly varied yet"
 
     @cached_property
     def passes(self) -> bool:
         is_explored = len(self.evidence.X) >= TRUST.results_to_constant * (self.problem.space.d + 1)
-        return is_explored or not self._constant_outputs
+        if is_explored or not len(Y := self.evidence.Y):
+            return True
+        distance = (Y - Y.nanmean(0)).abs().nan_to_num(0.0)
+        return not self._flat_outputs(Y.scatter(0, distance.argmax(0, keepdim=True), torch.nan))
 
     def designs(self, q: int, X_pending: Tensor) -> Tensor:
         return farthest(self.problem, self.evidence.X, q, X_pending)
 
     def caveats(self) -> list[Caveat]:
-        if not self._constant_outputs or self.evidence.has_tried_all:
+        if not (constant := self._flat_outputs(self.evidence.Y)) or self.evidence.has_tried_all:
             return []
         n, k = self.evidence.Y.shape
         text = (
-            f"Outputs {[self.problem.labels.output(j, k) for j in self._constant_outputs]} have "
+            f"Outputs {[self.problem.labels.output(j, k) for j in constant]} have "
             f"not varied in {n} results. The promise takes them for constant, and is void if they "
             "vary anywhere else."
         )
         return [Caveat(Kind.constant_output, text)]
 
-    @cached_property
-    def _constant_outputs(self) -> list[int]:
+    def _flat_outputs(self, Y: Tensor) -> list[int]:
         """Those that the goal may need, and that have varied by no more than their noise."""
-        Y, criteria = self.evidence.Y, self.problem.criteria
-        count = (~Y.isnan()).sum(0)
+        criteria, count = self.problem.criteria, (~Y.isnan()).sum(0)
         scatter = (Y - Y.nanmean(0)).square().nansum(0)
         allowed = like(stats.chi2.isf(TRUST.false_alarm, (count - 1).clamp_min(1).tolist()), Y)
         is_flat = scatter <= allowed * self.evidence.noise + count * (1e-12 * Y.nanmean(0)).square()

@@ -23,7 +23,7 @@ MAX_DEPTH, FINEST = 40, 1 / 128
 # A design this close behind the returned ones on some path, in units of ε, keeps its cell searched.
 MARGIN = 0.5
 # In units of ε, a difference between two estimates that is taken for none.
-TIE = 0.05
+TIE = 0.005
 # How many more designs are predicted to find the edge of the Pareto cells, in each of these steps.
 NUM_AROUND, AROUND_STEPS = 1024, (0.3, 0.1, 0.03)
 
