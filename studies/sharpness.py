@@ -21,7 +21,7 @@ from botorch_epal.spaces.box import Box
 
 
 def exact_errors(model: Model, result: ParetoResult, dense: Tensor, count: int) -> Tensor:
-    """The returned designs' error, by brute force, under joint draws from BoTorch's own posterior."""
+    """The designs' error, by brute force, under joint draws from BoTorch's own posterior."""
     X, R = torch.cat([result.X, dense]), len(result.X)
     # So dense a covariance needs jitter, of which GPyTorch warns.
     with torch.no_grad(), torch.random.fork_rng(), warnings.catch_warnings(action="ignore"):
