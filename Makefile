@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/python tutorials/quick_start.py
 
 test: .venv/.installed
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -2,9 +2,8 @@
 # # Running on a GPU or a Dask cluster
 #
 # A run lives on the device of `bounds`, or on `device=`. Nothing else changes for CUDA.
-# It has not been timed,
-# and small problems are likely to be faster on the CPU. `botorch-epal bench --suite phases --device
-# cuda` prints an ask's time on both.
+# No GPU has been timed, and small problems are likely to be faster on the CPU.
+# `botorch-epal bench --suite phases --device cuda` prints an ask's time on both.
 
 # %%
 import tempfile

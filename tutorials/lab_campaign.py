@@ -56,8 +56,7 @@ lab.save(folder / "campaign.npz")
 
 # %% [markdown]
 # This is all that a later round runs. Columns match by name, and others are kept as notes.
-# An empty cell
-# means not measured, and a row with no result at all means that the experiment failed.
+# An empty cell means not measured, and a row with no result at all means that it failed.
 
 # %%
 ROUND = """

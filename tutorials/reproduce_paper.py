@@ -14,7 +14,7 @@ import os
 from botorch_epal.benchmarks import run_benchmark
 
 QUICK = bool(os.environ.get("SMOKE_TEST"))
-methods = ["epal", "epal-paper-9", "epal-paper-10"] + ([] if QUICK else ["epal-paper"])
+methods = ["epal-paper-9"] + ([] if QUICK else ["epal-paper-10", "epal-paper", "epal"])
 print(run_benchmark(["paper"], methods, seeds=1 if QUICK else 50, budget=400))
 
 # %% [markdown]
