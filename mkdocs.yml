@@ -5,10 +5,10 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 
 nav:
-  - index.md
+  - Home: index.md
   - walkthrough.md
   - Recipes:
       - recipes/botorch-loop.md
