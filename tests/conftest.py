@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -11,3 +12,8 @@ os.environ["MPLBACKEND"] = "Agg"
 matplotlib.use("Agg")
 # Compiling qLogNEHVI's kernel takes most of a minute and changes only its speed.
 logei._load_attempted = True
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks through all that torch and Ax have imported.
+    gc.freeze()

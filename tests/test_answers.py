@@ -144,6 +144,8 @@ def test_a_slipped_decimal_point_is_named_and_a_rough_function_is_not_blamed():
 
 def test_pareto_cells_hold_designs_near_the_front():
     choices, Y = uneven_table()
+    # The third is within ε of the second, but the first improves on it by over ε at no cost.
+    Y[:4] = double([[1, 1], [1.035, 0.92], [0.99, 0.91], [0.98, 0.98]]) - 0.9
     run = AdaptiveEpsilonPAL(choices=choices, cat_dims=[0], epsilon=0.05, noise_std=0)
     run.tell(choices, Y)
     result = run.result()

@@ -2,6 +2,7 @@
 
 import math
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Bilog, Log, Power
 from gpytorch.kernels import RQKernel
 from helpers import UNIT_1D, UNIT_2D, assert_promise, double, grid, points, smooth_model, two_bowls
+from linear_operator.utils.warnings import NumericalWarning
 from scipy import stats
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
@@ -186,7 +188,8 @@ OTHER_MODELS = {
 
 def own_samples(model, X, count):
     members = model.models if isinstance(model, ModelList) else [model]
-    with torch.no_grad():
+    # So dense a covariance needs jitter, of which GPyTorch warns.
+    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=NumericalWarning):
         draws = [member.posterior(X).rsample(torch.Size([count])) for member in members]
     return torch.cat([d.reshape(-1, len(X), d.shape[-1])[:count] for d in draws], dim=-1)
 
