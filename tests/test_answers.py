@@ -202,3 +202,25 @@ def test_autocast_does_not_reach_a_certificate():
     with torch.autocast("cpu"):
         cast = certify(model, UNIT_2D, epsilon=0.05).shortlist(3)
     assert torch.equal(cast.certified_epsilon, plain.shortlist(3).certified_epsilon)
+
+
+@pytest.mark.parametrize("order", ["rising", "falling"])
+@pytest.mark.parametrize("limit", ["ref_point", "constraints"])
+def test_the_hypervolume_policy_heads_for_a_limit_that_no_choice_seems_to_meet(limit, order):
+    def f(X):
+        return torch.cat([X, X + 0.1 * X.square(), 9 - X], dim=-1)[:, : 2 + (limit != "ref_point")]
+
+    options = {"ref_point": [9, 9]}
+    if limit == "constraints":
+        options = {"objective": lambda Y: Y[..., :2], "constraints": [lambda Y: Y[..., 2]]}
+    choices = grid(1, 4001)
+    run = AdaptiveEpsilonPAL(
+        choices=choices if order == "rising" else choices.flip(0),
+        **options,
+        policy="hypervolume",
+        epsilon=0.01,
+        noise_std=0,
+        seed=0,
+    )
+    run.tell(choices[:2000:400], f(choices[:2000:400]))
+    assert run.ask().item() > 0.95

@@ -19,7 +19,7 @@ from botorch_epal.constants import EFFORT
 from botorch_epal.methods.front_search import Points
 from botorch_epal.methods.phases import pessimistic_set
 from botorch_epal.methods.problem import Goal, Problem
-from botorch_epal.policies.front_gain import FrontGain
+from botorch_epal.policies.front_gain import FAR, FrontGain
 from botorch_epal.policies.open_gap import OpenGap
 from botorch_epal.surrogates.surrogate import Surrogate
 from botorch_epal.utils.tensors import chunk_rows, distinct_rows, first_argmax
@@ -29,6 +29,8 @@ REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
 # What lying in a failing region takes from a score.
 LEFT_OUT = 50.0
 NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 128, (0.15, 0.08, 0.04, 0.02, 0.01, 0.005)
+# No search improves on the starts among finitely many designs, so more of those are scored.
+NUM_CHOICES = 1024
 # Past this many designs, a batch is filled by the method.
 MAX_IN_TURN = 64
 
@@ -92,7 +94,8 @@ class Score:
         """Up to `q` designs: in turn, the best of `points` and of a short search from there."""
         problem, score, chosen = self.problem, self.given(X_pending), X_pending[:0]
         rng = np.random.default_rng([problem.seed, 5])
-        X = self._promising(points, NUM_STARTS + 8 * q, X_pending)
+        count = NUM_STARTS if len(problem.space.axes) else NUM_CHOICES
+        X = self._promising(points, count + 8 * q, X_pending)
         for _ in range(min(q, MAX_IN_TURN, len(X))):
             score = score.given(chosen[-1:])
             found, values = X, score._at(X)
@@ -119,7 +122,10 @@ class Score:
         rivals += [] if self.gap is None else [(self.gap.b, self.gap.witness_lower)]
         points, best = points[problem.may_evaluate(points.X, X_pending)], []
         for b, front in rivals:
-            gap = points.gaps(problem, goal, points.box(problem, goal, b)[1], front)[0]
+            upper = points.box(problem, goal, b)[1]
+            gap = points.gaps(problem, goal, upper, front)[0]
+            # Boxes that miss `ref_point` or a constraint come last, and the nearest of them first.
+            gap = gap.where(~goal.is_excluded(upper), (upper - goal.floor).amin(-1) - FAR)
             best.append(gap.topk(min(count, len(gap))).indices)
         return points.X[torch.cat(best).unique()]
 
