@@ -90,6 +90,8 @@ class Effort:
     min_screened: int = 96
     # The most such choices.
     max_screened: int = 384
+    # The most designs from which the chance is worked out, for a method that draws no paths.
+    max_judged: int = 512
     # Within this gap designs are chosen more strictly, and proposals don't wait for a full check.
     ample_gap: float = 0.55
     # In units of ε, a hole in the front that is not worth another design.

@@ -77,6 +77,7 @@ def test_the_papers_experiment(limit, scores):
         max_evals=400,
     )
     assert result.converged and not result.cells.undecided.any()
+    assert result.chance > 0.95  # from an even share of them, if the designs are thousands
     assert (result.cells.upper - result.cells.lower).sum() == pytest.approx(1)
     assert any("centres" in caveat for caveat in result.caveats) == (limit is not None)
     Y = problem.f(result.X)

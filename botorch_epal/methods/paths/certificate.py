@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -174,4 +175,8 @@ def chance_on_paths(problem: Problem, outcome: Outcome) -> float:
     same_goal = replace(
         problem, epsilon=unit[:m], tolerance=unit[m:], delta=max(problem.delta, 0.05)
     )
-    return PathCertificate(same_goal).sampler.full(outcome.boxes.X).chance
+    # The cost is quadratic in the designs, so a dense front is judged by an even share of it.
+    X, order = outcome.boxes.X, outcome.boxes.lower[:, 0].argsort(stable=True)
+    if len(X) > EFFORT.max_judged:
+        X = X[order[:: math.ceil(len(X) / EFFORT.max_judged)]]
+    return PathCertificate(same_goal).sampler.full(X).chance
