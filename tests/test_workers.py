@@ -52,11 +52,13 @@ def test_a_late_result_on_dask_replaces_its_failure(tmp_path):
         while torch.equal(X, first) and len(list(tmp_path.iterdir())) < 5:
             time.sleep(0.05)
         (tmp_path / str(float(X[0, 0]))).touch()
-        time.sleep(0.4)
+        time.sleep(0.6)
         return torch.cat([X.sum(-1, True), -X[:, :1]], dim=-1)
 
     cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client, pytest.warns(EpalWarning, match="Trial 0"):
+        # A worker that is still importing would start trial 0 too late for it to run out of time.
+        client.run(lambda: __import__("botorch_epal").__name__)
         options = {"executor": client, "timeout": 1.5, "q": 2, "max_evals": 9, "num_initial": 9}
         result = find_pareto_set(f, UNIT_2D, **options, **OPTIONS)
     assert result.trials().state.tolist() == ["done"] * 9
