@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.constants import EFFORT, TRUST
+from botorch_epal.methods.dominance import thin
 from botorch_epal.methods.front_search import Points, evolve, search_front
 from botorch_epal.methods.paths.designs import choose_designs, simultaneous_intervals
 from botorch_epal.methods.paths.sampling import PathSample, PathSampler
@@ -176,7 +176,5 @@ def chance_on_paths(problem: Problem, outcome: Outcome) -> float:
         problem, epsilon=unit[:m], tolerance=unit[m:], delta=max(problem.delta, 0.05)
     )
     # The cost is quadratic in the designs, so a dense front is judged by an even share of it.
-    X, order = outcome.boxes.X, outcome.boxes.lower[:, 0].argsort(stable=True)
-    if len(X) > EFFORT.max_judged:
-        X = X[order[:: math.ceil(len(X) / EFFORT.max_judged)]]
+    X = outcome.boxes.X[thin(outcome.boxes.lower[:, :m], EFFORT.max_judged)]
     return PathCertificate(same_goal).sampler.full(X).chance
