@@ -2,14 +2,14 @@
 
 from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.campaign.names.entries import Choice, Integer, Real
 from botorch_epal.certification import certify
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.fitting import fit_model
 from botorch_epal.loop import find_pareto_set
-from botorch_epal.methods.problem import Status
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
-from botorch_epal.spaces.entries import Choice, Integer, Real
-from botorch_epal.verdict.forecast import Forecast
 
 __version__ = "0.2.0"
 

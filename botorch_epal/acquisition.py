@@ -11,14 +11,14 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from botorch_epal.campaign.options import manual
+from botorch_epal.campaign.options.inputs import Numbers, as_batch_size
+from botorch_epal.campaign.options.settings import Options
 from botorch_epal.certification import analyse_model, conclude
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.problem import Status
-from botorch_epal.options import manual
-from botorch_epal.options.inputs import Numbers, as_batch_size
-from botorch_epal.options.settings import Options
 from botorch_epal.result import ParetoResult
-from botorch_epal.utils.tensors import exact_arithmetic
 
 # L-BFGS stops at a gain of about 10⁻⁹, which is below the rounding in a tight posterior's variance.
 # Its line search would fail there, so the score is scaled until it stops first.

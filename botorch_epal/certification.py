@@ -7,19 +7,19 @@ from typing import Unpack
 
 from botorch.models.model import Model
 
+from botorch_epal.campaign.options import manual
+from botorch_epal.campaign.options.inputs import Numbers
+from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.record.observations import Observations, record_of
+from botorch_epal.campaign.run.analysis import Analysis, pose
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.registry import METHODS, default_method
+from botorch_epal.engine.surrogates.family import FamilyProcess
+from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, training_data
+from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import warn
-from botorch_epal.methods.problem import Status
-from botorch_epal.options import manual
-from botorch_epal.options.inputs import Numbers
-from botorch_epal.options.settings import Options, Settings
-from botorch_epal.record.observations import Observations, record_of
-from botorch_epal.registry import METHODS, default_method
 from botorch_epal.result import ParetoResult
-from botorch_epal.run.analysis import Analysis, pose
-from botorch_epal.run.reporting import report
-from botorch_epal.surrogates.family import FamilyProcess
-from botorch_epal.surrogates.model import EnsembleModel, read_model, training_data
-from botorch_epal.utils.tensors import exact_arithmetic
+from botorch_epal.results.reporting import report
 
 TRY_FIT_MODEL = (
     "This is a model that you fitted yourself. botorch_epal.fit_model gives the default model for "

@@ -6,13 +6,13 @@ from typing import Unpack
 
 from botorch.models.model import Model
 
+from botorch_epal.campaign.options import manual
+from botorch_epal.campaign.options.inputs import Numbers
+from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run.state import RunState
+from botorch_epal.engine.utils.tensors import device_within
 from botorch_epal.exceptions import InputError
-from botorch_epal.options import manual
-from botorch_epal.options.inputs import Numbers
-from botorch_epal.options.settings import Options, Settings
-from botorch_epal.run.run import Run
-from botorch_epal.run.state import RunState
-from botorch_epal.utils.tensors import device_within
 
 
 @manual.explains(manual.OPTIONS)

@@ -14,20 +14,20 @@ from typing import Unpack
 
 from tqdm.auto import tqdm
 
-from botorch_epal.evaluation.driver import Driver
-from botorch_epal.evaluation.workers import Workers
+from botorch_epal.campaign.evaluation.driver import Driver
+from botorch_epal.campaign.evaluation.workers import Workers
+from botorch_epal.campaign.options import manual
+from botorch_epal.campaign.options.inputs import Numbers, as_count
+from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.run.fitter import ModelFactory
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.storage import archive
+from botorch_epal.campaign.storage.resuming import resumed
+from botorch_epal.engine.methods.problem import Status
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.methods.problem import Status
-from botorch_epal.models.fitter import ModelFactory
 from botorch_epal.optimizer import RescuedRun
-from botorch_epal.options import manual
-from botorch_epal.options.inputs import Numbers, as_count
-from botorch_epal.options.settings import Options, Settings
 from botorch_epal.result import ParetoResult
-from botorch_epal.run.run import Run
-from botorch_epal.run.state import RunState
-from botorch_epal.storage import archive
-from botorch_epal.storage.resuming import resumed
 
 
 @manual.explains(manual.MODELING, manual.OPTIONS)

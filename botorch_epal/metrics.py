@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_epal.campaign.options.inputs import Numbers, as_matrix, as_vector, one_each
+from botorch_epal.engine.methods.dominance import gaps, is_covered, pareto_front
+from botorch_epal.engine.utils.tensors import chunk_rows
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.dominance import gaps, is_covered, pareto_front
-from botorch_epal.options.inputs import Numbers, as_matrix, as_vector, one_each
-from botorch_epal.utils.tensors import chunk_rows
 
 __all__ = ["accuracy_ratio", "coverage_ratio", "epsilon_indicator", "front_mse"]
 

@@ -11,22 +11,22 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.options import manual
+from botorch_epal.campaign.options.inputs import Numbers, as_numbers_below
+from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.record.trials import State
+from botorch_epal.campaign.run import updating
+from botorch_epal.campaign.run.fitter import ModelFactory
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.storage import archive, checkpoint
+from botorch_epal.campaign.storage.migrations import space_digest
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.methods.problem import Status
-from botorch_epal.models.default import DefaultModel
-from botorch_epal.models.fitter import ModelFactory
-from botorch_epal.options import manual
-from botorch_epal.options.inputs import Numbers, as_numbers_below
-from botorch_epal.options.settings import Options, Settings
-from botorch_epal.record.trials import State
 from botorch_epal.result import ParetoResult
-from botorch_epal.run import updating
-from botorch_epal.run.prediction import predict
-from botorch_epal.run.run import Run
-from botorch_epal.run.state import RunState
-from botorch_epal.storage import archive, checkpoint
-from botorch_epal.storage.migrations import space_digest
-from botorch_epal.utils import frames
+from botorch_epal.results.prediction import predict
 
 # A tensor, or in a named run a DataFrame.
 Designs: TypeAlias = Any

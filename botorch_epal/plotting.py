@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.exceptions import InputError
-from botorch_epal.printing import as_percent
 from botorch_epal.result import ParetoResult, context_of
-from botorch_epal.utils.extras import needs_extra
+from botorch_epal.results.printing import as_percent
 
 with needs_extra("plot"):
     import matplotlib.pyplot as plt

@@ -10,15 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_epal.methods.dominance import is_covered, pareto_mask
-from botorch_epal.methods.problem import CellStatus, Outcome, Status
-from botorch_epal.methods.shortlist import greedy_cover
-from botorch_epal.options.inputs import as_count
-from botorch_epal.printing import Standing, with_interval
-from botorch_epal.record.trials import Record
-from botorch_epal.spaces.names import Names
-from botorch_epal.utils.tensors import exact_arithmetic
-from botorch_epal.verdict.forecast import Forecast
+from botorch_epal.campaign.names.names import Names
+from botorch_epal.campaign.options.inputs import as_count
+from botorch_epal.campaign.record.trials import Record
+from botorch_epal.engine.methods.dominance import is_covered, pareto_mask
+from botorch_epal.engine.methods.problem import CellStatus, Outcome, Status
+from botorch_epal.engine.methods.shortlist import greedy_cover
+from botorch_epal.engine.utils.tensors import exact_arithmetic
+from botorch_epal.engine.verdict.forecast import Forecast
+from botorch_epal.results.printing import Standing, with_interval
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_epal.engine.surrogates.modules import Unsupported, read_kernel
 from botorch_epal.exceptions import InputError
-from botorch_epal.surrogates.modules import Unsupported, read_kernel
 
 __all__ = [
     "beta",

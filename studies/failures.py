@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal import find_pareto_set, metrics
-from botorch_epal.methods.dominance import pareto_front
+from botorch_epal.engine.methods.dominance import pareto_front
 
 REGIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "x₁ > 0.8": lambda X: X[:, 0] > 0.8,

@@ -13,7 +13,7 @@ import torch
 from botorch_epal import AdaptiveEpsilonPAL
 from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.problems import instantiate
-from botorch_epal.spaces.box import Box
+from botorch_epal.engine.spaces.box import Box
 
 # Problem, observations, q, and rows in the pool if there is one.
 CASES = [

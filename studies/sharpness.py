@@ -16,8 +16,8 @@ from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, certify, fit_model
 from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
-from botorch_epal.methods.paths.certificate import PathCertificate
-from botorch_epal.spaces.box import Box
+from botorch_epal.engine.methods.paths.certificate import PathCertificate
+from botorch_epal.engine.spaces.box import Box
 
 
 def exact_errors(model: Model, result: ParetoResult, dense: Tensor, count: int) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 
-from botorch_epal.utils.tensors import sobol
+from botorch_epal.engine.utils.tensors import sobol
 
 UNIT_1D = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
 UNIT_2D = UNIT_1D.repeat(1, 2)

@@ -12,8 +12,8 @@ from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
 from botorch_epal.benchmarks import Problem, cli, phase_times, run_benchmark
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.tables import read_table
+from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.dominance import pareto_mask
 
 BOWLS = Problem("bowls", two_bowls, UNIT_1D, front=two_bowls(0.2 + grid(1) / 2))
 

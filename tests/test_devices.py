@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_leaves
 from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.phase_times import ready_to_ask, round_of_phases
+from botorch_epal.engine.utils import tensors
 from botorch_epal.exceptions import CheckpointError, InputError
-from botorch_epal.utils import tensors
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 CODE = ("objective", "constraints", "nonlinear_inequality_constraints")

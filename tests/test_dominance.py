@@ -3,8 +3,8 @@ import torch
 from helpers import double, grid
 
 from botorch_epal import metrics
-from botorch_epal.methods.dominance import gaps, is_covered, pareto_front, pareto_mask
-from botorch_epal.utils.tensors import first_occurrences
+from botorch_epal.engine.methods.dominance import gaps, is_covered, pareto_front, pareto_mask
+from botorch_epal.engine.utils.tensors import first_occurrences
 
 CASES = [
     (m, n, levels) for m in (2, 3, 4, 6) for n in (1, 7, 300, 1500) for levels in (3, 40, 10**9)

@@ -7,10 +7,10 @@ from helpers import UNIT_1D, assert_promise, double, grid, points, run_steps, tw
 from test_devices import DEVICES, guard
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
-from botorch_epal.spaces.box import Box
-from botorch_epal.spaces.edge import find_edge
-from botorch_epal.spaces.failures import Failures
-from botorch_epal.spaces.mixed import Mixed
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.spaces.edge import find_edge
+from botorch_epal.engine.spaces.failures import Failures
+from botorch_epal.engine.spaces.mixed import Mixed
 
 BOUNDS = UNIT_1D.repeat(1, 4)
 

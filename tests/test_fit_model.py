@@ -27,10 +27,10 @@ from helpers import (
 from test_verdict import has_caveat, run_time
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, fit_model, qEpsilonPAL
+from botorch_epal.engine.models import averaged, schedule
+from botorch_epal.engine.models.particles import Particles
+from botorch_epal.engine.surrogates import reader
 from botorch_epal.exceptions import FitWarning, InputError
-from botorch_epal.models import averaged, schedule
-from botorch_epal.models.particles import Particles
-from botorch_epal.surrogates import reader
 
 
 @pytest.mark.parametrize(

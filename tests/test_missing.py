@@ -7,7 +7,7 @@ from helpers import UNIT_1D, UNIT_2D, assert_promise, grid, points, run_steps, t
 from test_devices import DEVICES, guard
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.run.missing import _beyond_chance
+from botorch_epal.engine.verdict.missing import _beyond_chance
 
 OPTIONS = {"epsilon": 0.04, "noise_std": 0, "seed": 0}
 

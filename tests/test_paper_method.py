@@ -11,9 +11,9 @@ from reference import Algorithm1
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, metrics
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.engine.methods.paper.certificate import PaperCertificate
+from botorch_epal.engine.registry import METHODS
 from botorch_epal.exceptions import ModelCheckWarning
-from botorch_epal.methods.paper.certificate import PaperCertificate
-from botorch_epal.registry import METHODS
 
 
 @pytest.mark.parametrize(

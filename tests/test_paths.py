@@ -19,12 +19,12 @@ from scipy import stats
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.benchmarks.priors import KnownPrior
-from botorch_epal.constants import TRUST
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.methods.paths import budget
+from botorch_epal.engine.methods.paths.errors import gap_bounds, largest_leads, worst_designs
+from botorch_epal.engine.surrogates.model import read_model
+from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.paths import budget
-from botorch_epal.methods.paths.errors import gap_bounds, largest_leads, worst_designs
-from botorch_epal.surrogates.model import read_model
-from botorch_epal.surrogates.process import PathDraw
 
 STUDIES = Path(__file__).parents[1] / "studies"
 sharpness = runpy.run_path(str(STUDIES / "sharpness.py"))

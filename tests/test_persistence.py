@@ -23,8 +23,8 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
+from botorch_epal.campaign.storage import archive
 from botorch_epal.exceptions import CheckpointError
-from botorch_epal.storage import archive
 
 TESTS = Path(__file__).parent
 OPTIONS = {"epsilon": 0.001, "noise_std": 0.01, "seed": 0}

@@ -24,11 +24,11 @@ from helpers import (
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, metrics
 from botorch_epal.benchmarks.problems import KnownPrior, instantiate
+from botorch_epal.engine.methods.band.width import band_width
+from botorch_epal.engine.models import stationary
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.exceptions import FitWarning, ModelCheckWarning, NoiseWarning
-from botorch_epal.methods.band.width import band_width
-from botorch_epal.models import stationary
-from botorch_epal.spaces.box import Box
-from botorch_epal.surrogates.model import read_model
 
 calibration = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "calibration.py"))
 sharpness = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "sharpness.py"))

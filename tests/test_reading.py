@@ -13,8 +13,8 @@ from gpytorch.kernels import RBFKernel, RQKernel
 from helpers import UNIT_1D, UNIT_2D, assert_promise, double, grid, points, smooth_model, two_bowls
 
 from botorch_epal import certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.exceptions import EpalWarning, InputError
-from botorch_epal.surrogates.model import read_model
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Data", "ignore::gpytorch.utils.warnings.NumericalWarning"

@@ -10,8 +10,8 @@ import torch
 from helpers import UNIT_2D, assert_promise, double, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, Choice, Integer, Real, find_pareto_set
+from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.exceptions import EpalWarning, InputError
-from botorch_epal.options.settings import Settings
 
 NESTED = {
     "x": Real(0, 1),

@@ -8,8 +8,9 @@ import torch
 from helpers import UNIT_2D, two_bowls
 
 import botorch_epal
-from botorch_epal import find_pareto_set, registry
-from botorch_epal.policies.certify import Certify
+from botorch_epal import find_pareto_set
+from botorch_epal.engine import registry
+from botorch_epal.engine.policies.certify import Certify
 
 PACKAGE = Path(botorch_epal.__file__).parent
 

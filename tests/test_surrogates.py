@@ -17,10 +17,10 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from helpers import double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify
-from botorch_epal.models.stationary import Evidence
-from botorch_epal.surrogates.conditioned import ConditionedProcess
-from botorch_epal.surrogates.kernels import PROFILES
-from botorch_epal.surrogates.model import read_model
+from botorch_epal.engine.models.stationary import Evidence
+from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
+from botorch_epal.engine.surrogates.kernels import PROFILES
+from botorch_epal.engine.surrogates.model import read_model
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.InputDataWarning", "ignore:BoTorch gives tasks"

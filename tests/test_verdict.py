@@ -22,9 +22,9 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.models.averaged import AveragedFit
-from botorch_epal.models.training_set import Geometry, TrainingSet
-from botorch_epal.spaces.pool import Pool
+from botorch_epal.engine.models.averaged import AveragedFit
+from botorch_epal.engine.models.training_set import Geometry, TrainingSet
+from botorch_epal.engine.spaces.pool import Pool
 
 
 def has_caveat(result, words):

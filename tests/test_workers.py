@@ -17,7 +17,7 @@ from filelock import FileLock
 from helpers import UNIT_2D, smooth_model, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
-from botorch_epal.evaluation import driver
+from botorch_epal.campaign.evaluation import driver
 from botorch_epal.exceptions import EpalWarning
 
 OPTIONS = {"epsilon": 1e-4, "noise_std": 0, "seed": 0}

@@ -1,6 +1,6 @@
 """Compare optimisers on problems with a known front. Needs the `bench` extra."""
 
-from botorch_epal.utils.extras import needs_extra
+from botorch_epal.campaign.extras import needs_extra
 
 with needs_extra("bench"):
     from botorch_epal.benchmarks.problems import Problem

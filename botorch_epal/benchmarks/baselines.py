@@ -40,9 +40,9 @@ from torch.nn.functional import one_hot
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.problems import Instance
-from botorch_epal.spaces.pool import Pool
-from botorch_epal.surrogates.model import read_model
-from botorch_epal.utils.tensors import like, rows_in
+from botorch_epal.engine.spaces.pool import Pool
+from botorch_epal.engine.surrogates.model import read_model
+from botorch_epal.engine.utils.tensors import like, rows_in
 
 Proposer = Callable[[Model, Instance, Tensor], Tensor]
 

@@ -18,8 +18,8 @@ from botorch_epal.benchmarks.phase_times import ask_costs, phase_times
 from botorch_epal.benchmarks.runner import run_benchmark
 from botorch_epal.benchmarks.suite import run_suite
 from botorch_epal.benchmarks.tables import layouts, public_table, read_table
+from botorch_epal.campaign.options.inputs import as_device
 from botorch_epal.exceptions import InputError
-from botorch_epal.options.inputs import as_device
 
 
 def bench(args: argparse.Namespace) -> None:

@@ -14,8 +14,8 @@ from botorch.test_functions.base import ConstrainedBaseTestProblem, MultiObjecti
 from pymoo.problems import get_problem
 from torch import Tensor
 
+from botorch_epal.engine.utils.tensors import like, seeded
 from botorch_epal.exceptions import InputError
-from botorch_epal.utils.tensors import like, seeded
 
 STANDARD_SIZES = {"ZDT1": {"dim": 4}, "DTLZ2": {"dim": 6, "num_objectives": 2}}
 FROM_PYMOO = {"WeldedBeam": "welded_beam", "TwoBarTruss": "truss2d", "Kursawe": "kursawe"}

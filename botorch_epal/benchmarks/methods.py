@@ -13,15 +13,15 @@ from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance
+from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run.state import RunState
 from botorch_epal.certification import certify
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.spaces.box import Box
 from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
-from botorch_epal.methods.problem import Status
-from botorch_epal.options.settings import Settings
 from botorch_epal.result import ParetoResult
-from botorch_epal.run.run import Run
-from botorch_epal.run.state import RunState
-from botorch_epal.spaces.box import Box
 
 BASELINES = (*PROPOSERS, "optuna", "sobol")
 OURS = (

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from botorch_epal.utils import tensors
+from botorch_epal.engine.utils import tensors
 
 # Operations whose result, or whose result's shape, the host must wait for.
 WAITING = {

@@ -11,16 +11,16 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
+from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run.state import RunState
 from botorch_epal.certification import analyse_model
+from botorch_epal.engine.methods import phases
+from botorch_epal.engine.methods.band.certificate import BandCertificate
+from botorch_epal.engine.methods.band.tree import bound_leaves, judge_points
+from botorch_epal.engine.methods.paths.certificate import PathCertificate
+from botorch_epal.engine.spaces.box import Box
 from botorch_epal.fitting import fit_model
-from botorch_epal.methods import phases
-from botorch_epal.methods.band.certificate import BandCertificate
-from botorch_epal.methods.band.tree import bound_leaves, judge_points
-from botorch_epal.methods.paths.certificate import PathCertificate
-from botorch_epal.options.settings import Settings
-from botorch_epal.run.run import Run
-from botorch_epal.run.state import RunState
-from botorch_epal.spaces.box import Box
 
 # Problems, and their numbers of results.
 ASKS = [("BraninCurrin", 49), ("VehicleSafety", 49), ("DTLZ2/10", 200)]

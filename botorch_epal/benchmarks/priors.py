@@ -15,7 +15,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from botorch_epal.utils.tensors import like
+from botorch_epal.engine.utils.tensors import like
 
 
 @dataclass(frozen=True)

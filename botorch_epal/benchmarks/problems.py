@@ -16,14 +16,14 @@ from torch import Tensor
 from botorch_epal import metrics
 from botorch_epal.benchmarks.functions import named_function
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
+from botorch_epal.campaign.options.inputs import Numbers, as_bounds, as_tensor, as_vector
+from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.run.fitter import ModelFactory
+from botorch_epal.engine.methods.criteria import Affine
+from botorch_epal.engine.methods.dominance import gaps, pareto_front, pareto_mask, thin
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.criteria import Affine
-from botorch_epal.methods.dominance import gaps, pareto_front, pareto_mask, thin
-from botorch_epal.models.fitter import ModelFactory
-from botorch_epal.options.inputs import Numbers, as_bounds, as_tensor, as_vector
-from botorch_epal.options.settings import Settings
-from botorch_epal.spaces.box import Box
-from botorch_epal.utils.tensors import like
 
 
 @dataclass(frozen=True)

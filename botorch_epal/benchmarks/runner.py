@@ -21,9 +21,9 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.methods import Method, check_method, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import look, score
+from botorch_epal.campaign.options.inputs import as_count, as_device
+from botorch_epal.engine.utils.tensors import seeded
 from botorch_epal.exceptions import InputError
-from botorch_epal.options.inputs import as_count, as_device
-from botorch_epal.utils.tensors import seeded
 
 # A result costs more than a step, so one is looked at only when the data have grown by this factor.
 LOOK_GROWTH = 1.5

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from botorch_epal.benchmarks.problems import Instance
+from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.names.columns import Column
+from botorch_epal.engine.methods.dominance import pareto_front
+from botorch_epal.engine.utils.tensors import RowIndex
 from botorch_epal.exceptions import InputError
-from botorch_epal.methods.dominance import pareto_front
-from botorch_epal.spaces.columns import Column
-from botorch_epal.utils import frames
-from botorch_epal.utils.tensors import RowIndex
 
 # The layouts of the public tables: in a checkout, and where an install puts them.
 LAYOUT_FOLDERS = (Path(__file__).parents[2] / "studies", Path(sys.prefix) / "share/botorch_epal")

@@ -17,9 +17,9 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.meters import Clock
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.utils.tensors import seeded
 from botorch_epal.fitting import fit_model
-from botorch_epal.spaces.box import Box
-from botorch_epal.utils.tensors import seeded
 
 BATCH_SIZE, OPTIONS = 4, {"batch_limit": 5, "maxiter": 200}
 NOISE_STD = {"BraninCurrin": [0.174, 0.045], "C2DTLZ2": [0.01, 0.01, 0.01]}

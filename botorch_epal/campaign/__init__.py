@@ -1,0 +1,1 @@
+"""The user's own values: names, options, the record of trials, checkpoints and workers."""

@@ -1,0 +1,94 @@
+"""Put the trials of a run under another question."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.names.plain import as_note
+from botorch_epal.campaign.options import naming, restating
+from botorch_epal.campaign.options.inputs import as_count
+from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.record.observations import split_error
+from botorch_epal.campaign.record.trials import Record, State
+from botorch_epal.campaign.run.fitter import Fitter
+from botorch_epal.campaign.run.state import RunState, common_start
+from botorch_epal.engine.utils.caveat import format_list
+from botorch_epal.exceptions import InputError, warn
+
+# Options that leave the meaning of an earlier certificate as it was.
+SAME_GOAL = {"epsilon", "max_cells", "num_initial", "policy", "seed"}
+
+
+def updated(state: RunState, changes: Mapping[str, Any], past: Any) -> RunState:
+    """The state under the changed options, with every trial."""
+    old, options = state.settings, dict(changes)
+    model = options.pop("model", state.fitter.model)
+    num_initial = options.pop("num_initial", state.num_initial)
+    noise_std = options.pop("noise_std", None)
+    settings = restating.updated(old, options)
+    if "noise_std" not in changes:
+        noise_std = restating.noise_by_name(old.names, state.noise_std, settings.names.outputs)
+    if num_initial is None:
+        num_initial = settings.default_num_initial
+    record = _with_past(state.record, old, settings, naming.as_dict_if_labelled(past))
+    _check_outputs(record, old, settings)
+    fitter, noise = Fitter(settings, model), settings.read_noise(noise_std)
+    new = RunState.of(fitter, as_count("num_initial", num_initial, 0), noise, record)
+    if lost := sorted(set(state.numbers) - set(new.numbers)):
+        warn(
+            f"Trials {format_list(lost)} stay in the record, but can't teach the model: they lack "
+            "every output, or have a level that is no longer among the ordered ones."
+        )
+    is_same = changes.keys() <= SAME_GOAL and common_start(state.data, new.data) == len(state.data)
+    return replace(new, history=state.history if is_same else {})
+
+
+def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Record:
+    """The record with a value of each new input in every trial."""
+    names, known = new.names, old.names.input_names
+    added = [c for c in names.inputs or () if c.name not in known] * names.is_named
+    if past is not None and not isinstance(past, Mapping):
+        raise InputError(f"past must map new inputs to their values, got {past!r}.")
+    for name in (past := past or {}):
+        if name not in (expected := [column.name for column in added]):
+            raise InputError(f"past must be about new inputs, {expected}; got {name!r}.")
+    trials = []
+    for trial in record.trials:
+        # A new input may have been told all along, as a note.
+        values = {c.name: trial.results.get(c.name, as_note(past.get(c.name))) for c in added}
+        notes = {key: value for key, value in trial.results.items() if key not in values}
+        trials.append(replace(trial, inputs=trial.inputs | values, results=notes))
+    record = replace(record, trials=tuple(trials))
+    X = record.encode(names, new.space.d, range(len(trials)))
+    for i, column in enumerate(names.inputs or ()):
+        for number in np.flatnonzero(np.isnan(X[:, i])).tolist() if names.is_named else ():
+            value = trials[number].inputs[column.name]
+            if column in added and value is None:
+                raise InputError(
+                    f"Trial {number} has no value of the new input {column.name!r}. Give the one "
+                    f"that earlier trials had, as in past={{{column.name!r}: ...}}."
+                )
+            if column in added:
+                raise column.refusal("past", pd.Series([value], [number], object, column.name), 0)
+    return record
+
+
+def _check_outputs(record: Record, old: Settings, new: Settings) -> None:
+    """A result that was only a note must hold numbers to become an output."""
+    names = new.names
+    taken = [*(old.names.outputs or ()), *names.input_names]
+    done = {n: record.trials[n].results for n in record.numbers(State.done)}
+    for key in names.outputs or () if names.is_named and done else ():
+        if key in taken:
+            continue
+        cells = np.fromiter((split_error(told.get(key))[0] for told in done.values()), dtype=object)
+        values = frames.to_numbers("The record", pd.Series(cells, list(done), name=key))
+        if np.isnan(values).all():
+            told = list(dict.fromkeys(name for results in done.values() for name in results))
+            warn(f"No earlier trial has a value of {key!r}.{frames.suggestion(key, told)}")

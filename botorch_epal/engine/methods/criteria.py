@@ -1,0 +1,199 @@
+"""From model outputs to what is judged: objectives to maximise, then slacks feasible at ≥ 0."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
+from botorch_epal.exceptions import InputError
+
+CONSTRAINT_FORM = (
+    "constraints must be a list of callables that map `... x outputs` to numbers, feasible at "
+    "<= 0. For output 2 at most 5, write [lambda Y: Y[..., 2] - 5]"
+)
+MAX_CORNER_OUTPUTS = 10
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """A map from k outputs to c criteria: `Y @ weight + offset`, or else `function`."""
+
+    num_objectives: int
+    weight: Tensor  # k x c
+    offset: Tensor  # c
+    function: Callable[[Tensor], Tensor] | None = None
+    # The user's code behind a map that has looked affine so far.
+    source: Callable[[Tensor], Tensor] | None = None
+
+    def checked(self, lower: Tensor, upper: Tensor) -> Criteria:
+        """No longer affine, if the user's code is not so throughout these `n x k` boxes."""
+        if self.source is None or not len(lower):
+            return self
+        least = lower.nan_to_num(math.inf).amin(0).nan_to_num(0.0, 0.0, 0.0)
+        most = upper.nan_to_num(-math.inf).amax(0).nan_to_num(0.0, 0.0, 0.0)
+        lower, upper = lower.where(lower.isfinite(), least), upper.where(upper.isfinite(), most)
+        unit = like(np.random.default_rng(0).random((2048, len(least))), least)
+        rows = arange(len(unit), unit) * len(lower) // len(unit)
+        probes = torch.cat(
+            [lower, upper, lower[rows].lerp(upper[rows], unit), least.lerp(most, unit)]
+        )
+        if _is_affine(self.source, self.weight, self.offset, probes):
+            return self
+        return _general(self.num_objectives, self.weight, self.source)
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        """NaN where a criterion needs an output that is NaN."""
+        if self.function is not None:
+            return self.function(Y)
+        missing = Y.isnan().to(Y) @ self.weight.abs() > 0
+        return (Y.nan_to_num(0.0) @ self.weight + self.offset).masked_fill(missing, math.nan)
+
+    def of_paths(self, Y: Tensor) -> Tensor:
+        """For `... x k` with nothing missing. Where the function is undefined, it is very low."""
+        if self.function is None:
+            # With the outputs first this is one long product, and paths are stored that way.
+            values = torch.tensordot(self.weight.T, Y.movedim(-1, 0), dims=1)
+            return values.movedim(0, -1).add_(self.offset)
+        return (
+            self.function(Y.flatten(0, -2))
+            .nan_to_num(-1e100, 1e100, -1e100)
+            .unflatten(0, Y.shape[:-1])
+        )
+
+    def box(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """The range of each criterion over boxes of outputs, `... x k` to `... x c`."""
+        if self.function is None:
+            rising, falling = self._parts
+            return (
+                lower @ rising + upper @ falling + self.offset,
+                upper @ rising + lower @ falling + self.offset,
+            )
+        k, shape = lower.shape[-1], (*lower.shape[:-1], len(self.offset))
+        if k > MAX_CORNER_OUTPUTS:
+            raise InputError(
+                f"objective and constraints must be affine for a model of more than "
+                f"{MAX_CORNER_OUTPUTS} outputs, got {k} outputs."
+            )
+        corners = like([*itertools.product((0, 1), repeat=k), (0.5,) * k], lower).unsqueeze(1)
+        size, lows, highs = chunk_rows(len(corners) * k), [], []
+        for low, high in zip(*(x.reshape(-1, k).split(size) for x in (lower, upper)), strict=True):
+            values = self.function(low + corners * (high - low))
+            lows.append(values.nan_to_num(-1e100, 1e100, -1e100).amin(0))
+            highs.append(values.nan_to_num(1e100, 1e100, -1e100).amax(0))
+        return torch.cat(lows).view(shape), torch.cat(highs).view(shape)
+
+    def slopes(self, Y: Tensor) -> Tensor:
+        """`k x c`: how the criteria typically respond to each output, around the rows of `Y`."""
+        if self.function is None:
+            return self.weight
+        step = (Y.amax(0) - Y.amin(0)).clamp_min(1e-300) / 100
+        change = self.function(Y + step.diag().unsqueeze(1)) - self.function(Y)
+        size = change.abs().nanmean(1) / step.unsqueeze(-1)
+        return size.copysign(change.nanmean(1)).nan_to_num(0.0)
+
+    @cached_property
+    def _parts(self) -> tuple[Tensor, Tensor]:
+        return self.weight.clamp_min(0), self.weight.clamp_max(0)
+
+
+def make_criteria(
+    k: int,
+    objective: Callable[[Tensor], Tensor] | None,
+    constraints: Sequence[Callable[[Tensor], Tensor]],
+    maximize: Sequence[bool],
+    reference: Tensor,
+) -> Criteria:
+    # Probing at many scales tells an affine map from one that only looks so near the data.
+    rng = np.random.default_rng(0)
+    probes = like(rng.normal(size=(96, k)) * 10.0 ** rng.uniform(-4, 9, size=(96, 1)), reference)
+    m = _check_callables(probes, objective, constraints)
+    if len(maximize) not in (1, m):
+        raise InputError(f"maximize must be one flag or {m}, one per objective, got {maximize}.")
+    signs = like([1.0 if flag else -1.0 for flag in maximize], reference)
+
+    function = _Composed(signs, objective, tuple(constraints))
+    step = 2.0**40
+    offset = function(probes.new_zeros(1, k))[0].detach()
+    weight = (function(probes.new_full((k,), step).diag()).detach() - offset) / step
+    weight = torch.where(
+        (weight - weight.round()).abs() < 1e-14 * weight.abs(), weight.round(), weight
+    )
+    if not _is_affine(function, weight, offset, probes):
+        return _general(m, weight, function)
+    return Criteria(
+        m, weight, offset, source=function if objective is not None or constraints else None
+    )
+
+
+@dataclass(frozen=True)
+class Affine:
+    """An objective or a constraint, as a checkpoint remembers it."""
+
+    weight: Tensor
+    offset: Tensor
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return Y @ self.weight + self.offset
+
+
+@dataclass(frozen=True)
+class _Composed:
+    signs: Tensor
+    objective: Callable[[Tensor], Tensor] | None
+    constraints: tuple[Callable[[Tensor], Tensor], ...]
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        values = Y if self.objective is None else self.objective(Y)
+        values = self.signs * (values.unsqueeze(-1) if values.dim() < Y.dim() else values)
+        return torch.cat([values, *(-c(Y).unsqueeze(-1) for c in self.constraints)], dim=-1)
+
+
+def _is_affine(
+    function: Callable[[Tensor], Tensor], weight: Tensor, offset: Tensor, probes: Tensor
+) -> bool:
+    error = (function(probes) - (probes @ weight + offset)).abs()
+    return bool((error <= 1e-9 * (probes.abs() @ weight.abs() + offset.abs())).all())
+
+
+def _general(m: int, weight: Tensor, function: Callable[[Tensor], Tensor]) -> Criteria:
+    return Criteria(m, torch.zeros_like(weight), torch.zeros_like(weight[0]), function)
+
+
+def _check_callables(
+    probes: Tensor,
+    objective: Callable[[Tensor], Tensor] | None,
+    constraints: Sequence[Callable[[Tensor], Tensor]],
+) -> int:
+    """The number of objectives."""
+    (n, k), values = probes.shape, probes
+    try:
+        slacks = [constraint(probes) for constraint in constraints]
+        if objective is not None:
+            values = objective(probes)
+    except (IndexError, KeyError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"objective or constraints failed on a tensor of {k} outputs, with no X: {error}"
+        ) from error
+    for i, slack in enumerate(slacks):
+        if not isinstance(slack, Tensor) or not slack.is_floating_point() or slack.shape != (n,):
+            found = (
+                f"{slack.dtype} of shape {tuple(slack.shape)}" if torch.is_tensor(slack) else slack
+            )
+            raise InputError(f"{CONSTRAINT_FORM}. On {n} rows, constraints[{i}] gave {found}.")
+    if (
+        not isinstance(values, Tensor)
+        or values.shape[:1] != (n,)
+        or values.dim() > 2
+        or not values.numel()
+    ):
+        got = tuple(values.shape) if isinstance(values, Tensor) else values
+        raise InputError(f"objective must map {n} x {k} outputs to {n} x objectives, got {got!r}.")
+    return values.shape[-1] if values.dim() == 2 else 1

@@ -1,0 +1,171 @@
+"""Find good points cheaply: on the estimated, pessimistic and optimistic fronts.
+
+Nothing here can make the promise false. Better points only tighten the certificate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.constants import EFFORT
+from botorch_epal.engine.methods.dominance import excess, pareto_mask
+from botorch_epal.engine.methods.phases import pessimistic_set, remaining_gaps
+from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.tensors import (
+    Table,
+    arange,
+    first_occurrences,
+    like,
+    random_indices,
+    rows_in,
+)
+
+# In units of ε, what leaving the region of interest costs a point, per tolerance.
+PENALTY = 100.0
+
+
+@dataclass(frozen=True)
+class Points(Table):
+    X: Tensor
+    mean: Tensor
+    std: Tensor
+    measured: Tensor
+
+    @staticmethod
+    def at(problem: Problem, X: Tensor) -> Points:
+        X = X.to(problem.dtype).double()
+        mean, std = problem.surrogate.predict(X)
+        return Points(X, mean, std, rows_in(X, problem.X_measured))
+
+    def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
+        """As they will be once the results for `X_pending` are in. For choosing, never proving."""
+        pending, std = rows_in(self.X, X_pending), conditioned.predict(self.X)[1]
+        return replace(self, std=std, measured=self.measured | pending)
+
+    def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
+        lower, upper = problem.box(self.mean, b * self.std)
+        return lower / goal.unit, upper / goal.unit
+
+    def witnesses(self, problem: Problem, goal: Goal, lower: Tensor) -> Tensor:
+        """Indices of the pessimistic set among the points that may be returned."""
+        return pessimistic_set(goal, lower, problem.region.admits(self.X))
+
+    def gaps(
+        self, problem: Problem, goal: Goal, upper: Tensor, witness_lower: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return remaining_gaps(goal, upper, problem.region.leaves_out(self.X), witness_lower)
+
+
+def search_front(
+    problem: Problem, levels: list[float], b: float, rng: np.random.Generator
+) -> tuple[Points, Goal]:
+    """Points that span the space, then an evolution strategy on each front."""
+    space = problem.space
+    starts = torch.cat([problem.X_measured, space.candidates(EFFORT.spanning_points, problem.seed)])
+    points = Points.at(problem, starts)
+    points = points[first_occurrences(points.X)]
+    goal = Goal.of(problem, points.mean, points.std)
+    if len(space.axes):
+        rounds = min(3 + len(space.axes), 12)
+        steps = np.geomspace(0.25, 0.02, rounds)
+        points = evolve(problem, goal, points, levels, b, steps, EFFORT.front_directions, rng)
+        if problem.region.has_holes:
+            levels = [level for level in levels if level > -b]
+            points = evolve(
+                problem,
+                goal,
+                points,
+                levels,
+                b,
+                steps,
+                EFFORT.front_directions,
+                rng,
+                with_margin=True,
+            )
+        if problem.epsilon is None:
+            # These points crowd a constraint's boundary, so they say nothing of its range.
+            tolerance = goal.unit[goal.m :]
+            goal = Goal.of(replace(problem, tolerance=tolerance), points.mean, points.std)
+    return points, goal
+
+
+def evolve(
+    problem: Problem,
+    goal: Goal,
+    points: Points,
+    levels: list[float],
+    b: float,
+    steps: np.ndarray,
+    num_directions: int,
+    rng: np.random.Generator,
+    with_margin: bool = False,
+) -> Points:
+    """The points, and more that push out the fronts of μ + level · σ.
+
+    With `with_margin` they keep clear of failures.
+
+    Below level 0 they are to be feasible by `b` deviations, and only the first level may use the
+    tolerance.
+
+    Each anchor u defines the score minⱼ (yⱼ − uⱼ). The best point for each anchor and level has
+    children, and every child competes for all of them, so no round needs a dominance sort.
+    """
+    anchors = _anchors(problem, goal, points, num_directions, rng)
+    level = like(levels, points.X)[:, None, None]
+
+    allowance = (level == levels[0]).to(level)
+
+    def best(candidates: Points) -> tuple[Tensor, Tensor]:
+        lower, upper = problem.box(candidates.mean, level.abs() * candidates.std)
+        values = torch.where(level < 0, lower, upper) / goal.unit
+        slack = values[..., goal.m :]
+        if slack.shape[-1]:
+            assured = problem.box(candidates.mean, b * candidates.std)[0] / goal.unit
+            slack = torch.where(level < 0, assured[:, goal.m :] + allowance, slack)
+        violation = (-slack).clamp_min(0).sum(-1)
+        avoided = (problem.region.with_margin() if with_margin else problem.region).leaves_out(
+            candidates.X
+        )
+        cost = (PENALTY * violation).masked_fill(avoided, math.inf)
+        return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)
+
+    shortfall, winner = best(points)
+    parents, found = points.X[winner], [points]
+    kept = [torch.ones_like(points.measured)]
+    for i, step in enumerate(steps):
+        X = problem.space.neighbours(parents.flatten(0, 1), float(step), rng)
+        if not len(X):
+            continue
+        children = Points.at(problem, X)
+        child_shortfall, winner = best(children)
+        # A margin keeps rounding from deciding between equal points.
+        improved = child_shortfall < shortfall - 1e-9
+        shortfall = torch.where(improved, child_shortfall, shortfall)
+        parents = torch.where(improved.unsqueeze(-1), X[winner], parents)
+        # Late children lie near the fronts and fill them in. Early ones count only if they won.
+        found.append(children)
+        is_winner = (winner.masked_fill(~improved, -1).view(-1, 1) == arange(len(X), X)).any(0)
+        kept.append(is_winner | (i >= len(steps) - 2))
+    merged = Points.cat(found)[torch.cat(kept)]
+    return merged[first_occurrences(merged.X)]
+
+
+def _anchors(
+    problem: Problem, goal: Goal, points: Points, count: int, rng: np.random.Generator
+) -> Tensor:
+    """Places along the estimated front, and one for each objective's own maximum."""
+    m, (values, _) = goal.m, points.box(problem, goal, 0.0)
+    wanted = ~goal.is_excluded(values) & ~problem.region.leaves_out(points.X)
+    values = values[:, :m].masked_fill((~wanted & wanted.any()).unsqueeze(-1), -math.inf)
+    front = values[pareto_mask(values)]
+    first, second = (front[random_indices(rng, len(front), count, front)] for _ in range(2))
+    between = first.lerp(second, like(rng.uniform(-0.2, 0.5, size=(count, 1)), front))
+    anchors = (between + like(rng.normal(size=(count, m)), front)).maximum(goal.floor[:m])
+    extremes = front.amax(0) - 1e9 * (1 - front.new_ones(m).diag())
+    return torch.cat([anchors, extremes])

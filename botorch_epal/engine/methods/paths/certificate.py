@@ -1,0 +1,180 @@
+"""One step of the method, under the current posterior alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.dominance import thin
+from botorch_epal.engine.methods.front_search import Points, evolve, search_front
+from botorch_epal.engine.methods.paths.designs import choose_designs, simultaneous_intervals
+from botorch_epal.engine.methods.paths.sampling import PathSample, PathSampler
+from botorch_epal.engine.methods.paths.screening import rank_challengers
+from botorch_epal.engine.methods.paths.selection import select
+from botorch_epal.engine.methods.paths.shortlist import PathShortlist
+from botorch_epal.engine.methods.paths.tree import Tree, classify_cells
+from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
+from botorch_epal.engine.methods.problem import Outcome, Problem, Status
+from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.tensors import distinct_rows
+
+RETURNED_LEVELS = (-EFFORT.caution, -1.2 * EFFORT.caution)
+
+
+class PathCertificate:
+    """The paper's phases, with sample paths in place of confidence boxes."""
+
+    memory = None
+
+    def __init__(self, problem: Problem, memory: None = None) -> None:
+        """Modeling: points along the cautious and the optimistic front."""
+        self.problem, levels = problem, [*RETURNED_LEVELS, EFFORT.optimism]
+        self.candidates, self.goal = search_front(
+            problem, levels, TRUST.feasible_deviations, self._rng(0)
+        )
+
+    @cached_property
+    def X_returned(self) -> Tensor:
+        """The pessimistic Pareto set: the designs that would be returned now."""
+        limit = max(48 * min(self.goal.m - 1, 4), 1)
+        return choose_designs(self.problem, self.goal, self.candidates, limit, EFFORT.quick_members)
+
+    @cached_property
+    def quick_certificate(self) -> PathSample:
+        """Discarding and covering, by a few paths: which designs still beat those?"""
+        return self._quick_sampler(self.problem).quick(self.X_returned)
+
+    @cached_property
+    def sampler(self) -> PathSampler:
+        """Refining: a full search starts from the cells that those paths challenge."""
+        problem, quick, ranked = self.problem, self.quick_certificate, self._challengers[0]
+        if not len(problem.space.axes):
+            return PathSampler(problem, self.goal, ranked)
+        inside = Tree.grow(problem, quick).sample(problem, 256, self._rng(4))
+        starts = torch.cat([ranked[: 2 * EFFORT.path_starts], quick.challenges.X, inside])
+        return PathSampler(problem, self.goal, starts)
+
+    @cached_property
+    def full_certificate(self) -> PathSample:
+        """Covering, by enough paths for a stop."""
+        return self.sampler.full(self._final_designs)
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        """Evaluating: the designs that would settle most of the quick certificate's challenges."""
+        problem, spare, wanted = self.problem, self._challengers[0], 2 * (q + len(X_pending))
+        if len(problem.space.axes) and wanted > len(spare):
+            more = problem.space.spread(wanted, problem.seed + 1)
+            spare = distinct_rows(torch.cat([spare, more.to(problem.dtype).double()]))
+        challenges = self.quick_certificate.challenges
+        return select(problem, self.goal, challenges, EFFORT.quick_members, spare, q, X_pending)
+
+    @property
+    def gap(self) -> float:
+        return self.quick_certificate.gap
+
+    @property
+    def is_near_stop(self) -> bool:
+        return self.gap <= 1
+
+    @cached_property
+    def status(self) -> Status:
+        if not (self.is_near_stop and self.full_certificate.holds(1 - TRUST.shortlist_room)):
+            return Status.running
+        return Status.converged if len(self._final_designs) else Status.infeasible
+
+    @property
+    def is_closing(self) -> bool:
+        return not len(self.X_returned) or (
+            self.gap > EFFORT.ample_gap and self.status == Status.running
+        )
+
+    @property
+    def band(self) -> float | None:
+        return EFFORT.paths_band if self.is_closing else None
+
+    @property
+    def known_designs(self) -> Tensor:
+        """Designs on and near the front, the likeliest first."""
+        return torch.cat([self.X_returned, self._challengers[0]])
+
+    def held_under(self, earlier: Surrogate, limit: float) -> bool:
+        """Whether a quick certificate under an earlier posterior has today's designs in `limit`."""
+        sampler = self._quick_sampler(replace(self.problem, surrogate=earlier))
+        return sampler.quick(self.X_returned).holds(limit)
+
+    def outcome(self) -> Outcome:
+        full, goal, problem = self.full_certificate, self.goal, self.problem
+        values = torch.cat([batch.returned for batch in full.batches], dim=-1)
+        boxes, estimate = simultaneous_intervals(problem, goal, self._final_designs, values)
+        is_excluded = goal.is_excluded(worst := full.challenges.values)
+        worst = worst.T[: goal.m].masked_fill(is_excluded, -torch.inf)
+        is_out = is_excluded.double().mean() > 1 - problem.delta
+        beats_nothing = len(boxes) and is_out and goal.is_excluded(estimate).all()
+        return Outcome(
+            boxes,
+            full.gap,
+            goal,
+            *classify_cells(problem, goal, full, boxes.X, self._rng(6)),
+            PathShortlist(self.sampler, boxes.X, values[: goal.m], worst),
+            [NOTHING_BEATS_REF_POINT] if beats_nothing else [],
+            estimate,
+            full.chance,
+        )
+
+    @cached_property
+    def _final_designs(self) -> Tensor:
+        """A denser front than a quick certificate needs."""
+        problem, points, a = self.problem, self.candidates, len(self.problem.space.axes)
+        limit = max(128 * min(self.goal.m - 1, 6), 1)
+        if a:
+            points = Points.cat([points, Points.at(problem, self.quick_certificate.challenges.X)])
+            steps = np.geomspace(0.15, 0.005, min(4 + 3 * a, 24))
+            levels, rng = [*RETURNED_LEVELS], self._rng(1)
+            points = evolve(
+                problem,
+                self.goal,
+                points,
+                levels,
+                TRUST.feasible_deviations,
+                steps,
+                max(limit, 32),
+                rng,
+            )
+        X = choose_designs(problem, self.goal, points, limit, TRUST.members)
+        if self.gap > EFFORT.ample_gap:
+            return X
+        strict = choose_designs(problem, self.goal, points, limit, TRUST.members, strict=True)
+        if not len(strict) or torch.equal(strict, X):
+            return X
+        return strict if self._quick_sampler(problem).quick(strict).holds(EFFORT.ample_gap) else X
+
+    @cached_property
+    def _challengers(self) -> tuple[Tensor, int]:
+        return rank_challengers(self.problem, self.goal, self.candidates, EFFORT.optimism + 1)
+
+    def _quick_sampler(self, problem: Problem) -> PathSampler:
+        ranked, needed = self._challengers
+        return PathSampler(
+            problem, self.goal, ranked[: EFFORT.path_starts if len(problem.space.axes) else needed]
+        )
+
+    def _rng(self, stage: int) -> np.random.Generator:
+        return np.random.default_rng([self.problem.seed, stage])
+
+
+def chance_on_paths(problem: Problem, outcome: Outcome) -> float:
+    """The probability that the designs of any method's outcome keep the promise at ε."""
+    if outcome.chance is not None:
+        return outcome.chance
+    unit, m = outcome.goal.unit, outcome.goal.m
+    same_goal = replace(
+        problem, epsilon=unit[:m], tolerance=unit[m:], delta=max(problem.delta, 0.05)
+    )
+    # The cost is quadratic in the designs, so a dense front is judged by an even share of it.
+    X = outcome.boxes.X[thin(outcome.boxes.lower[:, :m], EFFORT.max_judged)]
+    return PathCertificate(same_goal).sampler.full(X).chance

@@ -1,0 +1,105 @@
+"""Which designs to return. The choice bears on how small a certificate is, never on its truth."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.dominance import (
+    LOOSE_TIE,
+    TIE,
+    gaps,
+    pareto_front,
+    pareto_mask,
+    thin,
+    useful_mask,
+)
+from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.problem import Boxes, Goal, Problem
+from botorch_epal.engine.utils.tensors import like
+
+
+def choose_designs(
+    problem: Problem, goal: Goal, points: Points, limit: int, members: int, strict: bool = False
+) -> Tensor:
+    """At most `limit` designs, each where the earlier ones leave the largest hole in the front.
+
+    If `strict`, none needs the constraints' tolerance, and looser ties make a design useless.
+    """
+    m, values = goal.m, points.box(problem, goal, EFFORT.caution)[0]
+    assured = points.box(problem, goal, TRUST.feasible_deviations)[0]
+    values = values - EFFORT.tolerance_cost * (assured[:, m:] < 0).any(-1, keepdim=True)
+    eligible = goal.is_feasible(assured - float(strict))
+    eligible &= problem.region.admits(points.X)
+    if problem.region.has_holes:
+        eligible &= ~problem.region.leaves_out(points.X)
+    eligible = eligible.nonzero()[:, 0]
+    X, values = points.X[eligible], values[eligible]
+    if len(goal.unit) > m and len(X):
+        # One in fifty paths is enough to sink a design, so every member must find it feasible.
+        near = (gaps(values[:, :m], pareto_front(values[:, :m]))[0] > -2) | points.measured[
+            eligible
+        ]
+        X, values = X[near], values[near]
+        for batch in problem.surrogate.batches(members, EFFORT.quick_members):
+            mean, std = problem.surrogate.batch(batch).predict(X)
+            is_safe = goal.is_feasible(problem.box(mean, 3 * std)[0] / goal.unit)
+            is_safe = is_safe.all(0) if is_safe.dim() > 1 else is_safe
+            X, values = X[is_safe], values[is_safe]
+    if not len(X):
+        return X
+    values = values[:, :m]
+    relevant = (values + 1 >= goal.floor[:m]).all(-1)
+    values = values.masked_fill((~relevant & relevant.any()).unsqueeze(-1), -torch.inf)
+    front = pareto_mask(values).nonzero()[:, 0]
+    front = front[thin(values[front], 4 * limit)]
+    front = front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]
+    return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
+
+
+def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
+    """It is short and sequential, so it runs on the host.
+
+    Starting from the best compromise leaves out a design that buys next to nothing in one objective
+    with a large loss in another.
+    """
+    columns = np.ascontiguousarray(front.T)
+    chosen = [int((front - front.max(0)).sum(-1).argmax())]
+    hole = (columns - front[chosen[0], :, None]).max(0)
+    while len(chosen) < limit and hole.max() > EFFORT.resolution:
+        worst = front[hole.argmax()]
+        serves = (worst[:, None] - columns).max(0) <= min(EFFORT.resolution, hole.max() / 2)
+        chosen.append(int(np.where(serves, columns.sum(0), -np.inf).argmax()))
+        hole = np.minimum(hole, (columns - front[chosen[-1], :, None]).max(0))
+    return chosen
+
+
+def simultaneous_intervals(
+    problem: Problem, goal: Goal, X: Tensor, values: Tensor
+) -> tuple[Boxes, Tensor]:
+    """Intervals that hold at all the designs together on over 1 − δ of the paths, and medians.
+
+    `values` is `c x R x S`. Each side stretches its own quantile, so skewed outputs stay skewed.
+    """
+    if not len(X):
+        empty = values.new_empty(0, len(values))
+        return Boxes(X, empty, empty), empty
+    ordered, S = values.sort(-1).values, values.shape[-1]
+    least, low, median, high, most = (
+        ordered[..., round(level * (S - 1)), None] for level in (0, 0.02, 0.5, 0.98, 1)
+    )
+    above, below = (high - median).clamp_min(1e-300), (median - low).clamp_min(1e-300)
+    reach = ((values - median) / above).maximum((median - values) / below).amax((0, 1))
+    stretch = reach.topk(max(1, int(problem.delta * S))).values[-1]
+    lower = (median - stretch * below).maximum(least)
+    upper = (median + stretch * above).minimum(most)
+    lower, upper, median = (end[..., 0].T for end in (lower, upper, median))
+    # Widening an objective's interval stops where the model's own scale or a limit does.
+    mean, std = problem.surrogate.predict(X)
+    lowest, highest = (end / goal.unit for end in problem.box(mean, 30 * std))
+    factor = like([TRUST.interval_factor] * goal.m + [1.0] * (len(values) - goal.m), X)
+    lower = lower.minimum(median.lerp(lower, factor).fmax(lowest))
+    upper = upper.maximum(median.lerp(upper, factor).fmin(highest))
+    return Boxes(X, lower, upper), median

@@ -1,0 +1,115 @@
+"""Designs in, a certificate out: an order statistic of their errors on fresh sample paths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from torch import Tensor
+
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.paths import budget
+from botorch_epal.engine.methods.paths.challenge import Batch, Challenges, Search, challenge
+from botorch_epal.engine.methods.problem import Goal, Problem
+
+# Each use draws from a stream of random numbers of its own.
+QUICK_STREAM, FULL_STREAM = 2, 3
+
+
+@dataclass(frozen=True)
+class PathSampler:
+    problem: Problem
+    goal: Goal
+    starts: Tensor  # n x d: where the search of each path begins
+    effort: float = 1.0  # scales that search
+
+    def quick(self, X_returned: Tensor) -> PathSample:
+        """Few paths and a light search. It steers a run, and never ends one."""
+        a, delta = len(self.problem.space.axes), self.problem.delta
+        search = Search(
+            paths=math.ceil(max(128, 2 / delta) / EFFORT.quick_members),
+            frequencies=96,
+            fresh=64 + 16 * a,
+            rounds=min(2 + a // 2, 6),
+            children=48,
+        )
+        rank = budget.single_look_rank(search.paths * EFFORT.quick_members, delta)
+        draw = partial(self._batch, X_returned, search, QUICK_STREAM)
+        return PathSample(draw, [range(EFFORT.quick_members)], rank)
+
+    def full(
+        self, X_returned: Tensor, stream: int = FULL_STREAM, share: float | None = None
+    ) -> PathSample:
+        """Enough paths for a certificate, from a `stream` that chose none of the designs.
+
+        Without a `share` of the looks, it takes that of a stop at this step.
+        """
+        problem, a = self.problem, len(self.problem.space.axes)
+        # Where paths are joint draws, their cost is in the designs and hardly in their number.
+        blocks, first = (
+            (TRUST.members, EFFORT.quick_members) if problem.surrogate.has_paths else (2, 1)
+        )
+        count = math.ceil(budget.num_paths(problem.delta) / blocks)
+        scale = self.effort * min(max(a / 3, 1.0), 3.0)
+        search = Search(
+            paths=count,
+            frequencies=256,
+            fresh=round(scale * 128 * min(a, 4)),
+            rounds=round(math.sqrt(scale) * min(3 + a, 14)),
+            children=round(math.sqrt(scale) * min(64 + 24 * a, 256) * max(1, count / 256)),
+        )
+        rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
+        if share is not None:
+            rank = budget.rank_for_share(count * blocks, problem.delta, share)
+        draw = partial(self._batch, X_returned, search, stream)
+        return PathSample(draw, problem.surrogate.batches(blocks, first), rank)
+
+    def _batch(self, X_returned: Tensor, search: Search, stream: int, members: range) -> Batch:
+        rng = np.random.default_rng([self.problem.seed, stream, members.start])
+        return challenge(self.problem, self.goal, members, X_returned, self.starts, search, rng)
+
+
+class PathSample:
+    """One set of designs against batches of paths, drawn only as far as a question needs."""
+
+    def __init__(self, draw: Callable[[range], Batch], members: list[range], rank: int) -> None:
+        self._draw, self._members, self._rank = draw, members, rank
+        self._drawn: list[Batch] = []
+
+    @property
+    def batches(self) -> list[Batch]:
+        self._drawn += map(self._draw, self._members[len(self._drawn) :])
+        return self._drawn
+
+    @cached_property
+    def challenges(self) -> Challenges:
+        return Challenges.cat([batch.challenges for batch in self.batches])
+
+    @cached_property
+    def gap(self) -> float:
+        """The certified multiple of ε."""
+        if self._rank < 1:
+            return math.inf
+        return float(self.challenges.error.topk(self._rank).values[-1])
+
+    @property
+    def chance(self) -> float:
+        """The probability that the designs keep the promise at ε. No sample makes that certain."""
+        error = self.challenges.error
+        return (float((error <= 1).sum()) + 0.5) / (len(error) + 1)
+
+    def holds(self, limit: float) -> bool:
+        """True only if `gap <= limit`. It gives up early where that is unlikely."""
+        for i, members in enumerate(self._members):
+            breaks = sum(int((batch.challenges.error > limit).sum()) for batch in self._drawn[:i])
+            expected = self._rank * members.start / self._members[-1].stop
+            if breaks >= min(
+                self._rank, expected + EFFORT.give_up_deviations * math.sqrt(expected) + 1
+            ):
+                return False
+            if i == len(self._drawn):
+                self._drawn.append(self._draw(members))
+        return self.gap <= limit

@@ -1,0 +1,36 @@
+"""Policies that spend evaluations on reaching a stop."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from torch import Tensor
+
+from botorch_epal.engine.methods.certificate import Certificate
+from botorch_epal.engine.policies.score import Score
+
+
+class Certify:
+    """The designs that would tighten the certificate most."""
+
+    def __init__(self, certificate: Certificate) -> None:
+        self.certificate = certificate
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        return self.certificate.propose(q, X_pending)
+
+    @cached_property
+    def score(self) -> Score:
+        certificate = self.certificate
+        return Score.of(
+            certificate.problem, certificate.goal, certificate.candidates, certificate.band
+        )
+
+
+class CertifyAndFill(Certify):
+    """The same while a proof is closing. Before and after that, it also fills the front."""
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        if self.certificate.is_closing:
+            return super().propose(q, X_pending)
+        return self.score.best(self.certificate.candidates, q, X_pending)

@@ -1,0 +1,21 @@
+"""What a policy is given, and what it gives back."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from torch import Tensor
+
+from botorch_epal.engine.methods.certificate import Certificate
+from botorch_epal.engine.policies.score import Score
+
+
+class Policy(Protocol):
+    def __init__(self, certificate: Certificate) -> None: ...
+
+    def propose(self, q: int, X_pending: Tensor) -> Tensor:
+        """Up to `q` distinct designs, none of them pending."""
+
+    @property
+    def score(self) -> Score:
+        """The same preference as a smooth function, for BoTorch's optimisers."""

@@ -1,0 +1,133 @@
+"""A space that is also cut by nonlinear inequalities, which can only be tried at designs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.spaces.conditions import Conditions
+from botorch_epal.engine.spaces.polytope import Polytope
+from botorch_epal.engine.utils.tensors import arange, chunk_rows, distances, sobol
+from botorch_epal.exceptions import InputError
+
+NUM_ANCHORS, MAX_DRAWN, NUM_CELL_PROBES, BISECTIONS = 256, 2**17, 48, 12
+NO_DESIGN = "nonlinear_inequality_constraints hold at none of the designs that were tried."
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Functions from `n x d` designs to `n` numbers that are at least 0 where one is legal."""
+
+    functions: Sequence[Callable[[Tensor], Tensor]]
+
+    def allow(self, X: Tensor, tolerance: float = 0.0) -> Tensor:
+        allowed = torch.ones_like(X[:, 0], dtype=torch.bool)
+        for i, function in enumerate(self.functions if len(X) else ()):
+            try:
+                values = function(X).reshape(len(X))
+            except (IndexError, KeyError, RuntimeError, TypeError) as error:
+                raise InputError(
+                    f"nonlinear_inequality_constraints[{i}] must map one design of {X.shape[-1]} "
+                    f"inputs to a number, feasible at >= 0. It raised {error!r}."
+                ) from error
+            if values.dtype == torch.bool:
+                raise InputError(
+                    f"nonlinear_inequality_constraints[{i}] must give a number that is feasible at "
+                    ">= 0, not True or False."
+                )
+            allowed &= values >= -tolerance
+        return allowed
+
+
+def on_rows(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """The values of a function of one design at each row of `X`."""
+    try:
+        return torch.vmap(function)(X)
+    except (RuntimeError, ValueError):  # it branches on values, or leaves torch
+        return torch.stack([torch.as_tensor(function(x), device=X.device) for x in X])
+
+
+class Curved(Polytope):
+    """An illegal design is drawn back towards a legal one. A cell with no legal probe goes."""
+
+    is_estimated = True
+
+    def __init__(
+        self,
+        curves: Curves,
+        bounds: Tensor,
+        levels: dict[int, Tensor],
+        categorical: list[int],
+        A: Tensor,
+        rhs: Tensor,
+        integers: Sequence[int],
+        conditions: Conditions | None = None,
+    ) -> None:
+        self._curves = curves
+        self._flat = Polytope(bounds, levels, categorical, A, rhs, integers, conditions)
+        self._anchors = self._legal_among_drawn(NUM_ANCHORS, seed=0)
+        if not len(self._anchors):
+            raise InputError(NO_DESIGN)
+        super().__init__(bounds, levels, categorical, A, rhs, integers, conditions)
+
+    def split(self, low: Tensor, high: Tensor, axis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        low, high, parent = super().split(low, high, axis)
+        occupied = self._anchor_in(low, high)[1]
+        return low[occupied], high[occupied], parent[occupied]
+
+    def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        X, found = self._try(X, low, high)
+        if not len(lost := (~found).nonzero()[:, 0]):
+            return X, found
+        outer = X[lost]
+        if low.dim() == 1:
+            nearest = distances(self.embed(outer), self.embed(self._anchors)).argmin(-1)
+            inner, found[lost] = self._anchors[nearest], True
+        else:
+            low, high = low[lost], high[lost]
+            inner, found[lost] = self._anchor_in(low, high)
+        for _ in range(BISECTIONS):
+            middle, is_legal = self._try((inner + outer) / 2, low, high)
+            inner, outer = (
+                middle.where(is_legal[:, None], inner),
+                outer.where(is_legal[:, None], middle),
+            )
+        return X.index_copy(0, lost, inner), found
+
+    def contains(self, X: Tensor) -> Tensor:
+        # As in BoTorch, whose optimisers end a little outside.
+        return super().contains(X) & self._curves.allow(X, tolerance=1e-5)
+
+    def sample(self, n: int, seed: int) -> Tensor:
+        X = self._legal_among_drawn(n, seed)
+        return torch.cat([X, self._legal(self._flat.sample(n, seed))])[:n] if len(X) < n else X
+
+    def _legal_among_drawn(self, n: int, seed: int) -> Tensor:
+        for drawn in (2 * n, 16 * n + 4096, max(MAX_DRAWN, 16 * n)):
+            X = self._flat.sample(drawn, seed)
+            if len(X := X[self._curves.allow(X)]) >= n:
+                break
+        return X[:n]
+
+    def _try(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        X, found = self._flat.project(X, low, high)
+        return X, found & self._curves.allow(X)
+
+    def _anchor_in(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """A legal design in each cell, and whether one was found."""
+        # Stretching puts many probes on faces and corners, which a boundary cuts off last.
+        unit = (2 * sobol(NUM_CELL_PROBES, self.d, 0, low) - 0.5).clamp(0, 1)
+        size, parts = chunk_rows(NUM_ANCHORS * self.d), [(low[:0], low[:0, 0] > 0)]
+        for a, b in zip(low.split(size), high.split(size), strict=True) if len(low) else ():
+            outside = self._anchors - self._anchors.clamp(a[:, None], b[:, None])
+            known = self._anchors[outside.abs().sum(-1).argmin(-1)]
+            probes = torch.cat([a[:, None].lerp(b[:, None], unit), known[:, None]], dim=1)
+            a, b = (side.repeat_interleave(probes.shape[1], dim=0) for side in (a, b))
+            X, is_legal = self._try(probes.flatten(0, 1), a, b)
+            found, first = is_legal.view(probes.shape[:2]).byte().max(-1)
+            parts.append((X.view(probes.shape)[arange(len(first), X), first], found > 0))
+        X, found = (torch.cat(part) for part in zip(*parts, strict=True))
+        return X, found

@@ -1,0 +1,76 @@
+"""Choose the class of space that the user's options describe."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.spaces.conditions import Conditions
+from botorch_epal.engine.spaces.curved import Curved, Curves
+from botorch_epal.engine.spaces.mixed import Mixed
+from botorch_epal.engine.spaces.polytope import Polytope, satisfies
+from botorch_epal.engine.spaces.pool import Pool
+from botorch_epal.exceptions import InputError
+
+# A space with no continuous input and at most this many designs is listed outright.
+MAX_LISTED = 20_000
+
+
+def make_space(
+    bounds: Tensor,
+    choices: Tensor | None,
+    levels: dict[int, Tensor],
+    categorical: list[int],
+    inequalities: Tensor | None,
+    integers: list[int],
+    curves: Curves | None = None,
+    conditions: Conditions | None = None,
+) -> Box:
+    """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
+    rows = _all_designs(bounds, levels) if choices is None else choices
+    if rows is not None:
+        rows = rows if conditions is None else conditions.pin(rows)
+        feasible = ((rows >= bounds[0]) & (rows <= bounds[1])).all(-1)
+        if inequalities is not None:
+            A, rhs = inequalities[:, :-1], inequalities[:, -1]
+            feasible &= satisfies(rows, A, rhs, bounds.abs().amax(0), 1e-7)
+        if curves is not None:
+            feasible &= curves.allow(rows)
+        if not feasible.any():
+            raise InputError(
+                "No design satisfies both bounds and inequality_constraints, along with any other "
+                "constraints on inputs and fixed_features."
+            )
+        positions = None if choices is None else feasible.nonzero()[:, 0]
+        return Pool(rows[feasible], categorical, positions, conditions)
+    if curves is not None:
+        if inequalities is None:  # 0 ≥ −1
+            inequalities = torch.nn.functional.pad(0 * bounds[:1], (0, 1), value=-1.0)
+        A, rhs = inequalities[:, :-1], inequalities[:, -1]
+        return Curved(curves, bounds, levels, categorical, A, rhs, integers, conditions)
+    if inequalities is not None:
+        return Polytope(
+            bounds,
+            levels,
+            categorical,
+            inequalities[:, :-1],
+            inequalities[:, -1],
+            integers,
+            conditions,
+        )
+    if levels or integers:
+        return Mixed(bounds, levels, categorical, integers, conditions)
+    return Box(bounds)
+
+
+def _all_designs(bounds: Tensor, levels: dict[int, Tensor]) -> Tensor | None:
+    is_fixed = (bounds[0] == bounds[1]).tolist()
+    if not all(fixed or i in levels for i, fixed in enumerate(is_fixed)):
+        return None
+    values = [levels.get(i, bounds[:1, i]) for i in range(len(is_fixed))]
+    if math.prod(map(len, values)) > MAX_LISTED:
+        return None
+    return torch.cartesian_prod(*values).reshape(-1, len(values))

@@ -1,0 +1,74 @@
+"""An output that is known exactly, because it is one of the inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.surrogates.differences import FiniteDifferences
+from botorch_epal.engine.surrogates.process import PathDraw
+
+
+def as_paths(values: Tensor, draw: PathDraw) -> Tensor:
+    """`M x k x n x S` paths that all have the values `n x k` or `M x n x k`."""
+    return values.mT.unsqueeze(-1).expand(draw.blocks, -1, -1, draw.count)
+
+
+@dataclass
+class ColumnProcess(FiniteDifferences):
+    column: int
+    X: Tensor  # the measured designs
+
+    num_outputs = 1
+    log_sign: Tensor | None = None
+    caveat: str | None = None
+    is_gaussian = has_paths = is_checked = can_take_back = True
+    is_fitted = False
+
+    def __post_init__(self) -> None:
+        self.noise = self.X.new_zeros(1)
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        value = X[..., self.column, None]
+        return value, torch.full_like(value, 1e-150)
+
+    def covariance(self, X: Tensor) -> Tensor:
+        return X.new_zeros(*X.shape[:-2], 1, X.shape[-2], X.shape[-2])
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.predict(X)[0]
+        return value, (1e-12 * (1 + value[..., 0].detach().square())).diag_embed()
+
+    def given(self, X_pending: Tensor) -> Self:
+        return self
+
+    def without(self, X: Tensor, measured: Tensor) -> Self:
+        return self
+
+    def paths(self, draw: PathDraw) -> Callable[[Tensor], Tensor]:
+        return lambda X: as_paths(self.predict(X)[0], draw)
+
+    def observations(self) -> list[tuple[Tensor, Tensor]]:
+        return [(self.X, self.X[:, self.column])]
+
+    def residuals(self) -> list[Tensor]:
+        return [self.noise[:0]]
+
+    def left_out_stds(self) -> list[Tensor]:
+        return [self.noise[:0]]
+
+    def forecast_errors(self, count: int) -> Tensor:
+        return self.noise[:0]
+
+    def input_rates(self, scale: Tensor) -> Tensor:
+        return torch.zeros_like(scale)
+
+    def fingerprint(self) -> Tensor:
+        return self.noise
+
+    def cell_cost(self, num_axes: int) -> int:
+        return 1

@@ -1,0 +1,299 @@
+"""The checks that a model must pass before its certificate may end a run.
+
+A guard reads the model and the ordered results, and keeps nothing. It passes, or it waits and may
+name designs to measure, or it can't tell and passes with a caveat.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import cast
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.methods.certificate import Certificate, Certifier
+from botorch_epal.engine.methods.dominance import gaps, pareto_front
+from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.paths.certificate import PathCertificate
+from botorch_epal.engine.surrogates import checks
+from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.engine.utils.tensors import first_argmax, like
+from botorch_epal.engine.verdict.audit import Audit, farthest, open_holes
+
+MAX_HOLES = 16
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A certificate, and the results that it rests on."""
+
+    certificate: Certificate
+    certifier: Certifier
+    X: Tensor  # the designs that have a result, in order
+    Y: Tensor
+    noise: Tensor  # k: the outputs' typical noise variances where they are known, else 0
+    num_initial: int
+
+    @cached_property
+    def has_tried_all(self) -> bool:
+        problem = self.certificate.problem
+        return problem.space.is_exhausted_by(torch.cat([self.X, problem.region.failures.X]))
+
+    def model_before(self, start: int) -> Surrogate:
+        """The model as it stood before that result, under today's hyperparameters."""
+        return self.certificate.problem.surrogate.without(self.X[start:], ~self.Y[start:].isnan())
+
+
+class Guard:
+    """One that always passes. Each of the others overrides what it needs to."""
+
+    waits_for = ""  # what a run is doing while this guard holds up its stop
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.problem = evidence, evidence.certificate.problem
+
+    @cached_property
+    def passes(self) -> bool:
+        return True
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        """Up to `q` designs that it wants measured while it waits."""
+        return X_pending[:0]
+
+    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """The same wish as a smooth function, if it has one."""
+        return None
+
+    def caveats(self) -> list[Caveat]:
+        return []
+
+
+class EnoughResults(Guard):
+    """A model must have predicted a few results that it did not start from."""
+
+    waits_for = "testing the model on a few more results"
+
+    @cached_property
+    def passes(self) -> bool:
+        evidence, problem = self.evidence, self.problem
+        if not len(evidence.X):
+            # Formulas need no data. Any other model without data is only a prior.
+            return bool((problem.surrogate.predict(problem.space.sample(8, 0))[1] < 1e-100).all())
+        return (
+            len(evidence.X) >= evidence.num_initial + TRUST.checked_results
+            or evidence.has_tried_all
+        )
+
+    def caveats(self) -> list[Caveat]:
+        text = (
+            "The model has not been tested by enough data, so its certificate can't be trusted yet."
+        )
+        return [] if self.passes else [Caveat(Kind.untested, text)]
+
+
+class OutputsVary(Guard):
+    """An output that has not varied yet may vary elsewhere, so the space is explored first.
+
+    One result that differs from all the others is too little to learn its shape from.
+    """
+
+    waits_for = "exploring, since an output has hardly varied yet"
+
+    @cached_property
+    def passes(self) -> bool:
+        is_explored = len(self.evidence.X) >= TRUST.results_to_constant * (self.problem.space.d + 1)
+        if is_explored or not len(Y := self.evidence.Y):
+            return True
+        distance = (Y - Y.nanmean(0)).abs().nan_to_num(0.0)
+        return not self._flat_outputs(Y.scatter(0, distance.argmax(0, keepdim=True), torch.nan))
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        return farthest(self.problem, self.evidence.X, q, X_pending)
+
+    def caveats(self) -> list[Caveat]:
+        if not (constant := self._flat_outputs(self.evidence.Y)) or self.evidence.has_tried_all:
+            return []
+        n, k = self.evidence.Y.shape
+        text = (
+            f"Outputs {[self.problem.labels.output(j, k) for j in constant]} have "
+            f"not varied in {n} results. The promise takes them for constant, and is void if they "
+            "vary anywhere else."
+        )
+        return [Caveat(Kind.constant_output, text)]
+
+    def _flat_outputs(self, Y: Tensor) -> list[int]:
+        """Those that the goal may need, and that have varied by no more than their noise."""
+        criteria, count = self.problem.criteria, (~Y.isnan()).sum(0)
+        scatter = (Y - Y.nanmean(0)).square().nansum(0)
+        allowed = like(stats.chi2.isf(TRUST.false_alarm, (count - 1).clamp_min(1).tolist()), Y)
+        is_flat = scatter <= allowed * self.evidence.noise + count * (1e-12 * Y.nanmean(0)).square()
+        is_needed = criteria.weight.any(-1) | (criteria.function is not None)
+        found = (is_flat & is_needed & (count > 1)).nonzero()[:, 0].tolist()
+        return [j for j in found if j not in self.problem.labels.names.known_outputs]
+
+
+class Audited(Guard):
+    """Sample paths have no slack, so results must probe where the model only extrapolates."""
+
+    waits_for = "auditing: measuring where the model only extrapolates"
+
+    @cached_property
+    def passes(self) -> bool:
+        evidence = self.evidence
+        if len(evidence.X) < 2 or evidence.has_tried_all:
+            return True
+        if not self._paths.is_near_stop or (back := self._audit.start) is None:
+            return False
+        return not back or self._paths.held_under(
+            evidence.model_before(len(evidence.X) - back), TRUST.audit_slack
+        )
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        return self._audit.probes(q, X_pending)
+
+    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor]:
+        return self._audit.batch_score(X_pending)
+
+    def caveats(self) -> list[Caveat]:
+        text = (
+            "The certificate is unaudited: no recent results probe where the model only "
+            "extrapolates, so it may be too small."
+        )
+        is_untested = not EnoughResults(self.evidence).passes  # which has a caveat of its own
+        return [] if self.passes or is_untested else [Caveat(Kind.unaudited, text)]
+
+    @property
+    def _paths(self) -> PathCertificate:
+        return cast(PathCertificate, self.evidence.certificate)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        evidence, paths = self.evidence, self._paths
+        return Audit(self.problem, paths.goal, evidence.X, evidence.Y, paths.known_designs)
+
+
+class NoOpenHole(Guard):
+    """No wide hole between the measured designs may be left where the front could be beaten."""
+
+    waits_for = "auditing: measuring in the holes between earlier designs"
+
+    @cached_property
+    def passes(self) -> bool:
+        return not len(self.designs(1, self.evidence.X[:0]))
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        paths = cast(PathCertificate, self.evidence.certificate)
+        if not paths.is_near_stop or not len(self.evidence.X):
+            return X_pending[:0]
+        tried = torch.cat([self.evidence.X, self.problem.region.failures.X, X_pending])
+        return open_holes(self.problem, paths.goal, paths.X_returned, tried, q)
+
+    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
+        holes = self.designs(MAX_HOLES, X_pending)
+        return partial(_nearness, self.problem.space.scale, holes) if len(holes) else None
+
+
+class FrontMeasured(Guard):
+    """A table's best estimates are its likeliest to be wrong, so a stop measures them first."""
+
+    waits_for = "measuring the choices that it would return"
+
+    @cached_property
+    def passes(self) -> bool:
+        return not len(self.designs(1, self.evidence.X[:0]))
+
+    def designs(self, q: int, X_pending: Tensor) -> Tensor:
+        """In turn, the returned design whose estimate lies furthest beyond the measured ones."""
+        problem, paths = self.problem, cast(PathCertificate, self.evidence.certificate)
+        X, goal, chosen = paths.X_returned, paths.goal, X_pending[:0]
+        if problem.space.indices(X) is None or not len(X) or not paths.is_near_stop:
+            return chosen
+        designs = torch.cat([X, problem.X_measured, X_pending])
+        values = Points.at(problem, designs).box(problem, goal, 0.0)[0]
+        own, known = values[: len(X), : goal.m], values[len(X) :]
+        lead = gaps(own, pareto_front(known[goal.is_feasible(known), : goal.m]))[0]
+        lead = lead.masked_fill(~problem.may_evaluate(X, X_pending), 0.0)
+        while len(chosen) < q and lead.max() > TRUST.unmeasured_lead:
+            best = first_argmax(lead.clamp_max(1e30))
+            chosen = torch.cat([chosen, X[best, None]])
+            lead = lead.minimum((own - own[best]).amax(-1))
+        return chosen
+
+
+class NoSurprise(Guard):
+    """The latest results must agree with what the model predicted for them."""
+
+    waits_for = "waiting for the model to predict well again after a surprise"
+
+    @cached_property
+    def passes(self) -> bool:
+        return not checks.is_surprising(self._latest_errors) or self._has_long_held
+
+    def caveats(self) -> list[Caveat]:
+        surrogate = self.problem.surrogate
+        if len(
+            self.evidence.X
+        ) >= self.evidence.num_initial + TRUST.checked_results and checks.is_surprising(
+            self._latest_errors
+        ):
+            return [_failed_check("its latest predictions", self._latest_errors)]
+        if checks.has_outlier(left_out := torch.cat(surrogate.residuals())):
+            text = (
+                "The function is rougher in places than the model expects: one result is "
+                f"{float(left_out.abs().max()):.1f} standard deviations from what the others "
+                "predict. Designs that were not measured may hold such surprises too."
+            )
+            return [Caveat(Kind.rough_function, text)]
+        text = (
+            "The model was not checked against its data, since only an exact Gaussian process can "
+            "be. The promise holds only if you have validated it yourself."
+        )
+        return [] if surrogate.is_checked else [Caveat(Kind.unchecked, text)]
+
+    @cached_property
+    def _latest_errors(self) -> Tensor:
+        return self.problem.surrogate.forecast_errors(TRUST.checked_results)
+
+    @property
+    def _has_long_held(self) -> bool:
+        evidence, start = self.evidence, len(self.evidence.X) - TRUST.patience
+        if start < evidence.num_initial or not self.problem.surrogate.can_take_back:
+            return False
+        earlier = replace(self.problem, surrogate=evidence.model_before(start))
+        return evidence.certifier(earlier, None).is_near_stop
+
+
+class Averaged(Guard):
+    """Sample paths from one setting of the hyperparameters understate the doubt."""
+
+    def caveats(self) -> list[Caveat]:
+        if not self.problem.surrogate.is_single_fit or self.evidence.has_tried_all:
+            return []
+        text = (
+            "The certificate rests on a single fit of the hyperparameters, which stops falsely "
+            "more often than δ unless they are known. method='posterior' has room for that, and "
+            "the default model averages over them up to 2,000 results."
+        )
+        return [Caveat(Kind.single_fit, text)]
+
+
+def _nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:
+    """`b x q x d` to `b`: highest where the designs are the targets in turn, and else far apart."""
+    squared = ((X[:, : len(targets)] - targets[: X.shape[1]]) / scale).square().sum((1, 2))
+    apart = ((X.unsqueeze(1) - X.unsqueeze(2)) / scale).square().sum(-1) + 1e-4
+    return apart.log()[:, len(targets) :].sum((1, 2)) / X.shape[1] - 100 * squared
+
+
+def _failed_check(predictions: str, z: Tensor) -> Caveat:
+    return Caveat(
+        Kind.failed_check,
+        f"The model fails its checks: {predictions} were off by up to {float(z.abs().max()):.1f} "
+        "standard deviations, so the promise may not hold. Check noise_std, transform a skewed "
+        "objective, or use a rougher kernel.",
+    )

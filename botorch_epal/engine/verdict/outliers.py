@@ -1,0 +1,78 @@
+"""Results that look like mistakes, named by their trial and output."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from botorch_epal.campaign.names.names import Labels
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.engine.utils.tensors import like, median, rows_in
+from botorch_epal.engine.utils.warp import signed_exp, signed_log
+
+# A result can be a slip only if it is this many deviations from what the others predict.
+SUSPECT_DEVIATIONS = 2.75
+# What a misplaced decimal point multiplies by.
+SLIPS = (1e-3, 1e-2, 1e-1, 1e1, 1e2, 1e3)
+
+
+def unusable_caveats(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Caveat]:
+    places = (used.isnan() & ~told.isnan()).nonzero().tolist()
+    if not places:
+        return []
+    named = "; ".join(_name(X, told, row, output, names) for row, output in places[:5])
+    text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
+    return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
+
+
+def suspect_caveats(problem: Problem, X: Tensor, Y: Tensor) -> list[Caveat]:
+    """A caveat for the result that looks most like a slip, if any does."""
+    surrogate, found = problem.surrogate, []
+    pairs = [pair for process in surrogate.processes for pair in process.observations()]
+    columns = zip(surrogate.residuals(), surrogate.left_out_stds(), pairs, strict=True)
+    for output, (z, std, (designs, y)) in enumerate(columns):
+        if len(z) <= TRUST.checked_results or len(std) != len(z):
+            continue
+        sign = y.new_zeros(()) if surrogate.log_sign is None else surrogate.log_sign[output]
+        size, worst = (z.abs() * _looks_like_slip(y, z, std, sign)).max(0)
+        if size > 0 and (is_there := rows_in(X, designs[worst, None])).any():
+            distance = (surrogate.latent(Y)[:, output] - y[worst]).abs().nan_to_num(torch.inf)
+            found.append(
+                (float(size), int(distance.masked_fill(~is_there, torch.inf).argmin()), output)
+            )
+    if not found:
+        return []
+    deviations, row, output = max(found)
+    text = (
+        f"One result looks like a slip: {_name(X, Y, row, output, problem.labels)}. It is "
+        f"{deviations:.1f} standard deviations from what the others predict. {_REMEDY}"
+    )
+    return [Caveat(Kind.suspect_result, text)]
+
+
+def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, sign: Tensor) -> Tensor:
+    """Which results are far from their prediction in a way that a rough function seldom is.
+
+    Such a result lies far outside the range of the others, or a moved decimal point explains it.
+    """
+    y, residual, size = signed_exp(latent, sign), z * std, z.abs()
+    mended = signed_log(y.unsqueeze(-1) * like(SLIPS, y), sign)
+    unexplained = (mended - (latent - residual).unsqueeze(-1)).abs().amin(-1) / residual.abs()
+    low, next_low, next_high, high = (y.sort().values[i] for i in (0, 1, -2, -1))
+    # How far each lies beyond the others, in their ranges.
+    beyond = ((y - next_high) / (next_high - low)).fmax((next_low - y) / (high - next_low))
+    stands_alone = (size > 1.25 * size.topk(2).values[1]) & (
+        size > (7 * median(size)).clamp_min(3.5)
+    )
+    is_slip = (unexplained < 0.3) & (beyond > 0.5) | (unexplained < 0.12) & stands_alone
+    return (size > SUSPECT_DEVIATIONS) & (is_slip | (beyond > 3))
+
+
+_REMEDY = "If that is a mistake, remove(trials=...) takes it back."
+
+
+def _name(X: Tensor, Y: Tensor, row: int, output: int, labels: Labels) -> str:
+    name = labels.output(output, Y.shape[-1])
+    return f"{float(Y[row, output]):.6g} in {labels.result(row, X)}, output {name!r}"
