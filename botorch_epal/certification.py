@@ -10,9 +10,11 @@ from botorch.models.model import Model
 from botorch_epal.campaign.options import manual
 from botorch_epal.campaign.options.inputs import Numbers
 from botorch_epal.campaign.options.settings import Options, Settings
-from botorch_epal.campaign.record.observations import Observations, record_of
-from botorch_epal.campaign.run.analysis import Analysis, pose
+from botorch_epal.campaign.record.observations import record_of
+from botorch_epal.campaign.run.posing import pose
+from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.registry import METHODS, default_method
 from botorch_epal.engine.surrogates.family import FamilyProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, training_data

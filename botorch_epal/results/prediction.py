@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
-from botorch_epal.campaign.run.analysis import Analysis
+from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.utils.tensors import chunk_rows, exact_arithmetic, like, sobol
 

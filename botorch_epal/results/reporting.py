@@ -12,8 +12,8 @@ from torch import Tensor
 
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.trials import Record
-from botorch_epal.campaign.run.analysis import Analysis
 from botorch_epal.campaign.run.state import RunState
+from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_mask

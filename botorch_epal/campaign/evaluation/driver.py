@@ -17,10 +17,10 @@ from tqdm.auto import tqdm
 
 from botorch_epal.campaign.evaluation.workers import Task, Workers, call
 from botorch_epal.campaign.record.trials import State
-from botorch_epal.campaign.run.analysis import Analysis
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.storage import archive
 from botorch_epal.campaign.storage.checkpoint import to_state_dict
+from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.utils.tensors import global_generators_shared
 from botorch_epal.exceptions import CheckpointError, InputError, warn

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,8 @@ from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.options.inputs import one_each
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
-from botorch_epal.engine.utils.tensors import Table, like
-
-
-@dataclass(frozen=True)
-class Observations(Table):
-    X: Tensor  # n x d
-    Y: Tensor  # n x k; NaN where not measured
-    Yvar: Tensor  # n x k; NaN where the noise is unknown
-
-    @property
-    def failed(self) -> Tensor:
-        return self.Y.isnan().all(-1)
-
-    @property
-    def exact(self) -> Tensor:
-        """Which results leave nothing to learn about their design."""
-        return (~self.Y.isnan() & (self.Yvar == 0)).all(-1)
+from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.utils.tensors import like
 
 
 def designs_of(settings: Settings, record: Record, numbers: Sequence[int]) -> Tensor:

@@ -13,11 +13,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.campaign.record.observations import Observations
 from botorch_epal.engine.models.default import DefaultModel, Fitted
 from botorch_epal.engine.models.schedule import fit_on_ladder
 from botorch_epal.engine.models.single import SingleFit
 from botorch_epal.engine.models.training_set import Geometry, TrainingSet
+from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.utils.tensors import median, seeded
 from botorch_epal.exceptions import InputError
 

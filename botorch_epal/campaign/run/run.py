@@ -14,13 +14,15 @@ from torch import Tensor
 from botorch_epal.campaign.options.inputs import as_batch_size
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.matching import Matcher
-from botorch_epal.campaign.record.observations import Observations, designs_of, output_keys
+from botorch_epal.campaign.record.observations import designs_of, output_keys
 from botorch_epal.campaign.record.reading import read_designs, read_results, read_told
 from botorch_epal.campaign.record.telling import Telling, beyond_limits, with_result
 from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
-from botorch_epal.campaign.run.analysis import Analysis, pose
+from botorch_epal.campaign.run.posing import pose
 from botorch_epal.campaign.run.state import RunState
+from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.registry import METHODS
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from botorch_epal.campaign.options.inputs import as_count
 from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.campaign.record.observations import Observations, designs_of, observe, output_keys
+from botorch_epal.campaign.record.observations import designs_of, observe, output_keys
 from botorch_epal.campaign.record.trials import Record, State
 from botorch_epal.campaign.run.fitter import Fitter, ModelFactory
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.paper.certificate import PaperState
+from botorch_epal.engine.observations import Observations
 from botorch_epal.exceptions import AbsentFunction
 
 

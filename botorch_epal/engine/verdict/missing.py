@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.record.observations import Observations
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.band.width import band_width
 from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.utils.tensors import arange, distances, like
 
 # A batch may leave an output out on purpose, so only this many results of one step count.

@@ -1,0 +1,25 @@
+"""Results as tensors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from botorch_epal.engine.utils.tensors import Table
+
+
+@dataclass(frozen=True)
+class Observations(Table):
+    X: Tensor  # n x d
+    Y: Tensor  # n x k; NaN where not measured
+    Yvar: Tensor  # n x k; NaN where the noise is unknown
+
+    @property
+    def failed(self) -> Tensor:
+        return self.Y.isnan().all(-1)
+
+    @property
+    def exact(self) -> Tensor:
+        """Which results leave nothing to learn about their design."""
+        return (~self.Y.isnan() & (self.Yvar == 0)).all(-1)
