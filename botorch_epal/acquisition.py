@@ -52,23 +52,23 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         cache_root: bool | None = None,
         **options: Unpack[Options],
     ) -> None:
-        analysis = analyse_model(model, bounds, X_failed, options)
+        settings, analysis = analyse_model(model, bounds, X_failed, options)
         super().__init__(model)
-        self._analysis = analysis
+        self._settings, self._analysis = settings, analysis
         self._held: Tensor
         self._held_values: Tensor
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        self._pending = self._analysis.settings.designs("X_pending", X_pending)
+        self._pending = self._settings.designs("X_pending", X_pending)
         self._score: Callable[[Tensor], Tensor] | None = None
-        dtype = self._analysis.settings.dtype
+        dtype = self._settings.dtype
         self.X_pending = None if X_pending is None else self._pending.to(dtype, copy=True)
 
     @cached_property
     def result(self) -> ParetoResult:
         """What `certify` returns for this model. It is computed on first use."""
-        return conclude(self._analysis, self.model)
+        return conclude(self._settings, self._analysis, self.model)
 
     @property
     def done(self) -> bool:
@@ -78,7 +78,7 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
 
     def propose(self, q: int = 1) -> Tensor:
         """Up to `q x d` designs from a fast search of its own, with no need of an optimiser."""
-        settings = self._analysis.settings
+        settings = self._settings
         q = as_batch_size(q, settings.space.size)
         with exact_arithmetic():
             X = self._analysis.propose(q, self._pending)
@@ -89,7 +89,7 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         """`batch x q x d` to `batch`: the scaled sum of log scores, each given those before it."""
         if X.shape[-1] != (d := self._pending.shape[-1]):
             raise InputError(f"X must have shape batch x q x {d}, got {tuple(X.shape)}.")
-        designs = self._analysis.settings.pin(X.flatten(0, -3).to(self._pending))
+        designs = self._settings.pin(X.flatten(0, -3).to(self._pending))
         first = designs.detach().flatten(0, 1)
         # The score follows the inputs that an optimiser holds fixed, until it lets one of them go.
         if self._score is None or (first[:, self._held] != self._held_values).any():

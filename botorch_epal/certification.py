@@ -15,7 +15,7 @@ from botorch_epal.campaign.run.posing import pose
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.observations import Observations
-from botorch_epal.engine.registry import METHODS, default_method
+from botorch_epal.engine.registry import METHODS, POLICIES, method_for
 from botorch_epal.engine.surrogates.family import FamilyProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, training_data
 from botorch_epal.engine.utils.tensors import exact_arithmetic
@@ -43,23 +43,28 @@ def certify(
         model: Any BoTorch model over the inputs of `bounds`. It is not changed.
         X_failed: Designs whose evaluation failed, in all outputs or in some. Default None.
     """
-    return conclude(analyse_model(model, bounds, X_failed, options), model)
+    return conclude(*analyse_model(model, bounds, X_failed, options), model)
 
 
 @exact_arithmetic()
 def analyse_model(
     model: Model, bounds: Numbers | None, X_failed: Numbers | None, options: Options
-) -> Analysis:
+) -> tuple[Settings, Analysis]:
     # The same model gives the same answer, so there is no reason to draw a seed.
     held = [*model.parameters(), *model.buffers()] if isinstance(model, Model) else []
     device = next((x.device for x in held if x.device.type != "cpu"), None)
-    settings = Settings.read(bounds, options | {"seed": options.get("seed") or 0}, device)
+    defaults: Options = {
+        "seed": options.get("seed") or 0,
+        "method": options.get("method") or "posterior",
+    }
+    settings = Settings.read(bounds, options | defaults, device)
     surrogate = read_model(model, settings.probes)
     if not options.get("method"):
-        # The band has no bound for our own kernel, or for a posterior that is not Gaussian.
+        # A single fit understates its own error, and the band is wide enough to absorb that. But it
+        # has no bound for our own kernel, or for a posterior that is not Gaussian.
         is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
-        method = default_method(settings.delta, needs_slack=surrogate.is_gaussian and not is_ours)
-        settings = replace(settings, method=method)
+        if is_ours or not surrogate.is_gaussian:
+            settings = replace(settings, method=method_for("paths", settings.delta))
     data = Observations(*training_data(model, surrogate, settings.probes))
     X = data.X
     low, high = settings.bounds
@@ -71,14 +76,15 @@ def analyse_model(
         )
     criteria = settings.criteria(surrogate.num_outputs)
     problem = pose(settings, surrogate, criteria, data, settings.designs("X_failed", X_failed))
-    policy = METHODS[settings.method].drop_in_policy
-    return Analysis(settings, problem, data, settings.default_num_initial, policy)
+    method = METHODS[settings.method]
+    policy = POLICIES[settings.policy] if settings.policy else method.drop_in_policy
+    return settings, Analysis(method, problem, data, settings.default_num_initial, policy)
 
 
 @exact_arithmetic()
-def conclude(analysis: Analysis, model: Model) -> ParetoResult:
+def conclude(settings: Settings, analysis: Analysis, model: Model) -> ParetoResult:
     data, status = analysis.data, analysis.status
-    result = report(analysis, status, {}, data.Y, record_of(analysis.settings, data))
+    result = report(settings, analysis, status, {}, data.Y, record_of(settings, data))
     if status != Status.running or isinstance(model, EnsembleModel) or not len(data):
         return result
     return replace(result, caveats=(*result.caveats, TRY_FIT_MODEL))

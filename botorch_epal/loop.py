@@ -24,10 +24,10 @@ from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.campaign.storage import archive
 from botorch_epal.campaign.storage.resuming import resumed
-from botorch_epal.engine.methods.problem import Status
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import RescuedRun
 from botorch_epal.result import ParetoResult
+from botorch_epal.results.reporting import result_of
 
 
 @manual.explains(manual.MODELING, manual.OPTIONS)
@@ -102,7 +102,8 @@ def find_pareto_set(
 
 def _finish(driver: Driver) -> ParetoResult:
     run = driver.run
-    if run.status == Status.running:
+    run.note_step()
+    if not run.is_done:
         is_spent = run.num_evals >= driver.max_evals
         run.state = replace(run.state, is_out_of_budget=is_spent)
         if not is_spent:
@@ -112,4 +113,4 @@ def _finish(driver: Driver) -> ParetoResult:
             )
     driver.save()
     driver.show_progress()
-    return run.result()
+    return result_of(run)

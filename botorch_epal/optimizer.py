@@ -22,11 +22,11 @@ from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.campaign.storage import archive, checkpoint
 from botorch_epal.campaign.storage.migrations import space_digest
-from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.prediction import predict
+from botorch_epal.results.reporting import result_of
 
 # A tensor, or in a named run a DataFrame.
 Designs: TypeAlias = Any
@@ -139,7 +139,7 @@ class AdaptiveEpsilonPAL:
         """
         if (analysis := self._run.analysis) is None:
             raise InputError("There are too few results for a model, so nothing can be predicted.")
-        return predict(analysis, designs)
+        return predict(self._run.settings, analysis, designs)
 
     @property
     def pending(self) -> Designs:
@@ -168,7 +168,7 @@ class AdaptiveEpsilonPAL:
     @property
     def done(self) -> bool:
         """Whether the run has ended. The result's `status` says why."""
-        return self._run.status != Status.running
+        return self._run.is_done
 
     @property
     def model(self) -> Model | None:
@@ -181,7 +181,7 @@ class AdaptiveEpsilonPAL:
 
     def result(self) -> ParetoResult:
         """The Pareto set so far. Pending designs play no part in it."""
-        return self._run.result()
+        return result_of(self._run)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole run as nested dictionaries of tensors and plain values."""

@@ -22,6 +22,7 @@ from botorch_epal.engine.spaces.box import Box
 from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
 from botorch_epal.result import ParetoResult
+from botorch_epal.results.reporting import result_of
 
 BASELINES = (*PROPOSERS, "optuna", "sobol")
 OURS = (
@@ -96,7 +97,7 @@ class AskAndTell:
         self._run.settle(self._run.pending, Y)
 
     def result(self) -> ParetoResult:
-        return self._run.result()
+        return result_of(self._run)
 
 
 class _Loop:

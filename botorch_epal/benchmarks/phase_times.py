@@ -83,7 +83,7 @@ def phase_times(sizes: Sequence[int], device: str) -> str:
             X, problem.noisy(0)(X), problem.bounds, noise_std=problem.noise_std, method="posterior"
         )
         step = BandCertificate(
-            analyse_model(model, problem.bounds, None, {"epsilon": problem.epsilon}).problem
+            analyse_model(model, problem.bounds, None, {"epsilon": problem.epsilon})[1].problem
         )
         for n in sizes:
             times, syncs = [], 0

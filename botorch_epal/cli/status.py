@@ -11,6 +11,7 @@ from botorch_epal.campaign.storage import archive
 from botorch_epal.campaign.storage.checkpoint import Code, from_state_dict
 from botorch_epal.exceptions import EpalWarning
 from botorch_epal.result import ParetoResult
+from botorch_epal.results.reporting import result_of
 
 
 def show_status(path: Path, plot_folder: Path | None) -> None:
@@ -20,7 +21,7 @@ def show_status(path: Path, plot_folder: Path | None) -> None:
         print(_without_model(state, lacking))
         return
     with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
-        print(result := Run(state).result())
+        print(result := result_of(Run(state)))
     if plot_folder is not None:
         _save_plots(result, plot_folder, path.stem)
 

@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.problem import Outcome, Problem, Status
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.policies.policy import Policy
-from botorch_epal.engine.registry import METHODS, POLICIES
+from botorch_epal.engine.registry import Method
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.verdict.guards import Evidence, Guard
 from botorch_epal.engine.verdict.stopping import decide
@@ -25,20 +24,20 @@ from botorch_epal.engine.verdict.stopping import decide
 class Analysis:
     """One step of a method. Each part is computed when first needed."""
 
-    settings: Settings
+    method: Method
     problem: Problem
     data: Observations
     num_initial: int
-    default_policy: type[Policy]
+    policy_type: type[Policy]
     memory: Any = None  # what the last step's certificate left
 
     @cached_property
     def certificate(self) -> Certificate:
-        return METHODS[self.settings.method].certifier(self.problem, self.memory)
+        return self.method.certifier(self.problem, self.memory)
 
     @cached_property
     def guards(self) -> list[Guard]:
-        return [guard(self._evidence) for guard in METHODS[self.settings.method].guards]
+        return [guard(self._evidence) for guard in self.method.guards]
 
     @cached_property
     def status(self) -> Status:
@@ -50,8 +49,7 @@ class Analysis:
 
     @cached_property
     def policy(self) -> Policy:
-        name = self.settings.policy
-        return (self.default_policy if name is None else POLICIES[name])(self.certificate)
+        return self.policy_type(self.certificate)
 
     @property
     def waiting(self) -> list[Guard]:
@@ -102,6 +100,6 @@ class Analysis:
 
     @cached_property
     def _evidence(self) -> Evidence:
-        usable, certifier = self.data[~self.data.failed], METHODS[self.settings.method].certifier
+        usable = self.data[~self.data.failed]
         noise = usable.Yvar.nanmean(0).nan_to_num(0.0)
-        return Evidence(self.certificate, certifier, usable.X, usable.Y, noise, self.num_initial)
+        return Evidence(self.certificate, usable.X, usable.Y, noise, self.num_initial)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from botorch_epal.engine.methods.band.certificate import BandCertificate
-from botorch_epal.engine.methods.certificate import Certifier
+from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.paper.certificate import PaperCertificate
 from botorch_epal.engine.methods.paths.budget import MIN_DELTA
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
@@ -25,12 +25,13 @@ from botorch_epal.engine.verdict.guards import (
     NoSurprise,
     OutputsVary,
 )
+from botorch_epal.exceptions import warn
 
 
 @dataclass(frozen=True)
 class Method:
-    kernel: type[Fitted]  # of its default model
-    certifier: Certifier
+    fitter: type[Fitted]  # of its default model
+    certifier: type[Certificate]
     guards: tuple[type[Guard], ...]
     policy: type[Policy] = Certify  # in a run, unless the user names one
     drop_in_policy: type[Policy] = CertifyAndFill  # the same in `qEpsilonPAL`
@@ -59,11 +60,13 @@ POLICIES: dict[str, type[Policy]] = {
 }
 
 
-def default_method(delta: float, needs_slack: bool = False) -> str:
-    """A single fit understates its own error. The band is wide enough to absorb that."""
-    return "posterior" if needs_slack or delta < MIN_DELTA else "paths"
-
-
 def method_for(name: str, delta: float) -> str:
-    """The method of that name if it can take this δ, and otherwise the default."""
-    return name if delta >= METHODS[name].min_delta else default_method(delta)
+    """The method of that name if it can take this δ, and otherwise the band, with a warning."""
+    if delta >= (least := METHODS[name].min_delta):
+        return name
+    warn(
+        f"delta={delta:g} is below the {least} that method={name!r} can take, so "
+        "method='posterior' is used. It has a simpler default model and wider bounds, and needs "
+        "more evaluations. Pass method='posterior' to choose that, or a larger delta."
+    )
+    return "posterior"

@@ -1,24 +1,35 @@
-"""The caveats that follow from an outcome, whichever method gave it."""
+"""A result's caveats, in the user's names."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from botorch_epal.campaign.names.names import Labels
+from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import CellStatus, Outcome, Problem, Status
 from botorch_epal.engine.utils.caveat import Caveat, Kind, format_numbers
 from botorch_epal.engine.utils.tensors import median, rows_in
-from botorch_epal.engine.verdict.outliers import suspect_caveats
+from botorch_epal.engine.verdict.outliers import likeliest_slip
 
 
-def outcome_caveats(
-    problem: Problem, outcome: Outcome, status: Status, train_X: Tensor, train_Y: Tensor
-) -> list[Caveat]:
-    caveats = [*outcome.caveats]
+def caveats_of(analysis: Analysis, status: Status, told_Y: Tensor, labels: Labels) -> list[Caveat]:
+    """`told_Y` also holds the values that the model leaves out."""
+    problem, outcome, train_X, train_Y = (
+        analysis.problem,
+        analysis.outcome,
+        analysis.data.X,
+        analysis.data.Y,
+    )
+    caveats = [caveat for guard in analysis.guards for caveat in guard.caveats()]
+    caveats = [_with_names(caveat, told_Y.shape[-1], labels) for caveat in caveats]
+    caveats += outcome.caveats
     if problem.region.has_holes:
-        caveats.append(_failing_region(problem, outcome, train_X, train_Y))
+        caveats.append(_failing_region(problem, outcome, train_X, train_Y, labels))
     is_stalled = status in (Status.running, Status.max_evals)
-    suspects = suspect_caveats(problem, train_X, train_Y)
+    suspects = _suspects(problem, train_X, train_Y, labels)
     caveats += suspects
     # One wrong result also looks like noise.
     if is_stalled and len(outcome.boxes) and not suspects:
@@ -29,10 +40,17 @@ def outcome_caveats(
             "max_depth, or accept a larger ε."
         )
         caveats.append(Caveat(Kind.tree_limit, text))
-    return caveats
+    return caveats + _unusable(train_X, told_Y, train_Y, labels)
 
 
-def _failing_region(problem: Problem, outcome: Outcome, train_X: Tensor, train_Y: Tensor) -> Caveat:
+def _with_names(caveat: Caveat, k: int, labels: Labels) -> Caveat:
+    names = [labels.output(j, k) for j in caveat.outputs]
+    return replace(caveat, text=caveat.text.replace("{outputs}", str(names)))
+
+
+def _failing_region(
+    problem: Problem, outcome: Outcome, train_X: Tensor, train_Y: Tensor, labels: Labels
+) -> Caveat:
     failed, left_out = problem.region.failures.X, outcome.cell_status == CellStatus.failed
     low = torch.cat([failed, outcome.cell_low[left_out]]).amin(0)
     high = torch.cat([failed, outcome.cell_high[left_out]]).amax(0)
@@ -40,11 +58,10 @@ def _failing_region(problem: Problem, outcome: Outcome, train_X: Tensor, train_Y
     partial, cause = is_missing[~is_missing.all(-1)], ""
     if len(partial):
         names = [
-            problem.labels.output(j, train_Y.shape[-1])
-            for j in partial.any(0).nonzero()[:, 0].tolist()
+            labels.output(j, train_Y.shape[-1]) for j in partial.any(0).nonzero()[:, 0].tolist()
         ]
         cause = f", {len(partial)} of them only in outputs {names}"
-    labels, where = problem.labels, f"x = {format_numbers(low)} and x = {format_numbers(high)}"
+    where = f"x = {format_numbers(low)} and x = {format_numbers(high)}"
     if labels.names.is_named:
         rows = rows_in(train_X, failed).nonzero()[:, 0].tolist()
         cause += f", such as {labels.result(rows[0], train_X)}" if rows else ""
@@ -73,3 +90,31 @@ def _noise(problem: Problem, outcome: Outcome, n: int, status: Status) -> list[C
         f"roughly {n * reach**2:,.0f} evaluations or more."
     )
     return [Caveat(Kind.noise, text)]
+
+
+def _unusable(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Caveat]:
+    places = (used.isnan() & ~told.isnan()).nonzero().tolist()
+    if not places:
+        return []
+    named = "; ".join(_name(X, told, row, output, names) for row, output in places[:5])
+    text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
+    return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
+
+
+def _suspects(problem: Problem, X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:
+    if (slip := likeliest_slip(problem.surrogate, X, Y)) is None:
+        return []
+    deviations, row, output = slip
+    text = (
+        f"One result looks like a slip: {_name(X, Y, row, output, labels)}. It is "
+        f"{deviations:.1f} standard deviations from what the others predict. {_REMEDY}"
+    )
+    return [Caveat(Kind.suspect_result, text)]
+
+
+_REMEDY = "If that is a mistake, remove(trials=...) takes it back."
+
+
+def _name(X: Tensor, Y: Tensor, row: int, output: int, labels: Labels) -> str:
+    name = labels.output(output, Y.shape[-1])
+    return f"{float(Y[row, output]):.6g} in {labels.result(row, X)}, output {name!r}"

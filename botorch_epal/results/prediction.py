@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.utils.tensors import chunk_rows, exact_arithmetic, like, sobol
@@ -17,9 +18,9 @@ NUM_DRAWS = 256
 
 
 @exact_arithmetic()
-def predict(analysis: Analysis, designs: Any) -> pd.DataFrame:
+def predict(settings: Settings, analysis: Analysis, designs: Any) -> pd.DataFrame:
     """The designs with the median of each objective and output, and its central interval."""
-    settings, problem = analysis.settings, analysis.problem
+    problem = analysis.problem
     names, surrogate, X = settings.names, problem.surrogate, settings.designs("designs", designs)
     k, m = surrogate.num_outputs, problem.criteria.num_objectives
     unit = sobol(TRUST.members * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)

@@ -10,8 +10,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from botorch_epal.campaign.names.names import Labels
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.trials import Record
+from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import TRUST
@@ -20,23 +22,35 @@ from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.engine.methods.paths.certificate import chance_on_paths
 from botorch_epal.engine.methods.problem import CellStatus, Status
 from botorch_epal.engine.utils.caveat import Kind
-from botorch_epal.engine.utils.tensors import first_occurrences, like, rows_in
+from botorch_epal.engine.utils.tensors import exact_arithmetic, first_occurrences, like, rows_in
 from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast, forecast
-from botorch_epal.engine.verdict.outliers import unusable_caveats
 from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.result import Cells, Context, ParetoResult
-from botorch_epal.results.caveats import outcome_caveats
+from botorch_epal.results.caveats import caveats_of
+
+
+@exact_arithmetic()
+def result_of(run: Run) -> ParetoResult:
+    analysis, status, state = run.analysis, run.status, run.state
+    if analysis is None:
+        return _without_model(state, status)
+    return report(
+        run.settings, analysis, status, state.history, state.data.Y, state.record, state.numbers
+    )
 
 
 def report(
+    settings: Settings,
     analysis: Analysis,
     status: Status,
     history: dict[int, list[float]],
     train_Y: Tensor,
     record: Record,
+    numbers: list[int] | None = None,
 ) -> ParetoResult:
-    """`history` maps a number of evaluations to the ε that was certified then."""
-    settings, problem, outcome = analysis.settings, analysis.problem, analysis.outcome
+    """`history` maps a number of evaluations to the ε that was certified then, and `numbers` holds
+    the trial behind each result."""
+    problem, outcome = analysis.problem, analysis.outcome
     train_X = analysis.data.X
     goal, m, dtype = outcome.goal, outcome.goal.m, settings.dtype
     epsilon, signs = goal.unit[:m], settings.signs(m)
@@ -52,9 +66,7 @@ def report(
     Y = signs * Y[order].clamp(lower * epsilon, upper * epsilon)
     ends = torch.stack([lower, upper]) * epsilon * signs
 
-    caveats = [caveat for guard in analysis.guards for caveat in guard.caveats()]
-    caveats += outcome_caveats(problem, outcome, status, train_X, analysis.data.Y)
-    caveats += unusable_caveats(train_X, train_Y, analysis.data.Y, problem.labels)
+    caveats = caveats_of(analysis, status, train_Y, Labels(settings.names, numbers))
     for caveat in caveats:
         if caveat.kind == Kind.failed_check and status != Status.running:
             warn(caveat.text, ModelCheckWarning)
@@ -62,7 +74,7 @@ def report(
             warn(caveat.text, NoiseWarning)
     certified = outcome.gap * epsilon
     history = history | {len(train_X): certified.tolist()}
-    context = _context(settings, problem.criteria, train_X, train_Y, record, problem.labels.numbers)
+    context = _context(settings, problem.criteria, train_X, train_Y, record, numbers)
     return ParetoResult(
         X=X.to(dtype),
         Y=Y.to(dtype),
@@ -104,7 +116,7 @@ def _forecast(analysis: Analysis, status: Status) -> Forecast:
     return forecast(n, analysis.outcome.gap, least, most)
 
 
-def report_without_model(state: RunState, status: Status) -> ParetoResult:
+def _without_model(state: RunState, status: Status) -> ParetoResult:
     """The best of what was measured, with nothing proved."""
     settings, criteria, train_X, train_Y = (
         state.settings,

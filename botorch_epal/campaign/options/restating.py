@@ -26,7 +26,7 @@ def updated(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     old |= _shared(settings)
     if "constraints" in changes:
         old["constraint_tolerance"] = None
-    if isinstance(delta := changes.get("delta"), float):
+    if isinstance(delta := changes.get("delta"), float) and not changes.get("method"):
         old["method"] = method_for(settings.method, delta)
     options = old | changes
     if settings.names.is_named:

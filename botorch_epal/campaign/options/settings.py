@@ -20,7 +20,7 @@ from botorch_epal.campaign.options import inputs, naming
 from botorch_epal.campaign.options.functions import OfDesigns, OfOutputs
 from botorch_epal.campaign.options.inputs import Inequalities, Levels, Numbers, one_each
 from botorch_epal.engine.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
-from botorch_epal.engine.registry import METHODS, POLICIES, default_method
+from botorch_epal.engine.registry import METHODS, POLICIES, method_for
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.curved import Curves, on_rows
@@ -113,7 +113,7 @@ class Settings:
         delta = options.get("delta", 0.05)
         if not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1:
             raise InputError(f"delta must be between 0 and 1, got {delta!r}.")
-        method = options.get("method") or default_method(float(delta))
+        method = options.get("method") or method_for("paths", float(delta))
         for name, value, table in (
             ("method", method, METHODS),
             ("policy", options.get("policy"), POLICIES),

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.names.names import Labels
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.problem import Problem
@@ -29,12 +28,11 @@ def pose(
     data: Observations,
     X_failed: Tensor | None = None,
     steps: Sequence[int] = (),
-    numbers: list[int] | None = None,
 ) -> Problem:
     """The question under this model.
 
-    `X_failed` holds failures besides those in `data`, `steps` the number of results at each earlier
-    step, and `numbers` the trial behind each result.
+    `X_failed` holds failures besides those in `data`, and `steps` the number of results at each
+    earlier ask.
     """
     space, method = settings.space, METHODS[settings.method]
     surrogate = replace(surrogate, limits=settings.output_limits(surrogate.num_outputs))
@@ -65,7 +63,6 @@ def pose(
             num_results=len(data),
             num_successes=int((~data.failed).sum()),
             dtype=settings.dtype,
-            labels=Labels(settings.names, numbers),
         )
 
     has_failed = data.failed | (rows_in(data.X, X_failed) & data.Y.isnan().any(-1))

@@ -23,13 +23,11 @@ from botorch_epal.campaign.run.state import RunState
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.observations import Observations
-from botorch_epal.engine.registry import METHODS
+from botorch_epal.engine.registry import METHODS, POLICIES
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.tensors import exact_arithmetic, first_occurrences, rows_in
 from botorch_epal.exceptions import InputError, warn
-from botorch_epal.result import ParetoResult
-from botorch_epal.results.reporting import report, report_without_model
 
 
 class Run:
@@ -62,7 +60,7 @@ class Run:
         settings, record = self.settings, self.state.record
         space = settings.space if fixed is None else settings.holding(fixed)
         q, pending = as_batch_size(q, space.size), self.state.pending_designs()
-        if not past_stop and self.status != Status.running:
+        if not past_stop and self.is_done:
             return []
         if (analysis := self.analysis) is None:
             X = self._initial_designs(space, q, pending)
@@ -73,6 +71,7 @@ class Run:
         labels = [None] * len(X) if rows is None else map(names.choice_label, rows.tolist())
         new = [Trial(x, choice=c) for x, c in zip(inputs_of(names, X), labels, strict=True)]
         longer = record.with_trials((None, trial) for trial in new)
+        self.note_step()
         self.state = replace(self.state, record=longer, is_out_of_budget=False)
         return list(range(len(record.trials), len(longer.trials)))
 
@@ -117,29 +116,43 @@ class Run:
     def _matcher(self) -> Matcher:
         return Matcher(self.settings)
 
-    @exact_arithmetic()
-    def result(self) -> ParetoResult:
-        analysis, status, state = self.analysis, self.status, self.state
-        if state.is_out_of_budget and status == Status.running:
-            status = Status.max_evals
-        if analysis is None:
-            return report_without_model(state, status)
-        return report(analysis, status, state.history, state.data.Y, state.record)
-
     @property
     @exact_arithmetic()
     def status(self) -> Status:
         if (analysis := self.analysis) is not None:
-            return analysis.status
-        has_tried_all = self.settings.space.is_exhausted_by(self.state.data.X)
-        return Status.infeasible if has_tried_all else Status.running
+            status = analysis.status
+        else:
+            has_tried_all = self.settings.space.is_exhausted_by(self.state.data.X)
+            status = Status.infeasible if has_tried_all else Status.running
+        is_spent = self.state.is_out_of_budget and status == Status.running
+        return Status.max_evals if is_spent else status
+
+    @property
+    def is_done(self) -> bool:
+        """Whether more evaluations are of no use. A spent budget can be raised."""
+        is_spent = self.state.is_out_of_budget and self.status == Status.max_evals
+        return self.status != Status.running and not is_spent
+
+    @exact_arithmetic()
+    def note_step(self) -> None:
+        """Keep what this step has certified. Reading a run never does, so it changes nothing."""
+        if (analysis := self.analysis) is None:
+            return
+        state, certificate, n = self.state, analysis.certificate, len(analysis.data)
+        certified = (certificate.gap * certificate.goal.unit[: certificate.goal.m]).tolist()
+        self.state = replace(
+            state,
+            criteria=analysis.problem.criteria if n else state.criteria,
+            history=state.history | {n: certified},
+            paper=certificate.memory,
+        )
 
     @exact_arithmetic()
     def fit(self) -> Model | None:
         """The model of the results so far, or None while they are too few."""
         state = self.state
         if self._model is None or self._model[0] is not state.data:
-            data, kernel = state.fitter.usable(state.data), METHODS[self.settings.method].kernel
+            data, kernel = state.fitter.usable(state.data), METHODS[self.settings.method].fitter
             model = state.fitter.fit(data, kernel) if self._model_leads(data) else None
             self._model, self._analysis = (state.data, data, model), None
         return self._model[2]
@@ -159,19 +172,11 @@ class Run:
             )
         criteria = state.criteria or settings.criteria(surrogate.num_outputs)
         steps = [count for count in sorted(state.history) if count < len(data)]
-        problem = pose(settings, surrogate, criteria, data, None, steps, state.numbers)
-        policy = METHODS[settings.method].policy
-        analysis = Analysis(settings, problem, data, state.num_initial, policy, state.paper)
-        certificate = analysis.certificate
-        certified = (certificate.gap * certificate.goal.unit[: certificate.goal.m]).tolist()
-        self.state = replace(
-            state,
-            criteria=problem.criteria if len(data) else state.criteria,
-            history=state.history | {len(data): certified},
-            paper=certificate.memory,
-        )
-        self._analysis = analysis
-        return analysis
+        problem = pose(settings, surrogate, criteria, data, None, steps)
+        method = METHODS[settings.method]
+        policy = POLICIES[settings.policy] if settings.policy else method.policy
+        self._analysis = Analysis(method, problem, data, state.num_initial, policy, state.paper)
+        return self._analysis
 
     def _model_leads(self, data: Observations) -> bool:
         state = self.state

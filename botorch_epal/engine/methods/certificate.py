@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from dataclasses import replace
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.problem import Goal, Outcome, Problem, Status
+from botorch_epal.engine.surrogates.surrogate import Surrogate
 
 
 class Certificate(Protocol):
-    """Each part is computed when first needed."""
+    """Each part is computed when first needed. A method inherits those that have a body."""
 
     problem: Problem
     goal: Goal
 
+    def __init__(self, problem: Problem, memory: Any = None) -> None: ...
+
     @property
     def memory(self) -> Any:
-        """What the next step's certifier is given, or None."""
+        """What the next step's certificate is given, or None."""
+        return None
 
     @property
     def gap(self) -> float:
@@ -51,5 +56,20 @@ class Certificate(Protocol):
     def outcome(self) -> Outcome:
         """The designs to return, and what is proved about them."""
 
+    @property
+    def X_returned(self) -> Tensor:
+        """The designs that would be returned now."""
+        return self.outcome().boxes.X
 
-Certifier: TypeAlias = Callable[[Problem, Any], Certificate]
+    @property
+    def known_designs(self) -> Tensor:
+        """Designs on and near the front, the likeliest first."""
+        return torch.cat([self.X_returned, self.candidates.X])
+
+    def under(self, earlier: Surrogate) -> Certificate:
+        """The same method under an earlier posterior."""
+        return type(self)(replace(self.problem, surrogate=earlier))
+
+    def held_under(self, earlier: Surrogate, limit: float) -> bool:
+        """Whether the gap was within `limit` under an earlier posterior."""
+        return self.under(earlier).gap <= limit

@@ -10,7 +10,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.names.names import Labels
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_front
 from botorch_epal.engine.spaces.box import Box
@@ -57,7 +56,6 @@ class Problem:
     num_results: int
     num_successes: int  # those that did not fail
     dtype: torch.dtype  # in which designs leave
-    labels: Labels
 
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))

@@ -26,7 +26,7 @@ class ColumnProcess(FiniteDifferences):
     num_outputs = 1
     log_sign: Tensor | None = None
     caveat: str | None = None
-    is_gaussian = has_paths = is_checked = can_take_back = True
+    is_gaussian = has_paths = is_checked = has_prefix_posterior = True
     is_fitted = False
 
     def __post_init__(self) -> None:

@@ -78,7 +78,7 @@ class ConditionedProcess(Generic[KernelType]):
     caveat: str | None = None
     has_noise_floor: bool = False  # known to be above 10⁻¹⁰ of the prior variance
 
-    has_paths = is_gaussian = is_checked = can_take_back = is_fitted = True
+    has_paths = is_gaussian = is_checked = has_prefix_posterior = is_fitted = True
 
     def __post_init__(self) -> None:
         self.num_outputs, self.output_tasks = len(self.outputs), like(self.outputs, self.task)

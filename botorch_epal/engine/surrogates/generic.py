@@ -35,7 +35,7 @@ class GenericProcess(FiniteDifferences):
         sign = self.log_sign
         self._data = data if sign is None else [(X, signed_log(y, sign[0])) for X, y in data]
         self._is_formula = isinstance(model, DeterministicModel)
-        self.has_paths = self.can_take_back = self._is_formula
+        self.has_paths = self.has_prefix_posterior = self._is_formula
         self._errors = prediction_errors(self._model)
         self.is_checked = self._is_formula or bool(self._errors[0])
         self._pending = reference.new_empty(0, reference.shape[-1])

@@ -52,7 +52,7 @@ class Process(Protocol):
     has_paths: bool  # otherwise each call of what `paths` returns is a new joint draw
     is_fitted: bool  # whether it is a fit of one setting of its hyperparameters, or a batch of such
     is_checked: bool  # whether `residuals` and `forecast_errors` test it
-    can_take_back: bool  # whether `without` has any effect
+    has_prefix_posterior: bool  # whether `without` has any effect
     caveat: str | None  # why its cell bounds are estimates, if they are
     noise: Tensor  # k: variance of a new measurement
 

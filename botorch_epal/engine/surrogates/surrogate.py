@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.surrogates.column import ColumnProcess
 from botorch_epal.engine.surrogates.process import CellBounds, PathDraw, Process, Smoothness
 from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.utils.tensors import row_keys
@@ -55,12 +56,17 @@ class Surrogate:
         return [Caveat(Kind.estimated_bound, text) for text in texts]
 
     @property
+    def is_input(self) -> list[bool]:
+        """For each output, whether it is one of the inputs."""
+        return [isinstance(p, ColumnProcess) for p in self.processes for _ in range(p.num_outputs)]
+
+    @property
     def is_checked(self) -> bool:
         return all(p.is_checked for p in self.processes)
 
     @property
-    def can_take_back(self) -> bool:
-        return all(p.can_take_back for p in self.processes)
+    def has_prefix_posterior(self) -> bool:
+        return all(p.has_prefix_posterior for p in self.processes)
 
     @property
     def is_single_fit(self) -> bool:

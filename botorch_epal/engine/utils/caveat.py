@@ -34,6 +34,7 @@ class Kind(Enum):
 class Caveat:
     kind: Kind
     text: str
+    outputs: tuple[int, ...] = ()  # whose names stand for `{outputs}` in the text
 
 
 def format_numbers(values: Tensor | np.ndarray) -> str:

@@ -7,19 +7,17 @@ name designs to measure, or it can't tell and passes with a caveat.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import cast
 
 import torch
 from scipy import stats
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
-from botorch_epal.engine.methods.certificate import Certificate, Certifier
+from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.paths.certificate import PathCertificate
 from botorch_epal.engine.surrogates import checks
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.caveat import Caveat, Kind
@@ -34,7 +32,6 @@ class Evidence:
     """A certificate, and the results that it rests on."""
 
     certificate: Certificate
-    certifier: Certifier
     X: Tensor  # the designs that have a result, in order
     Y: Tensor
     noise: Tensor  # k: the outputs' typical noise variances where they are known, else 0
@@ -56,7 +53,8 @@ class Guard:
     waits_for = ""  # what a run is doing while this guard holds up its stop
 
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.problem = evidence, evidence.certificate.problem
+        self.evidence, self.certificate = evidence, evidence.certificate
+        self.problem, self.goal = self.certificate.problem, self.certificate.goal
 
     @cached_property
     def passes(self) -> bool:
@@ -119,13 +117,11 @@ class OutputsVary(Guard):
     def caveats(self) -> list[Caveat]:
         if not (constant := self._flat_outputs(self.evidence.Y)) or self.evidence.has_tried_all:
             return []
-        n, k = self.evidence.Y.shape
         text = (
-            f"Outputs {[self.problem.labels.output(j, k) for j in constant]} have "
-            f"not varied in {n} results. The promise takes them for constant, and is void if they "
-            "vary anywhere else."
+            f"Outputs {{outputs}} have not varied in {len(self.evidence.Y)} results. The promise "
+            "takes them for constant, and is void if they vary anywhere else."
         )
-        return [Caveat(Kind.constant_output, text)]
+        return [Caveat(Kind.constant_output, text, tuple(constant))]
 
     def _flat_outputs(self, Y: Tensor) -> list[int]:
         """Those that the goal may need, and that have varied by no more than their noise."""
@@ -135,7 +131,7 @@ class OutputsVary(Guard):
         is_flat = scatter <= allowed * self.evidence.noise + count * (1e-12 * Y.nanmean(0)).square()
         is_needed = criteria.weight.any(-1) | (criteria.function is not None)
         found = (is_flat & is_needed & (count > 1)).nonzero()[:, 0].tolist()
-        return [j for j in found if j not in self.problem.labels.names.known_outputs]
+        return [j for j in found if not self.problem.surrogate.is_input[j]]
 
 
 class Audited(Guard):
@@ -148,9 +144,9 @@ class Audited(Guard):
         evidence = self.evidence
         if len(evidence.X) < 2 or evidence.has_tried_all:
             return True
-        if not self._paths.is_near_stop or (back := self._audit.start) is None:
+        if not self.certificate.is_near_stop or (back := self._audit.start) is None:
             return False
-        return not back or self._paths.held_under(
+        return not back or self.certificate.held_under(
             evidence.model_before(len(evidence.X) - back), TRUST.audit_slack
         )
 
@@ -168,14 +164,10 @@ class Audited(Guard):
         is_untested = not EnoughResults(self.evidence).passes  # which has a caveat of its own
         return [] if self.passes or is_untested else [Caveat(Kind.unaudited, text)]
 
-    @property
-    def _paths(self) -> PathCertificate:
-        return cast(PathCertificate, self.evidence.certificate)
-
     @cached_property
     def _audit(self) -> Audit:
-        evidence, paths = self.evidence, self._paths
-        return Audit(self.problem, paths.goal, evidence.X, evidence.Y, paths.known_designs)
+        X, Y = self.evidence.X, self.evidence.Y
+        return Audit(self.problem, self.goal, X, Y, self.certificate.known_designs)
 
 
 class NoOpenHole(Guard):
@@ -188,11 +180,10 @@ class NoOpenHole(Guard):
         return not len(self.designs(1, self.evidence.X[:0]))
 
     def designs(self, q: int, X_pending: Tensor) -> Tensor:
-        paths = cast(PathCertificate, self.evidence.certificate)
-        if not paths.is_near_stop or not len(self.evidence.X):
+        if not self.certificate.is_near_stop or not len(self.evidence.X):
             return X_pending[:0]
         tried = torch.cat([self.evidence.X, self.problem.region.failures.X, X_pending])
-        return open_holes(self.problem, paths.goal, paths.X_returned, tried, q)
+        return open_holes(self.problem, self.goal, self.certificate.X_returned, tried, q)
 
     def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
         holes = self.designs(MAX_HOLES, X_pending)
@@ -210,9 +201,9 @@ class FrontMeasured(Guard):
 
     def designs(self, q: int, X_pending: Tensor) -> Tensor:
         """In turn, the returned design whose estimate lies furthest beyond the measured ones."""
-        problem, paths = self.problem, cast(PathCertificate, self.evidence.certificate)
-        X, goal, chosen = paths.X_returned, paths.goal, X_pending[:0]
-        if problem.space.indices(X) is None or not len(X) or not paths.is_near_stop:
+        problem, goal = self.problem, self.goal
+        X, chosen = self.certificate.X_returned, X_pending[:0]
+        if problem.space.indices(X) is None or not len(X) or not self.certificate.is_near_stop:
             return chosen
         designs = torch.cat([X, problem.X_measured, X_pending])
         values = Points.at(problem, designs).box(problem, goal, 0.0)[0]
@@ -263,10 +254,9 @@ class NoSurprise(Guard):
     @property
     def _has_long_held(self) -> bool:
         evidence, start = self.evidence, len(self.evidence.X) - TRUST.patience
-        if start < evidence.num_initial or not self.problem.surrogate.can_take_back:
+        if start < evidence.num_initial or not self.problem.surrogate.has_prefix_posterior:
             return False
-        earlier = replace(self.problem, surrogate=evidence.model_before(start))
-        return evidence.certifier(earlier, None).is_near_stop
+        return self.certificate.under(evidence.model_before(start)).is_near_stop
 
 
 class Averaged(Guard):

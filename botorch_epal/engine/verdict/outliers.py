@@ -1,14 +1,12 @@
-"""Results that look like mistakes, named by their trial and output."""
+"""Results that look like mistakes."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.names.names import Labels
 from botorch_epal.engine.constants import TRUST
-from botorch_epal.engine.methods.problem import Problem
-from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import like, median, rows_in
 from botorch_epal.engine.utils.warp import signed_exp, signed_log
 
@@ -18,18 +16,9 @@ SUSPECT_DEVIATIONS = 2.75
 SLIPS = (1e-3, 1e-2, 1e-1, 1e1, 1e2, 1e3)
 
 
-def unusable_caveats(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Caveat]:
-    places = (used.isnan() & ~told.isnan()).nonzero().tolist()
-    if not places:
-        return []
-    named = "; ".join(_name(X, told, row, output, names) for row, output in places[:5])
-    text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
-    return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
-
-
-def suspect_caveats(problem: Problem, X: Tensor, Y: Tensor) -> list[Caveat]:
-    """A caveat for the result that looks most like a slip, if any does."""
-    surrogate, found = problem.surrogate, []
+def likeliest_slip(surrogate: Surrogate, X: Tensor, Y: Tensor) -> tuple[float, int, int] | None:
+    """The deviations, row and output of the result that looks most like a slip, if any does."""
+    found = []
     pairs = [pair for process in surrogate.processes for pair in process.observations()]
     columns = zip(surrogate.residuals(), surrogate.left_out_stds(), pairs, strict=True)
     for output, (z, std, (designs, y)) in enumerate(columns):
@@ -42,14 +31,7 @@ def suspect_caveats(problem: Problem, X: Tensor, Y: Tensor) -> list[Caveat]:
             found.append(
                 (float(size), int(distance.masked_fill(~is_there, torch.inf).argmin()), output)
             )
-    if not found:
-        return []
-    deviations, row, output = max(found)
-    text = (
-        f"One result looks like a slip: {_name(X, Y, row, output, problem.labels)}. It is "
-        f"{deviations:.1f} standard deviations from what the others predict. {_REMEDY}"
-    )
-    return [Caveat(Kind.suspect_result, text)]
+    return max(found, default=None)
 
 
 def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, sign: Tensor) -> Tensor:
@@ -68,11 +50,3 @@ def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, sign: Tensor) -> Te
     )
     is_slip = (unexplained < 0.3) & (beyond > 0.5) | (unexplained < 0.12) & stands_alone
     return (size > SUSPECT_DEVIATIONS) & (is_slip | (beyond > 3))
-
-
-_REMEDY = "If that is a mistake, remove(trials=...) takes it back."
-
-
-def _name(X: Tensor, Y: Tensor, row: int, output: int, labels: Labels) -> str:
-    name = labels.output(output, Y.shape[-1])
-    return f"{float(Y[row, output]):.6g} in {labels.result(row, X)}, output {name!r}"

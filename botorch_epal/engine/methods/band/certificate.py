@@ -13,6 +13,7 @@ from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.band.selection import select
 from botorch_epal.engine.methods.band.tree import Tree, judge_points
 from botorch_epal.engine.methods.band.width import band_width
+from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import (
     TIE,
     gaps,
@@ -34,10 +35,8 @@ from botorch_epal.engine.utils.tensors import first_occurrences, rows_in
 MAX_FRONT_ROWS = 1000
 
 
-class BandCertificate:
+class BandCertificate(Certificate):
     """Each stage is computed when first needed, and depends only on the problem."""
-
-    memory = None
 
     def __init__(self, problem: Problem, memory: None = None) -> None:
         self.problem = problem

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_epal.engine.methods import phases
 from botorch_epal.engine.methods.band.certificate import BandCertificate
+from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paper.nodes import Nodes, Schedule
@@ -32,13 +33,13 @@ class PaperState:
     num_resets: int
 
 
-class PaperCertificate:
+class PaperCertificate(Certificate):
     """Runs rounds until one calls for an evaluation, or no node is undecided."""
 
     is_closing = True
 
     def __init__(
-        self, problem: Problem, state: PaperState | None, one_at_a_time: bool = False
+        self, problem: Problem, state: PaperState | None = None, one_at_a_time: bool = False
     ) -> None:
         self.problem, self._one_at_a_time = problem, one_at_a_time
         fingerprint = problem.surrogate.fingerprint()
@@ -55,7 +56,7 @@ class PaperCertificate:
         self.goal: Goal = state.schedule.goal
         self._root_beta = state.schedule.root_beta(problem, problem.num_successes)
         self._is_modeled = torch.zeros_like(self._nodes.decided)
-        self.status = Status.running
+        self._status = Status.running
 
         while self.round():
             pass
@@ -64,9 +65,17 @@ class PaperCertificate:
         self.state = replace(
             state, active=self._nodes, dropped=dropped, num_resets=self._num_resets
         )
-        self.gap = self._certificate()
+        self._gap = self._certificate()
         if self._num_resets > state.num_resets:
             warn(self._reset_message(), ModelCheckWarning)
+
+    @property
+    def gap(self) -> float:
+        return self._gap
+
+    @property
+    def status(self) -> Status:
+        return self._status
 
     @property
     def is_near_stop(self) -> bool:
@@ -109,7 +118,7 @@ class PaperCertificate:
         decided = (nodes.decided | phases.is_epsilon_pareto(goal, lower, upper)) & admitted
         self._nodes = nodes = replace(nodes, decided=decided)
         if decided.all():
-            self.status = Status.converged if self._has_feasible(upper) else Status.infeasible
+            self._status = Status.converged if self._has_feasible(upper) else Status.infeasible
             return False
 
         # Refining or evaluating
@@ -122,13 +131,13 @@ class PaperCertificate:
         widest = first_argmax(width)
         if not refine[widest]:
             if unusable[widest]:
-                self.status = Status.max_cells
+                self._status = Status.max_cells
             return False
         # The order of refinement doesn't affect the guarantee, so all that are due go at once.
         refine &= width > (math.inf if self._one_at_a_time else phases.largest(width[~refine]))
         refine[widest] = True
         if len(nodes) + sum(map(len, self._dropped)) + int(refine.sum()) > self.problem.max_cells:
-            self.status = Status.max_cells
+            self._status = Status.max_cells
             return False
         self._nodes, self._is_modeled = nodes.refine(self.problem, refine)
         return True

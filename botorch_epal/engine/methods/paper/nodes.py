@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal import theory
 from botorch_epal.engine.methods.front_search import search_front
+from botorch_epal.engine.methods.paper import theory
 from botorch_epal.engine.methods.problem import DEFAULT_EPSILON, Goal, Problem
 from botorch_epal.engine.utils.tensors import Table, arange
 

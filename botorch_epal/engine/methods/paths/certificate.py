@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.front_search import Points, evolve, search_front
 from botorch_epal.engine.methods.paths.designs import choose_designs, simultaneous_intervals
@@ -26,17 +27,19 @@ from botorch_epal.engine.utils.tensors import distinct_rows
 RETURNED_LEVELS = (-EFFORT.caution, -1.2 * EFFORT.caution)
 
 
-class PathCertificate:
+class PathCertificate(Certificate):
     """The paper's phases, with sample paths in place of confidence boxes."""
-
-    memory = None
 
     def __init__(self, problem: Problem, memory: None = None) -> None:
         """Modeling: points along the cautious and the optimistic front."""
         self.problem, levels = problem, [*RETURNED_LEVELS, EFFORT.optimism]
-        self.candidates, self.goal = search_front(
+        self._points, self.goal = search_front(
             problem, levels, TRUST.feasible_deviations, self._rng(0)
         )
+
+    @property
+    def candidates(self) -> Points:
+        return self._points
 
     @cached_property
     def X_returned(self) -> Tensor:

@@ -46,16 +46,16 @@ def select(
 
     appeal = appeal * (1 + EFFORT.front_bonus * _beyond_measured(problem, goal, X))
 
-    knowledge = _Knowledge(problem, goal, challenges, member, num_members, X)
+    candidates = _CandidateCovariance(problem, goal, challenges, member, num_members, X)
     for index in RowIndex(X).find(recent):
-        knowledge.measure(index)
+        candidates.measure(index)
     chosen = []
     for _ in range(min(count, int(available.sum()))):
-        gain = weight @ knowledge.explained() + 1e-6 * knowledge.doubt()
+        gain = weight @ candidates.explained() + 1e-6 * candidates.doubt()
         chosen.append(first_argmax((appeal * gain).masked_fill(~available, -math.inf))[None])
         available.index_fill_(0, chosen[-1], False)
         if len(chosen) < count:
-            knowledge.measure(chosen[-1][0])
+            candidates.measure(chosen[-1][0])
     X = X[torch.cat(chosen)] if chosen else X[:0]
     return X if len(X) == q else torch.cat([X, spare[~rows_in(spare, X)][: q - len(X)]])
 
@@ -79,7 +79,7 @@ def _weights(error: Tensor) -> Tensor:
     return weight / weight.sum().clamp_min(1e-300)
 
 
-class _Knowledge:
+class _CandidateCovariance:
     """Each member's covariance among candidates, and what that says about S challenges."""
 
     def __init__(
