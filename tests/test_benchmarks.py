@@ -1,4 +1,5 @@
 import json
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,8 @@ from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
 from botorch_epal.benchmarks import Problem, cli, phase_times, run_benchmark
 from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.benchmarks.scoring import first_good_enough
+from botorch_epal.benchmarks.suite import load_problem
 from botorch_epal.benchmarks.tables import read_table
 from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.exceptions import InputError
@@ -80,6 +83,15 @@ def test_the_trust_suite_scores_stops_and_resumes(tmp_path, capsys):
     assert first.count("| sort_256 | 1 | 1 | 0 |") == 2 and "where both stop" in first
     cli.main(arguments)
     assert capsys.readouterr().out == first == (tmp_path / "trust.md").read_text("utf-8") + "\n"
+
+
+def test_a_relative_epsilon_and_the_first_good_front(tmp_path):
+    (tmp_path / "own.csv").write_text("x,speed,cost\n0,1,-3\n1,104,5\n2,100,5\n3,2,-1\n")
+    (tmp_path / "tables.toml").write_text('[own]\nmaximize = ["speed"]\nminimize = ["cost"]')
+    plain, relative = (load_problem(name, 0, tmp_path) for name in ("own", "own/5%"))
+    assert [first_good_enough(plain, X) for X in ([[3], [2], [0], [1]], [[1]])] == [3, math.inf]
+    assert first_good_enough(relative, [[0], [2], [1], [3]]) == 4
+    assert relative.error(double([[0], [2], [3]])) == pytest.approx(math.log(1.04) / math.log(1.05))
 
 
 def test_the_suite_sees_each_way_to_break_the_promise():

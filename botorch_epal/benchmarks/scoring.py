@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from botorch_epal import metrics
 from botorch_epal.benchmarks.problems import Instance
+from botorch_epal.engine.methods.dominance import at_least
+from botorch_epal.engine.utils.tensors import like
 from botorch_epal.result import ParetoResult
 
 # The paper's thresholds ε′, as fractions of its ε of 0.05.
@@ -56,6 +59,16 @@ def score(problem: Instance, result: ParetoResult) -> dict[str, Any]:
         "train_X": result.train_X.tolist(),
         "train_Y": result.train_Y.tolist(),
     }
+
+
+def first_good_enough(problem: Instance, designs: list[list[float]]) -> float:
+    """After how many of these designs the feasible ones were within ε of the whole front."""
+    Y, m = problem.f(like(designs, problem.front)), len(problem.epsilon)
+    reach = (Y[:, :m] + problem.epsilon).masked_fill(
+        (Y[:, m:] > 0).any(-1, keepdim=True), -math.inf
+    )
+    covers = at_least(reach, problem.front)
+    return int(covers.byte().argmax(-1).max()) + 1 if covers.any(-1).all() else math.inf
 
 
 def _certified(problem: Instance, result: ParetoResult) -> float:

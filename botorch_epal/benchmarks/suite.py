@@ -12,7 +12,14 @@ from typing import Any
 from botorch_epal.benchmarks.problems import Instance, instantiate
 from botorch_epal.benchmarks.report import Records, grouped, markdown
 from botorch_epal.benchmarks.runner import Job, run_jobs
-from botorch_epal.benchmarks.tables import layouts, public_table
+from botorch_epal.benchmarks.scoring import first_good_enough
+from botorch_epal.benchmarks.tables import (
+    RELATIVE,
+    is_flattering,
+    layouts,
+    public_table,
+    with_relative_epsilon,
+)
 
 ENGINEERING = (
     "WeldedBeam",
@@ -41,8 +48,12 @@ CHANCE_LEVELS = (0.0, 0.05, 0.2, 0.5, 0.8, 0.95, 1.0)
 
 
 def load_problem(name: str, seed: int, tables: Path | None) -> Instance:
-    is_table = tables is not None and name in layouts(tables)
-    return public_table(tables, name) if tables and is_table else instantiate(name, seed)
+    """A table's name with `/5%` after it has a relative ε."""
+    stem = name.removesuffix(f"/{RELATIVE:.0%}")
+    if tables is None or stem not in layouts(tables):
+        return instantiate(name, seed)
+    table = public_table(tables, stem)
+    return table if stem == name else with_relative_epsilon(table)
 
 
 def run_suite(
@@ -56,8 +67,14 @@ def run_suite(
     output: Path,
 ) -> str:
     """Markdown: tables for each method, and how the first compares with the others."""
+    known = layouts(tables) if tables else {}
     if names is None:
-        names = [*(layouts(tables) if tables else ()), *ENGINEERING, *SYNTHETIC]
+        again = [
+            f"{x}/{RELATIVE:.0%}"
+            for x in known
+            if not quick and is_flattering(load_problem(x, 0, tables))
+        ]
+        names = [*known, *again, *ENGINEERING, *SYNTHETIC]
         names = [name for name in names if name in QUICK or not quick]
     budget, jobs = budget or (QUICK_BUDGET if quick else BUDGET), []
     for seed in seeds:
@@ -66,9 +83,21 @@ def run_suite(
             # Noise is inferred in a third of the runs that have any.
             problem = replace(problem, tells_noise=seed % 3 != 2 or not problem.noise_std.any())
             jobs += [Job(problem, method, seed, budget) for method in methods]
-    text = summary(run_jobs(jobs, executor, output / "trust"))
+    records = run_jobs(jobs, executor, output / "trust")
+    for job, record in zip(jobs, records, strict=True):
+        record["family"] = _family(job.problem.name, known)
+        record["good_enough"] = first_good_enough(job.problem, record["train_X"])
+    text = summary(records)
     (output / "trust.md").write_text(text, encoding="utf-8")
     return text
+
+
+def _family(name: str, tables: dict[str, dict[str, Any]]) -> str:
+    if name.endswith("%"):
+        return "relative ε"
+    if name in tables:
+        return tables[name].get("family", name)
+    return "synthetic" if name in SYNTHETIC else "engineering" if name in ENGINEERING else name
 
 
 def summary(records: Records) -> str:
@@ -78,7 +107,12 @@ def summary(records: Records) -> str:
         synthetic = [run for run in runs if run["problem"] in SYNTHETIC]
         for kind, some in (("real", real), ("synthetic", synthetic)):
             if some:
-                parts += [f"## {name}, {kind} problems", _stops_table(some), _totals(some)]
+                parts += [
+                    f"## {name}, {kind} problems",
+                    _stops_table(some),
+                    _families(some),
+                    _totals(some),
+                ]
                 parts += [_chances(some), _forecasts(some)]
     first, *others = (grouped(_stops(runs), "problem") for runs in methods.values())
     for name, other in zip(list(methods)[1:], others, strict=True):
@@ -98,7 +132,10 @@ def _stops_table(records: Records) -> str:
     for problem, runs in grouped(records, "problem").items():
         false = [run for run in _stops(runs) if run["error"] > 1]
         counts = (len(runs), len(_stops(runs)) - len(false), len(false))
-        figures = [f"{_median(runs, key):.3g}" for key in ("evaluations", "error", "certified")]
+        figures = [
+            f"{_median(runs, key):.3g}"
+            for key in ("evaluations", "good_enough", "error", "certified")
+        ]
         rows.append([problem, *map(str, counts), *figures])
     header = [
         "Problem",
@@ -106,10 +143,25 @@ def _stops_table(records: Records) -> str:
         "True stops",
         "False stops",
         "Evaluations",
+        "Good enough after",
         "Error (ε)",
         "Certified (ε)",
     ]
     return markdown(header, rows)
+
+
+def _families(records: Records) -> str:
+    """Evaluations are a geometric mean, in which a run with no stop has its budget."""
+    rows = []
+    for family, runs in [*grouped(records, "family").items(), ("all", records)]:
+        errors = [run["error"] for run in _stops(runs)]
+        counts = (len(runs), len(errors), sum(x > 1 for x in errors), sum(x > 2 for x in errors))
+        evaluations = statistics.geometric_mean(run["evaluations"] for run in runs)
+        seconds = statistics.mean(run["fit_seconds"] + run["propose_seconds"] for run in runs)
+        figures = (evaluations, _median(runs, "good_enough"), seconds)
+        rows.append([family, *map(str, counts), *(f"{x:.3g}" for x in figures)])
+    header = ["Family", "Runs", "Stops", "False", "By over 2 ε", "Evaluations", "Good enough after"]
+    return markdown([*header, "Steps (s)"], rows)
 
 
 def _totals(runs: Records) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import tomllib
 from collections.abc import Sequence
@@ -19,10 +20,12 @@ from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
 from botorch_epal.engine.methods.dominance import pareto_front
 from botorch_epal.engine.utils.tensors import RowIndex
+from botorch_epal.engine.utils.warp import signed_log
 from botorch_epal.exceptions import InputError
 
 # The layouts of the public tables: in a checkout, and where an install puts them.
 LAYOUT_FOLDERS = (Path(__file__).parents[2] / "studies", Path(sys.prefix) / "share/botorch_epal")
+RELATIVE = 0.05
 
 
 def layouts(folder: Path) -> dict[str, dict[str, Any]]:
@@ -76,17 +79,24 @@ def read_table(
         raise InputError(
             f"{path}: the objective {objectives[int(epsilon.argmin())]!r} is constant."
         )
+    categories = tuple(i for i, column in enumerate(columns) if column.is_category)
+    return _table(path.stem, choices.contiguous(), values, epsilon, categories)
+
+
+def _table(
+    name: str, choices: Tensor, values: Tensor, epsilon: Tensor, cat_dims: tuple[int, ...]
+) -> Instance:
     front = pareto_front(values)
     return Instance(
-        name=path.stem,
+        name=name,
         function=_LookUp(RowIndex(choices), values),
         bounds=torch.stack([choices.amin(0), choices.amax(0)]),
         front=front,
         epsilon=epsilon,
         noise_std=0 * epsilon,
         ref_point=front.amin(0) - (0.1 * (front.amax(0) - front.amin(0))).maximum(epsilon),
-        choices=choices.contiguous(),
-        cat_dims=tuple(i for i, column in enumerate(columns) if column.is_category),
+        choices=choices,
+        cat_dims=cat_dims,
     )
 
 
@@ -95,6 +105,20 @@ def public_table(folder: Path, name: str) -> Instance:
     options = {key: None if x is False else x for key, x in layout.get("read_csv", {}).items()}
     roles = (layout.get(role, ()) for role in ("maximize", "minimize", "ignore"))
     return read_table(folder / f"{name}.csv", *roles, read_csv=options)
+
+
+def with_relative_epsilon(table: Instance) -> Instance:
+    """The same rows, where ε is a share of the value of each objective that has one sign."""
+    assert table.choices is not None
+    values = table.f(table.choices)
+    sign = values[0].sign() * (values.sign() == values[0].sign()).all(0)
+    epsilon, values = table.epsilon.where(sign == 0, math.log1p(RELATIVE)), signed_log(values, sign)
+    return _table(f"{table.name}/{RELATIVE:.0%}", table.choices, values, epsilon, table.cat_dims)
+
+
+def is_flattering(table: Instance) -> bool:
+    """Whether one row is within ε of the whole front, which any search finds soon."""
+    return bool((table.front + table.epsilon >= table.front.amax(0)).all(-1).any())
 
 
 @dataclass(frozen=True)
