@@ -6,7 +6,7 @@ import second_device  # isort: skip
 import pytest
 import torch
 from botorch.optim import optimize_acqf
-from helpers import UNIT_2D, points, smooth_model, two_bowls
+from helpers import UNIT_1D, UNIT_2D, points, smooth_model, two_bowls
 
 from botorch_epal import (
     AdaptiveEpsilonPAL,
@@ -55,6 +55,16 @@ def runs_of_every_method():
         check(result, result.shortlist(2))
 
 
+def whole_runs_keep_their_tensors_there():
+    for options in ({"bounds": UNIT_1D.to(DEVICE)}, {"choices": points(60, 2).to(DEVICE)}):
+        second_device.transfers.clear()
+        result = find_pareto_set(two_bowls, q=4, noise_std=0, **QUICK, **options)
+        assert result.converged and len(result.shortlist(1).X) == 1
+        # The record of trials is on the host. The engine sends it a number for each member at most.
+        sizes = [size for size, file in second_device.transfers if "engine" in file]
+        assert len(second_device.transfers) > len(sizes) and max(sizes, default=0) <= 32
+
+
 def a_named_run():
     space = {
         "x": Real(0.01, 1, log=True),
@@ -92,6 +102,7 @@ if __name__ == "__main__":
     for case in (
         the_device_refuses_what_cuda_does,
         runs_of_every_method,
+        whole_runs_keep_their_tensors_there,
         a_named_run,
         botorch_loops,
     ):

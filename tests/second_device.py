@@ -5,6 +5,8 @@ would make. `refusals` lists the operations that failed them, since a caller may
 It models neither CUDA's rounding, nor its memory, nor its speed.
 """
 
+import traceback
+
 import torch
 from linear_operator.operators import interpolated_linear_operator
 from torch.utils import backend_registration
@@ -18,6 +20,8 @@ PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot"}
 # CUDA has no deterministic form of these, or adds their floats in no fixed order.
 UNORDERED = {"median", "nanmedian", "cumsum", "index_add", "index_add_", "scatter_add"}
 refusals = []
+# The size of each tensor that was copied to the host, with the file that asked for it.
+transfers = []
 
 
 class Backend(backend_registration._DummyBackendModule):
@@ -108,6 +112,9 @@ def through_host(op, name):
 
 
 def copy(source, target, non_blocking=False):
+    if target.is_cpu and not source.is_cpu:
+        files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(None))
+        transfers.append((source.numel(), next((x for x in files if "botorch_epal" in x), "")))
     plain = [
         x if not isinstance(x, torch.Tensor) or x.is_cpu else host_view(x) for x in (target, source)
     ]

@@ -123,7 +123,7 @@ def test_an_ask_without_a_fit_seldom_waits():
     run = ready_to_ask("BraninCurrin", 48, "cpu")
     with count_operations() as counts:
         run.ask(1)
-    assert 0 < counts.synchronisations <= 50 and counts.kernels < 4000
+    assert 0 < counts.synchronisations <= 40 and counts.kernels < 2800
 
 
 def test_a_named_run_makes_no_stray_tensor():

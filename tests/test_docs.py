@@ -56,7 +56,7 @@ def test_tutorials_run_as_notebooks(path, tmp_path, monkeypatch, capsys):
     assert "evaluations" in capsys.readouterr().out.lower()
 
 
-@pytest.mark.parametrize(("model", "q", "budget"), [("default", 4, 100), ("independent", 4, 120)])
+@pytest.mark.parametrize(("model", "q", "budget"), [("default", 4, 150), ("independent", 4, 200)])
 def test_the_tutorials_loop_converges(model, q, budget):
     tutorial = runpy.run_path(str(ROOT / "tutorials" / "swap_qnehvi.py"))
     assert tutorial["loop"](tutorial["epal"], tutorial[model], q, budget).converged

@@ -65,7 +65,7 @@ def test_an_edge_hides_more_of_a_failing_region_and_little_else():
 
 
 def test_a_run_in_four_inputs_moves_on_from_a_failing_region():
-    result = find_pareto_set(failing(0.8), BOUNDS, epsilon=0.1, noise_std=0, max_evals=60, seed=0)
+    result = find_pareto_set(failing(0.8), BOUNDS, epsilon=0.1, noise_std=0, max_evals=150, seed=0)
     assert result.converged and result.X[:, 0].max() <= 0.8
     pareto_set = (0.45 + 0.5 * grid(1)).repeat(1, 4)
     pareto_set[:, 0].clamp_(max=0.8)

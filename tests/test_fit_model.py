@@ -3,8 +3,8 @@
 import copy
 import math
 import pickle
+from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
@@ -27,6 +27,7 @@ from helpers import (
 from test_verdict import has_caveat, run_time
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, fit_model, qEpsilonPAL
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models import averaged, schedule
 from botorch_epal.engine.models.particles import Particles
 from botorch_epal.engine.surrogates import reader
@@ -80,7 +81,7 @@ def test_it_works_as_botorchs_own_ensembles_do(f, kind):
 
 @pytest.mark.parametrize("kind", ["independent", "multitask"])
 def test_a_member_is_the_gaussian_process_that_botorch_computes(kind, monkeypatch):
-    monkeypatch.setattr(Particles, "draw", lambda self, which: np.tile(self.best, (len(which), 1)))
+    monkeypatch.setattr(Particles, "draw", lambda self, which: self.best.expand(len(which), -1, -1))
     X, new = points(15, 2), points(4, 2, seed=1)
     Y = two_bowls(X) + 0.3
     Y[::4, 1] = math.nan
@@ -99,7 +100,7 @@ def test_a_certificate_uses_the_samples_of_the_hyperparameters(monkeypatch):
 
     def last_ones_rough(self, which):
         theta = draw(self, which)
-        theta[np.array(which) >= 12, :2] -= 3
+        theta[torch.tensor(which) >= 12, :, :2] -= 3
         return theta
 
     usual = certified()
@@ -114,7 +115,7 @@ def test_a_failed_fit_keeps_the_last_one(monkeypatch):
     def fail(*args):
         raise FloatingPointError("not finite")
 
-    monkeypatch.setattr(averaged, "find_mode", fail)
+    monkeypatch.setattr(averaged, "find_modes", fail)
     with pytest.warns(FitWarning, match="last hyperparameters"):
         after = fit_model(X, two_bowls(X), UNIT_2D)
     assert after._fitted is before._fitted and len(after.train_X) == 21
@@ -154,7 +155,7 @@ def test_paths_of_a_single_fit_get_a_caveat(monkeypatch):
         find_pareto_set(two_bowls, UNIT_2D, model=smooth_model, **options), "single fit"
     )
     assert not has_caveat(find_pareto_set(two_bowls, UNIT_2D, **options), "single fit")
-    monkeypatch.setattr(averaged, "MAX_ENTRIES", 10)
+    monkeypatch.setattr(averaged, "TRUST", replace(TRUST, member_entries=10))
     assert has_caveat(find_pareto_set(two_bowls, UNIT_2D, **options), "single fit")
 
 

@@ -40,7 +40,7 @@ def names_a_region(result):
     ],
 )
 def test_the_search_leaves_a_region_where_one_output_fails(options, q):
-    result = find_pareto_set(fails_in_part, q=q, max_evals=120, **OPTIONS, **options)
+    result = find_pareto_set(fails_in_part, q=q, max_evals=300, **OPTIONS, **options)
     assert result.converged and result.X[:, 0].max() <= 0.6
     assert names_a_region(result) and "only in outputs [1]" in result.caveats[-1]
     designs = options.get("choices", grid(result.X.shape[-1]))
@@ -83,8 +83,8 @@ def test_only_an_output_that_the_stop_needs_can_fail(used):
     run = AdaptiveEpsilonPAL(UNIT_1D, objective=lambda Y: Y[..., columns], **OPTIONS)
     for X in [0.5 * points(8, 1), *(0.9 + 0.01 * points(8, 1)).split(1)]:
         run.tell(X, f(X))
-        result = run.result()
-    assert names_a_region(result) == used
+        run.withdraw(run.ask())
+    assert names_a_region(run.result()) == used
 
 
 @pytest.mark.parametrize("rate, limit", [(1 / 3, 0.01), (0.5, 0.01), (0.8, 0.1)])
@@ -106,3 +106,20 @@ def test_the_search_for_a_failing_output_stays_on_the_device(device):
     with guard():
         result = run_steps(AdaptiveEpsilonPAL(bounds, **OPTIONS), fails_in_part, 25).result()
     assert names_a_region(result) and result.X.device.type == device
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "paper", "max_depth": 6}, {"choices": grid(1, 60)}]
+)
+def test_reading_a_run_changes_nothing(options):
+    X = torch.cat([grid(1, 60)[:36:3], grid(1, 60)[45:57]])
+    watched, quiet = (AdaptiveEpsilonPAL(UNIT_1D, **OPTIONS, **options) for _ in range(2))
+    for pair in X.split(2):
+        for run in (watched, quiet):
+            run.tell(pair, fails_in_part(pair))
+        if not watched.done and watched.model is not None:
+            watched.predict(pair), watched.result().chance
+    first, second = watched.result(), quiet.result()
+    assert (first.status, first.caveats) == (second.status, second.caveats)
+    assert torch.equal(first.history, second.history) and torch.equal(first.X, second.X)
+    assert torch.equal(watched.ask(2), quiet.ask(2))

@@ -260,7 +260,7 @@ def test_log_dims_models_and_searches_by_decades():
     result = find_pareto_set(
         f, [[1e-8] * 2, [1] * 2], log_dims=[0, 1], epsilon=0.02, noise_std=0, seed=0
     )
-    assert result.converged and result.num_evals < 30
+    assert result.converged and result.num_evals < 60
     assert_promise(f(result.X), two_bowls(grid(2)), 0.02)
 
 

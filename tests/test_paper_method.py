@@ -113,7 +113,7 @@ def test_contradicted_boxes_are_reset_with_a_warning():
     )
     X = run.ask()
     run.tell(X, [[0.0, 0.0]])
-    run.result()
+    run.withdraw(run.ask())
     run.tell(X, [[1.0, 1.0]])
     with pytest.warns(ModelCheckWarning, match="were reset"):
         result = run.result()

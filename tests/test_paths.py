@@ -24,7 +24,7 @@ from botorch_epal.engine.methods.paths import budget
 from botorch_epal.engine.methods.paths.errors import gap_bounds, largest_leads, worst_designs
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.surrogates.process import PathDraw
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import EpalWarning, InputError
 
 STUDIES = Path(__file__).parents[1] / "studies"
 sharpness = runpy.run_path(str(STUDIES / "sharpness.py"))
@@ -237,6 +237,8 @@ def test_the_cells_are_a_partition_that_keeps_the_pareto_set():
 
 
 def test_a_delta_too_small_for_paths_gets_the_band():
-    assert AdaptiveEpsilonPAL(UNIT_1D, delta=1e-6).state_dict()["options"]["method"] == "posterior"
+    with pytest.warns(EpalWarning, match="method='posterior' is used"):
+        run = AdaptiveEpsilonPAL(UNIT_1D, delta=1e-6)
+    assert run.state_dict()["options"]["method"] == "posterior"
     with pytest.raises(InputError, match="delta of at least"):
         AdaptiveEpsilonPAL(UNIT_1D, delta=1e-6, method="paths")

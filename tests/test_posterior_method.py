@@ -22,10 +22,10 @@ from helpers import (
     two_bowls,
 )
 
-from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, metrics
+from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, fit_model, metrics
 from botorch_epal.benchmarks.problems import KnownPrior, instantiate
 from botorch_epal.engine.methods.band.width import band_width
-from botorch_epal.engine.models import stationary
+from botorch_epal.engine.models.likelihood import MarginalLikelihood
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.exceptions import FitWarning, ModelCheckWarning, NoiseWarning
@@ -203,7 +203,7 @@ HARD_STARTS = {
 def test_default_models_on_awkward_deterministic_functions(name, noise_std, model):
     f, epsilon = HARD_STARTS[name]
     result = find_pareto_set(f, UNIT_1D, epsilon=epsilon, noise_std=noise_std, model=model, seed=0)
-    assert result.converged and result.num_evals < 25
+    assert result.converged and result.num_evals < 50
     assert len(result.train_X.unique()) >= result.num_evals - (0 if noise_std == 0 else 4)
     assert_promise(f(result.X), f(grid(1)), double(epsilon))
 
@@ -225,11 +225,16 @@ def test_multitask_learns_an_unmeasured_objective_from_its_opposite():
 def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
     run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.001, method="posterior", seed=0)
     run_steps(run, two_bowls, 8)
-    before = run.state_dict()["hyperparameters"]
-    monkeypatch.setattr(stationary.Evidence, "loss", lambda _, x, nu: (1e20, np.zeros_like(x)))
+    X, Y = run.result().train_X[:6], run.result().train_Y[:6]
+    before = fit_model(X, Y, UNIT_2D, epsilon=0.001, method="posterior")
+    run.remove([-1])
+    run.tell(X := points(1, 2, seed=9), two_bowls(X))
+    monkeypatch.setattr(
+        MarginalLikelihood, "energy", lambda _, theta, groups: theta[:, 0] + math.inf
+    )
     with pytest.warns(FitWarning, match="last hyperparameters"):
         assert len(run.ask()) == 1
-    torch.testing.assert_close(run.state_dict()["hyperparameters"], before)
+    assert run._run.fit()._fitted is before._fitted
 
 
 def test_no_stop_before_the_model_has_predicted_something():

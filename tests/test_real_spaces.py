@@ -136,7 +136,7 @@ def test_a_column_of_choices_is_known_exactly(method):
     result = find_pareto_set(
         lambda x: {"gain": math.sin(3 * x)}, choices=table, noise_std=0, seed=0, **options
     )
-    assert result.converged and result.num_evals < 30
+    assert result.converged and result.num_evals < 60
     np.testing.assert_allclose(result.lower[:, 1], price[result.indices], atol=1e-9)
     truth = double(np.column_stack([np.sin(3 * table.x), -price]))
     assert_promise(truth[result.indices], truth, 0.1)

@@ -1,7 +1,6 @@
 import copy
 import math
 
-import numpy as np
 import pytest
 import torch
 from botorch.models import (
@@ -17,7 +16,6 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from helpers import double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify
-from botorch_epal.engine.models.stationary import Evidence
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES
 from botorch_epal.engine.surrogates.model import read_model
@@ -242,19 +240,3 @@ def test_remainder_constants_bound_the_exact_remainders_and_are_sharp(nu):
     for variance, (c, power) in zip(exact, profile.remainders, strict=False):
         ratio = variance / (c * s**power) ** 2
         assert 0.9 < ratio.max() <= 1 + 1e-4
-
-
-@pytest.mark.parametrize("nu", [math.inf, 2.5])
-def test_the_fits_gradient_equals_finite_differences(nu):
-    designs = torch.cat([points(16, 2), (3 * points(16, 1, seed=1)).floor()], dim=-1).repeat(2, 1)
-    noise = torch.where(torch.arange(32) % 3 == 0, 0.01, math.nan).double()
-    categorical = torch.tensor([False, False, True])
-    evidence = Evidence(
-        designs, torch.arange(32) % 3, points(32, 1)[:, 0], noise, 3, categorical, True
-    )
-    values = evidence.prior[0] + 0.5 * np.random.default_rng(0).normal(size=evidence.prior.shape[1])
-    steps = 1e-5 * np.eye(len(values))
-    numeric = [
-        (evidence.loss(values + h, nu)[0] - evidence.loss(values - h, nu)[0]) / 2e-5 for h in steps
-    ]
-    np.testing.assert_allclose(evidence.loss(values, nu)[1], numeric, rtol=1e-3, atol=1e-4)

@@ -14,7 +14,7 @@ import pytest
 import torch
 from distributed import Client, LocalCluster
 from filelock import FileLock
-from helpers import UNIT_2D, smooth_model, two_bowls
+from helpers import UNIT_2D, run_steps, smooth_model, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
 from botorch_epal.campaign.evaluation import driver
@@ -144,3 +144,18 @@ def test_the_command_works_without_extras_and_names_the_one_it_needs():
     run = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert run.stdout.count("exit 0") == 2 and "exit 2" in run.stdout
     assert run.stderr.count("\n") == 1 and '".[bench]"' in run.stderr
+
+
+def test_a_model_of_ones_own_is_seeded_without_touching_other_threads():
+    drawn, weights = [], []
+
+    def model(X, Y):
+        weights.append([float(x) for x in (torch.rand(()), torch.randn_like(X[0, 0]))])
+        thread = threading.Thread(target=lambda: drawn.append(float(torch.rand(()))))
+        thread.start()
+        thread.join()
+        return smooth_model(X, Y)
+
+    run = AdaptiveEpsilonPAL(UNIT_2D, model=model, epsilon=1e-3, num_initial=2, seed=0)
+    run_steps(run, two_bowls, 5)
+    assert len(set(drawn)) == len(drawn) == 3 and weights == [weights[0]] * 3

@@ -14,7 +14,8 @@ from botorch.test_functions.base import ConstrainedBaseTestProblem, MultiObjecti
 from pymoo.problems import get_problem
 from torch import Tensor
 
-from botorch_epal.engine.utils.tensors import like, seeded
+from botorch_epal.engine.utils.seeding import seeded
+from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
 STANDARD_SIZES = {"ZDT1": {"dim": 4}, "DTLZ2": {"dim": 6, "num_objectives": 2}}
@@ -55,7 +56,7 @@ def named_function(name: str) -> Function:
     if isinstance(problem, ConstrainedBaseTestProblem):
         return Function(_WithConstraints(problem), problem.bounds, problem.num_objectives)
     try:
-        with seeded(0, torch.device("cpu")):
+        with seeded(0):
             front = problem.gen_pareto_front(5000)
     except NotImplementedError:
         front = None

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from botorch.utils.sampling import manual_seed
 from tqdm.auto import tqdm
 
 from botorch_epal.benchmarks import report
@@ -22,7 +23,6 @@ from botorch_epal.benchmarks.methods import Method, check_method, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import look, score
 from botorch_epal.campaign.options.inputs import as_count, as_device
-from botorch_epal.engine.utils.tensors import seeded
 from botorch_epal.exceptions import InputError
 
 # A result costs more than a step, so one is looked at only when the data have grown by this factor.
@@ -163,7 +163,7 @@ class Job:
     def __call__(self) -> dict[str, Any]:
         problem, device = self.problem.to(self.device), torch.device(self.device)
         # Failed checks are in the record's caveats, and BoTorch warns often while it optimises.
-        with warnings.catch_warnings(action="ignore"), seeded(self.seed, device):
+        with warnings.catch_warnings(action="ignore"), manual_seed(self.seed):
             if self.method == "qlognehvi":
                 warm_up_qlognehvi(problem)
             method = make_method(self.method, problem, self.seed, self.stop)

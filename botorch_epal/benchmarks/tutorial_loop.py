@@ -13,12 +13,12 @@ from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions.multi_objective import C2DTLZ2, BraninCurrin
+from botorch.utils.sampling import manual_seed
 from gpytorch.mlls import SumMarginalLogLikelihood
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.engine.spaces.box import Box
-from botorch_epal.engine.utils.tensors import seeded
 from botorch_epal.fitting import fit_model
 
 BATCH_SIZE, OPTIONS = 4, {"batch_limit": 5, "maxiter": 200}
@@ -54,7 +54,7 @@ def run_loop(name: str, way: str, steps: int, seed: int, device: str) -> LoopCos
         )
         return Y + noise * torch.randn_like(Y)
 
-    with seeded(seed, bounds.device):
+    with manual_seed(seed):
         Y = measure(X := Box(bounds).sample(2 * (problem.dim + 1), seed))
         for _ in range(steps):
             with fitting:

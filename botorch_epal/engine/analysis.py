@@ -61,13 +61,12 @@ class Analysis:
         )
 
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
-        """What waiting guards want measured, then the policy's designs, then the certificate's."""
+        """What a stop is waiting for, then the policy's designs, then the certificate's."""
         X = X_pending[:0]
-        for source in (
-            *(guard.designs for guard in self.waiting),
-            self.policy.propose,
-            self.certificate.propose,
-        ):
+        sources = [guard.designs for guard in self.waiting]
+        if self.certificate.is_near_stop and not sources and self.policy.seeks_stop:
+            sources.append(self.certificate.repairs)
+        for source in (*sources, self.policy.propose, self.certificate.propose):
             if len(X) < q:
                 X = torch.cat([X, source(q - len(X), torch.cat([X_pending, X]))])
         return X
@@ -100,6 +99,6 @@ class Analysis:
 
     @cached_property
     def _evidence(self) -> Evidence:
-        usable = self.data[~self.data.failed]
+        usable = self.data.successes
         noise = usable.Yvar.nanmean(0).nan_to_num(0.0)
         return Evidence(self.certificate, usable.X, usable.Y, noise, self.num_initial)

@@ -13,19 +13,59 @@ class Trust:
     looks_share: float = 0.1
     # Paths are drawn until about this many would break a certificate that only just holds.
     expected_breaks: int = 50
+    # Below this δ a certificate takes too many paths, and the band is the better tool.
+    least_delta: float = 0.005
+    # The points over which the band's rate of excursions is averaged.
+    band_points: int = 128
     # The samples of the hyperparameters that a certificate draws paths from.
     members: int = 16
+    # There are fewer, and then none, where an output's Cholesky factors would pass so many entries.
+    fewest_members: int = 4
+    member_entries: int = 16_000_000
+    # The random frequencies of each member's draws from the prior.
+    frequencies: int = 256
+    # So many are drawn for each that is kept. This share of those kept goes by prior weight, for
+    # places unlike any at which the posterior was probed.
+    oversampling: int = 3
+    defensive_share: float = 0.15
+    # A model that has no paths draws jointly at the returned designs and about this many others.
+    joint_designs: int = 600
+    # The search of each path: random starts for each of up to four inputs, and at most so many
+    # rounds of so many children for each member. More inputs scale all three up.
+    fresh_starts: int = 128
+    search_rounds: int = 14
+    search_children: int = 256
     # In units of ε, what a stop leaves over for the holes between a shortlist's designs.
     shortlist_room: float = 0.1
+    # A shortlist uses this share of the room below ε. The rest is for a model that is a little off.
+    shortlist_room_used: float = 0.75
     # Returned designs were picked for their estimates, which favours those that are too good.
     # So their intervals are this many times as wide as the paths alone would make them.
     interval_factor: float = 2.0
     # A returned design is feasible by this many deviations, since one path in fifty can sink it.
     feasible_deviations: float = 3.5
+    # Under every member it is feasible by this many.
+    member_deviations: float = 3.0
     # A few residuals set a pool's tails, so they are trusted only up to those of a logistic law.
     max_excess_kurtosis: float = 1.2
     # An output's logarithm must lead by this much in log density, since it rules out one sign.
     log_margin: float = 3.0
+    # It is tried if the logarithm spans this much.
+    log_range: float = 0.4
+    # Noise is at least this share of the prior variance, so that float64 can factor the kernel.
+    noise_floor: float = 1e-9
+    # A value this many times further out than both ε and three quarters of the others is left out,
+    # since it would leave no digits for them in a fit.
+    unusable: float = 1e9
+    # A fit needs this many values of each output, unless there are no more.
+    fewest_values: int = 5
+    # It sees at most so many designs, and fewer where inputs times pairs would pass the second.
+    fitted_designs: int = 400
+    fitted_pair_terms: int = 8_000_000
+    # Its search ends once a step gains, and promises, less than this in log density.
+    fit_tolerance: float = 0.03
+    # Two modes are one if no parameter differs by more than this.
+    same_mode: float = 0.5
     # The steps of each Metropolis chain. Fewer leave the samples too near the mode.
     chain_steps: int = 48
     # A second mode is dropped if its log density is lower by this much.
@@ -42,13 +82,21 @@ class Trust:
     checked_results: int = 5
     # The chance that each test of the model rejects a correct one.
     false_alarm: float = 0.001
+    # A result can be a slip only if it is this many deviations from what the others predict.
+    suspect_deviations: float = 2.75
+    # A batch may leave an output out on purpose, so only this many gaps of one step count.
+    missing_a_step: int = 3
     # A surprise delays a stop until the certificate has held for this many results.
     patience: int = 10
     # An output that has never varied is taken for constant after this many results for each input.
     results_to_constant: int = 10
     # The designs that an audit measures where the model only extrapolates.
     audit_probes: int = 5
-    # They must be among this many of the latest results, to be about today's front.
+    # It judges the doubt at so many choices of a pool, and at half as many designs of other spaces.
+    audit_targets: int = 1024
+    # So many of those may be probes.
+    audit_candidates: int = 192
+    # Probes must be among this many of the latest results, to be about today's front.
     audit_window: int = 100
     # A result is a probe if it settled this share of what the best design would have.
     probe_share: float = 0.6
@@ -90,6 +138,8 @@ class Effort:
     min_screened: int = 96
     # The most such choices.
     max_screened: int = 384
+    # The choices from which a pool's closed form estimates the chance that any beats the front.
+    judged_choices: int = 96
     # The most designs from which the chance is worked out, for a method that draws no paths.
     max_judged: int = 512
     # Within this gap designs are chosen more strictly, and proposals don't wait for a full check.
@@ -98,8 +148,8 @@ class Effort:
     resolution: float = 0.01
     # In units of ε, what a design must gain to be worth being feasible only within the tolerance.
     tolerance_cost: float = 0.15
-    # The share of the paths, those with the largest errors, that has a say in the next design.
-    voting_share: float = 0.5
+    # So many paths, those with the largest errors, have a say in the next design.
+    voting_paths: int = 64
     # What a design counts for there if it is likelier to fail than to work.
     risky_weight: float = 0.05
     # One that fills the widest hole in the measured front counts for this much more.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -23,3 +24,11 @@ class Observations(Table):
     def exact(self) -> Tensor:
         """Which results leave nothing to learn about their design."""
         return (~self.Y.isnan() & (self.Yvar == 0)).all(-1)
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(self.Y.isnan().any())
+
+    @cached_property
+    def successes(self) -> Observations:
+        return self[~self.failed] if self.has_gaps else self

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.band.certificate import BandCertificate
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.paper.certificate import PaperCertificate
-from botorch_epal.engine.methods.paths.budget import MIN_DELTA
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
 from botorch_epal.engine.models.averaged import AveragedFit
-from botorch_epal.engine.models.default import Fitted
 from botorch_epal.engine.models.single import SingleFit
+from botorch_epal.engine.models.training_set import Fitted
 from botorch_epal.engine.policies.certify import Certify, CertifyAndFill
 from botorch_epal.engine.policies.hypervolume import Hypervolume
 from botorch_epal.engine.policies.policy import Policy
@@ -48,7 +48,7 @@ METHODS = {
         AveragedFit,
         PathCertificate,
         (*CHECKS, FrontMeasured, NoOpenHole, Audited, Averaged),
-        min_delta=MIN_DELTA,
+        min_delta=TRUST.least_delta,
         follows_seed=False,
     ),
     "posterior": Method(SingleFit, BandCertificate, CHECKS),

@@ -22,7 +22,6 @@ from botorch_epal.campaign.storage import archive
 from botorch_epal.campaign.storage.checkpoint import to_state_dict
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
-from botorch_epal.engine.utils.tensors import global_generators_shared
 from botorch_epal.exceptions import CheckpointError, InputError, warn
 
 # Workers are given up on once nothing has started for twice the timeout, and this many seconds.
@@ -50,14 +49,13 @@ class Driver:
 
     def in_parallel(self, q: int, workers: Workers) -> None:
         try:
-            with global_generators_shared():
-                while True:
-                    for trial in self._next(q - len(self._flying)):
-                        self._flying.append(workers.submit(trial, self.f, self._argument([trial])))
-                    if not self._flying:
-                        return
-                    self._wait(workers)
-                    self._collect(workers.timeout)
+            while True:
+                for trial in self._next(q - len(self._flying)):
+                    self._flying.append(workers.submit(trial, self.f, self._argument([trial])))
+                if not self._flying:
+                    return
+                self._wait(workers)
+                self._collect(workers.timeout)
         except Exception:
             self._let_finish(workers)  # they are paid for, and only Ctrl-C doesn't wait for them
             raise

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -13,19 +11,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.engine.models.default import DefaultModel, Fitted
-from botorch_epal.engine.models.schedule import fit_on_ladder
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.models.default import DefaultModel, Layout
 from botorch_epal.engine.models.single import SingleFit
-from botorch_epal.engine.models.training_set import Geometry, TrainingSet
+from botorch_epal.engine.models.training_set import Fitted, Geometry, Scaling, TrainingSet
 from botorch_epal.engine.observations import Observations
-from botorch_epal.engine.utils.tensors import median, seeded
+from botorch_epal.engine.utils.seeding import seeded
+from botorch_epal.engine.utils.tensors import like, median
 from botorch_epal.exceptions import InputError
 
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
-
-# A value this many times further out than both ε and three quarters of the others would leave no
-# digits for them in a fit.
-UNUSABLE = 1e9
 
 
 @dataclass(frozen=True)
@@ -50,41 +45,33 @@ class Fitter:
     def is_default(self) -> bool:
         return isinstance(self.model, str)
 
-    def fit(self, data: Observations, kernel: type[Fitted]) -> Model:
-        """The model of the `usable` data. `kernel` says which default model that is."""
+    def fit(self, data: Observations, fitter: type[Fitted]) -> Model:
+        """The model of the `usable` data. `fitter` says which default model that is."""
         if not isinstance(self.model, str):
-            usable = data[~data.failed]
-            with seeded(self.settings.seed, data.X.device), torch.enable_grad():
+            usable = data.successes
+            with seeded(self.settings.seed), torch.enable_grad():
                 return self.model(usable.X, usable.Y)
         settings, (X, Y, Yvar) = self.settings, data.columns().values()
-        space, known = settings.model_space, settings.names.known_outputs
-        geometry = Geometry(space.warp, space.on_log_scale, space.size is not None)
-        groups = self._groups(Y.shape[-1])
-        conditioned = partial(
-            DefaultModel, X=X, Y=Y, Yvar=Yvar, known=known, conditions=settings.conditions
+        space, known, k = settings.model_space, settings.names.known_outputs, Y.shape[-1]
+        order = [j for j in range(k) if j not in known]
+        fitted = like(order, X).long() if known else slice(None)
+        geometry = Geometry(
+            space.warp, like(space.on_log_scale, space.is_categorical), space.size is not None
         )
-        if (saved := self.saved) is not None:
-            fit = (saved["nu"], list(saved["values"]), saved["shift"], saved["scale"])
-            return conditioned(SingleFit(geometry, groups, *fit))
-        training = TrainingSet(geometry, groups, X, Y, Yvar, self._fallback_scale(Y))
-        return fit_on_ladder(kernel, training, conditioned)
+        columns = (Y[:, fitted], Yvar[:, fitted], self._fallback_scale(Y)[fitted])
+        training = TrainingSet(geometry, self.model == "multitask", X, *columns)
+        outputs = list(map([*order, *known].index, range(k)))
+        layout = Layout(list(known.values()), outputs, settings.conditions)
+        if (saved := self.saved) is None:
+            return DefaultModel.fit(fitter, training, layout)
+        scaling = Scaling(0 * saved["shift"], saved["shift"], saved["scale"])
+        earlier = SingleFit(geometry, scaling, saved["nu"], torch.stack(list(saved["values"])))
+        return DefaultModel(earlier, training, layout)
 
     def usable(self, data: Observations) -> Observations:
         """The data, less values that no model could be fitted to."""
         unusable = is_unusable(data.Y, self._fallback_scale(data.Y))
         return replace(data, Y=data.Y.masked_fill(unusable, torch.nan))
-
-    def _groups(self, k: int) -> list[slice]:
-        """The outputs that share a kernel."""
-        known = self.settings.names.known_outputs
-        if self.model == "independent":
-            return [slice(j, j + 1) for j in range(k) if j not in known]
-        runs = [
-            list(run)
-            for is_known, run in itertools.groupby(range(k), known.__contains__)
-            if not is_known
-        ]
-        return [slice(run[0], run[-1] + 1) for run in runs]
 
     def _fallback_scale(self, Y: Tensor) -> Tensor:
         """A constant output has no scale of its own."""
@@ -99,4 +86,4 @@ def is_unusable(Y: Tensor, scale: Tensor) -> Tensor:
         return Y > 0
     distance = (Y - median(Y)).abs()
     typical = distance.nanquantile(0.75, dim=0, interpolation="lower").maximum(scale)
-    return (Y.abs() > 1e140) | ((distance > UNUSABLE * typical) & (len(Y) > 4))
+    return (Y.abs() > 1e140) | ((distance > TRUST.unusable * typical) & (len(Y) > 4))

@@ -44,8 +44,10 @@ def pose(
     X_failed = data.X[:0] if X_failed is None else X_failed
 
     def given(has_failed: Tensor) -> Problem:
-        X_measured, failed = data.X[~has_failed], data.X[has_failed]
-        failed = torch.cat([failed, X_failed[~rows_in(X_failed, failed)]])
+        X_measured, failed = data.X, X_failed
+        if data.has_gaps:
+            X_measured, failed = data.X[~has_failed], data.X[has_failed]
+            failed = torch.cat([failed, X_failed[~rows_in(X_failed, failed)]])
         failures = Failures(space, X_measured, failed, method.seeks_edge)
         return Problem(
             space=space,
@@ -61,7 +63,7 @@ def pose(
             max_cells=settings.max_cells,
             seed=int(seed),
             num_results=len(data),
-            num_successes=int((~data.failed).sum()),
+            num_successes=len(data.successes),
             dtype=settings.dtype,
         )
 

@@ -42,7 +42,7 @@ class RunState:
     def pending_designs(self) -> Tensor:
         """Those that the space has numbers for."""
         X = designs_of(self.settings, self.record, self.record.numbers(State.pending))
-        return X[X.isfinite().all(-1)]
+        return X[X.isfinite().all(-1)] if len(X) else X
 
     @staticmethod
     def first(

@@ -53,6 +53,14 @@ class Certificate(Protocol):
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """Up to `q` distinct designs that would tighten it most, none of them pending."""
 
+    def repairs(self, q: int, X_pending: Tensor) -> Tensor:
+        """Designs for what a stop's full check has found, if it sees more than `propose` does."""
+        return X_pending[:0]
+
+    @property
+    def can_propose(self) -> bool:
+        return len(self.propose(1, self.problem.X_measured[:0])) > 0
+
     def outcome(self) -> Outcome:
         """The designs to return, and what is proved about them."""
 

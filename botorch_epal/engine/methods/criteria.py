@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
 from botorch_epal.exceptions import InputError
@@ -71,11 +72,8 @@ class Criteria:
     def box(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The range of each criterion over boxes of outputs, `... x k` to `... x c`."""
         if self.function is None:
-            rising, falling = self._parts
-            return (
-                lower @ rising + upper @ falling + self.offset,
-                upper @ rising + lower @ falling + self.offset,
-            )
+            ends = linear(torch.cat([lower, upper], dim=-1), *self._of_ends)
+            return ends[..., : len(self.offset)], ends[..., len(self.offset) :]
         k, shape = lower.shape[-1], (*lower.shape[:-1], len(self.offset))
         if k > MAX_CORNER_OUTPUTS:
             raise InputError(
@@ -100,8 +98,10 @@ class Criteria:
         return size.copysign(change.nanmean(1)).nan_to_num(0.0)
 
     @cached_property
-    def _parts(self) -> tuple[Tensor, Tensor]:
-        return self.weight.clamp_min(0), self.weight.clamp_max(0)
+    def _of_ends(self) -> tuple[Tensor, Tensor]:
+        """The affine map from both ends of the outputs' ranges to both ends of the criteria's."""
+        parts = torch.cat([self.weight.clamp_min(0), self.weight.clamp_max(0)]).T
+        return torch.cat([parts, parts.roll(len(self.weight), -1)]), self.offset.repeat(2)
 
 
 def make_criteria(

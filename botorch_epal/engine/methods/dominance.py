@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +34,9 @@ def pareto_mask(Y: Tensor) -> Tensor:
     if not len(Y):
         return mask
     rows, m = arange(len(Y), Y), Y.shape[-1]
+    if m >= 3 and Y.numel() * len(Y) < chunk_rows(4, Y.device):
+        is_covered = (Y.T.contiguous() >= Y.unsqueeze(-1)).all(-2)
+        return ~(is_covered & ~is_covered.T).any(-1)
     if m >= 3 and len(Y) > 256:
         # A few strong rows remove most others at linear cost.
         strongest = torch.cat([Y.argmax(0), Y.nan_to_num(neginf=-1e300).sum(-1).topk(8).indices])
@@ -70,16 +72,14 @@ def thin(values: Tensor, count: int) -> Tensor:
 
 def useful_mask(Y: Tensor, tie: float = TIE) -> Tensor:
     """Without the rows that a kept row beats by over 1 somewhere and all but ties elsewhere."""
-    values = Y.cpu()
-    beats = (
-        (excess(values, values) <= tie) & (excess(-values, -values) > 1)
-    ).numpy()  # beaten x by
-    order = values.sum(-1).argsort(descending=True, stable=True).numpy()
+    ahead, rank = excess(Y, Y), Y.sum(-1).argsort(descending=True, stable=True).argsort()
+    beats = (ahead <= tie) & (ahead.T > 1) & (rank.unsqueeze(-1) > rank)  # beaten x by
     # Only kept rows count, so that near ties can't add up along a chain.
-    kept = np.zeros(len(Y), dtype=bool)
-    for i in order:
-        kept[i] = not (beats[i] & kept).any()
-    return torch.as_tensor(kept, device=Y.device)
+    kept = ~beats.any(-1)
+    while True:
+        perhaps = ~(beats & kept).any(-1)
+        if torch.equal(kept := ~(beats & perhaps).any(-1), perhaps):
+            return kept
 
 
 def gaps(upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,6 +105,8 @@ def gaps(upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:
 def excess(A: Tensor, B: Tensor) -> Tensor:
     """maxⱼ (Aᵢⱼ − Bₖⱼ) for `... x n x m` and `r x m`: `... x n x r`."""
     columns = B.T.contiguous()
+    if A.numel() * len(B) < chunk_rows(16, A.device):
+        return (A.unsqueeze(-1) - columns).amax(-2)
     result = A[..., :1] - columns[0]
     for j in range(1, len(columns)):
         result = result.maximum(A[..., j : j + 1] - columns[j])

@@ -16,11 +16,12 @@ from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import excess, pareto_mask
 from botorch_epal.engine.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import (
     Table,
-    arange,
-    first_occurrences,
+    distinct_rows,
+    is_first,
     like,
     random_indices,
     rows_in,
@@ -41,7 +42,7 @@ class Points(Table):
     def at(problem: Problem, X: Tensor) -> Points:
         X = X.to(problem.dtype).double()
         mean, std = problem.surrogate.predict(X)
-        return Points(X, mean, std, rows_in(X, problem.X_measured))
+        return Points(X, mean, std, problem.is_measured(X))
 
     def given(self, conditioned: Surrogate, X_pending: Tensor) -> Points:
         """As they will be once the results for `X_pending` are in. For choosing, never proving."""
@@ -67,9 +68,12 @@ def search_front(
 ) -> tuple[Points, Goal]:
     """Points that span the space, then an evolution strategy on each front."""
     space = problem.space
-    starts = torch.cat([problem.X_measured, space.candidates(EFFORT.spanning_points, problem.seed)])
-    points = Points.at(problem, starts)
-    points = points[first_occurrences(points.X)]
+    if isinstance(space, Pool):
+        X, moments = space.rows, problem.surrogate.predict_pool(space.rows, space.index)
+        points = Points(X.to(problem.dtype).double(), *moments, problem.is_measured(X))
+    else:
+        spanning = space.candidates(EFFORT.spanning_points, problem.seed).to(problem.dtype).double()
+        points = Points.at(problem, distinct_rows(torch.cat([problem.X_measured, spanning])))
     goal = Goal.of(problem, points.mean, points.std)
     if len(space.axes):
         rounds = min(3 + len(space.axes), 12)
@@ -119,21 +123,22 @@ def evolve(
     anchors = _anchors(problem, goal, points, num_directions, rng)
     level = like(levels, points.X)[:, None, None]
 
-    allowance = (level == levels[0]).to(level)
+    allowance, is_cautious, size = (level == levels[0]).to(level), level < 0, level.abs()
+    region = problem.region.with_margin() if with_margin else problem.region
 
     def best(candidates: Points) -> tuple[Tensor, Tensor]:
-        lower, upper = problem.box(candidates.mean, level.abs() * candidates.std)
-        values = torch.where(level < 0, lower, upper) / goal.unit
-        slack = values[..., goal.m :]
-        if slack.shape[-1]:
-            assured = problem.box(candidates.mean, b * candidates.std)[0] / goal.unit
-            slack = torch.where(level < 0, assured[:, goal.m :] + allowance, slack)
-        violation = (-slack).clamp_min(0).sum(-1)
-        avoided = (problem.region.with_margin() if with_margin else problem.region).leaves_out(
-            candidates.X
+        values = (
+            torch.where(is_cautious, *problem.box(candidates.mean, size * candidates.std))
+            / goal.unit
         )
-        cost = (PENALTY * violation).masked_fill(avoided, math.inf)
-        return (excess(-values[..., : goal.m], -anchors) + cost.unsqueeze(-1)).min(1)
+        shortfall = excess(-values[..., : goal.m], -anchors)
+        if len(goal.unit) > goal.m:
+            assured = candidates.box(problem, goal, b)[0] + allowance
+            slack = torch.where(is_cautious, assured, values)[..., goal.m :]
+            shortfall.sub_(slack.clamp_max(0).sum(-1, keepdim=True), alpha=PENALTY)
+        if region.has_holes:
+            shortfall.masked_fill_(region.leaves_out(candidates.X).unsqueeze(-1), math.inf)
+        return shortfall.min(1)
 
     shortfall, winner = best(points)
     parents, found = points.X[winner], [points]
@@ -142,7 +147,8 @@ def evolve(
         X = problem.space.neighbours(parents.flatten(0, 1), float(step), rng)
         if not len(X):
             continue
-        children = Points.at(problem, X)
+        X = X.to(problem.dtype).double()
+        children = Points(X, *problem.surrogate.predict(X), kept[0][:1].expand(len(X)))
         child_shortfall, winner = best(children)
         # A margin keeps rounding from deciding between equal points.
         improved = child_shortfall < shortfall - 1e-9
@@ -150,10 +156,15 @@ def evolve(
         parents = torch.where(improved.unsqueeze(-1), X[winner], parents)
         # Late children lie near the fronts and fill them in. Early ones count only if they won.
         found.append(children)
-        is_winner = (winner.masked_fill(~improved, -1).view(-1, 1) == arange(len(X), X)).any(0)
-        kept.append(is_winner | (i >= len(steps) - 2))
-    merged = Points.cat(found)[torch.cat(kept)]
-    return merged[first_occurrences(merged.X)]
+        is_kept = X.new_full((len(X) + 1,), i >= len(steps) - 2, dtype=torch.bool)
+        kept.append(
+            is_kept.index_fill_(0, winner.masked_fill(~improved, len(X)).flatten(), True)[:-1]
+        )
+    merged = Points.cat(found)
+    merged = merged[
+        torch.cat(kept) & is_first(merged.X.where(torch.cat(kept).unsqueeze(-1), math.inf))
+    ]
+    return replace(merged, measured=problem.is_measured(merged.X))
 
 
 def _anchors(

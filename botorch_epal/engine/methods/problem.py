@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -16,7 +17,7 @@ from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.region import Region
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.caveat import Caveat
-from botorch_epal.engine.utils.tensors import Table, rows_in
+from botorch_epal.engine.utils.tensors import RowIndex, Table, rows_in
 
 DEFAULT_EPSILON = 0.05  # of each objective's range over the front
 DEFAULT_TOLERANCE = 0.02  # of each constraint's range, had it everywhere its slope at the boundary
@@ -56,6 +57,13 @@ class Problem:
     num_results: int
     num_successes: int  # those that did not fail
     dtype: torch.dtype  # in which designs leave
+
+    def is_measured(self, X: Tensor) -> Tensor:
+        return self._measured.holds(X)
+
+    @cached_property
+    def _measured(self) -> RowIndex:
+        return RowIndex(self.X_measured)
 
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +17,7 @@ from botorch_epal.engine.methods.dominance import (
 )
 from botorch_epal.engine.methods.phases import largest
 from botorch_epal.engine.methods.problem import Boxes
-from botorch_epal.engine.utils.tensors import arange, like, rows_in
+from botorch_epal.engine.utils.tensors import arange, rows_in
 
 # How many targets vote on each choice. Every target is still checked.
 NUM_VOTERS = 2048
@@ -56,42 +55,32 @@ class BoxShortlist:
 def best_rows(cost: Tensor, n: int, preferred: Tensor) -> Tensor:
     """A mask of `n` rows that keeps the largest costs low, where each target takes its cheapest.
 
-    `cost` is `targets x rows`, in units of ε. Boxes are added, then swapped, one at a time, so this
-    runs on the host.
+    `cost` is `targets x rows`, in units of ε. Rows are added, and then swapped, one at a time.
     """
+    rows = arange(len(preferred), preferred)
     if n >= len(preferred) or not len(cost):
-        return arange(len(preferred), preferred) < n
-    cost = (cost + PREFERENCE * ~preferred).T.nan_to_num(0.0).clamp(0, 1e6)
-    chosen = _add_and_swap(cost.float().cpu().numpy(), n)
-    return like(np.isin(np.arange(len(cost)), chosen), preferred)
-
-
-def _add_and_swap(cost: np.ndarray, n: int) -> list[int]:
-    chosen: list[int] = []
-    least = cost.max(0)
+        return rows < n
+    cost = (cost + PREFERENCE * ~preferred).T.nan_to_num(0.0).clamp(0, 1e6).float().contiguous()
+    chosen, least = rows[:0], cost.amax(0)
     for _ in range(n):
-        chosen.append(_best_addition(cost, least, chosen))
-        least = np.minimum(least, cost[chosen[-1]])
+        chosen = _with_best(cost, least, chosen)
+        least = least.minimum(cost[chosen[-1:]][0])
     for _ in range(SWAP_ROUNDS):
-        before = list(chosen)
+        before = chosen
         for _ in range(n):
-            others = chosen[1:]
-            chosen = [*others, _best_addition(cost, cost[others].min(0, initial=1e6), others)]
-        if chosen == before:
+            least = cost[chosen[1:]].amin(0) if n > 1 else cost.amax(0)
+            chosen = _with_best(cost, least, chosen[1:])
+        if torch.equal(chosen, before):
             break
-    return chosen
+    return torch.zeros_like(preferred).index_fill_(0, chosen, True)
 
 
-def _best_addition(cost: np.ndarray, least: np.ndarray, taken: list[int]) -> int:
-    """By the sum of eighth powers, which follows the largest costs but sees them all."""
-    left = np.minimum(cost, least)
-    left /= left.max(1).min() + 1e-9
-    np.clip(left, 1e-3, 1e3, out=left)
-    for _ in range(3):
-        np.square(left, out=left)
-    loss = left.sum(1)
-    loss[taken] = np.inf
-    return int(loss.argmin())
+def _with_best(cost: Tensor, least: Tensor, taken: Tensor) -> Tensor:
+    """One more row, by the sum of eighth powers, which follows the largest costs but sees
+    them all."""
+    left = cost.minimum(least)
+    left.div_(left.amax(1).min() + 1e-9).clamp_(1e-3, 1e3).square_().square_().square_()
+    return torch.cat([taken, left.sum(1).index_fill_(0, taken, torch.inf).argmin(0, keepdim=True)])
 
 
 def greedy_cover(targets: Tensor, reach: Tensor, required: Tensor, preferred: Tensor) -> Tensor:

@@ -2,47 +2,33 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any
 
 import torch
 from botorch.models import ModelList, ModelListGP, MultiTaskGP
-from botorch.models.deterministic import AffineDeterministicModel
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.engine.models import export
-from botorch_epal.engine.models.training_set import TrainingSet
+from botorch_epal.engine.models.schedule import fit_on_ladder
+from botorch_epal.engine.models.training_set import Fitted, TrainingSet
 from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.surrogates.column import ColumnProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel
 from botorch_epal.engine.surrogates.process import Process
-from botorch_epal.engine.surrogates.surrogate import Members, Surrogate
-from botorch_epal.engine.utils.tensors import moved
-from botorch_epal.exceptions import InputError
-
-Part = TypeVar("Part")
+from botorch_epal.engine.surrogates.surrogate import Members, Surrogate, select
+from botorch_epal.engine.utils.tensors import digest, exact_arithmetic, like, map_tensors
 
 
-class Fitted(Protocol):
-    """The hyperparameters of one of the default kernels."""
+@dataclass(frozen=True)
+class Layout:
+    """How a model's outputs follow from those that are fitted."""
 
-    @property
-    def groups(self) -> list[slice]: ...
-
-    @staticmethod
-    def of(data: TrainingSet, previous: Any) -> Fitted:
-        """A fit from fresh starts, or else from the `previous` one."""
-
-    def explains(self, Y: Tensor) -> bool:
-        """Whether it can be conditioned on these values."""
-
-    def processes(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> tuple[list[Process], Members | None]:
-        """The best single fit of each group, and any samples of the hyperparameters."""
-
-    def exported(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> list[export.Group]:
-        """The best single fit of each group, in the form that BoTorch's own classes take."""
+    known: list[int]  # the inputs that are outputs too. They are numbered after the fitted ones
+    outputs: list[int]
+    conditions: Conditions | None
 
 
 class DefaultModel(EnsembleModel):
@@ -51,79 +37,131 @@ class DefaultModel(EnsembleModel):
     A posterior has a batch dimension for those samples, as in BoTorch's fully Bayesian models.
     """
 
-    def __init__(
-        self,
-        fitted: Fitted,
-        X: Tensor,
-        Y: Tensor,
-        Yvar: Tensor,
-        known: dict[int, int],
-        conditions: Conditions | None,
-    ) -> None:
-        """`known` maps an output that is an input to that input."""
-        super().__init__(X, Y, Yvar)
-        self._fitted, self._known, self._conditions = fitted, known, conditions
+    def __init__(self, fitted: Fitted, data: TrainingSet, layout: Layout) -> None:
+        super().__init__()
+        self._fitted, self._data, self._layout = fitted, data, layout
+        self._show_data(data.X)
+
+    @staticmethod
+    def fit(fitter: type[Fitted], data: TrainingSet, layout: Layout) -> DefaultModel:
+        return fit_on_ladder(fitter, data, partial(DefaultModel, data=data, layout=layout))
 
     def make_surrogate(self, device: torch.device) -> Surrogate:
-        X, Y, Yvar = self._data(device)
-        processes, members = moved(self._fitted, device).processes(X, Y, Yvar)
-        columns: dict[int, Process] = {j: ColumnProcess(i, X) for j, i in self._known.items()}
-        if members is not None and columns:
-            members = Members(
-                partial(_batch_with, members, self._fitted.groups, columns), members.count
-            )
-        return Surrogate(_in_order(processes, self._fitted.groups, columns), members)
+        fitted, data = map_tensors([self._fitted, self._data], lambda _, x: x.to(device))
+        make, count = partial(_processes, fitted, data, self._layout), fitted.num_members(data)
+        return Surrogate(make(None), Members(make, count) if count else None)
 
     def pin(self, X: Tensor) -> Tensor:
-        return X if self._conditions is None else self._conditions.pin(X)
+        return X if self._layout.conditions is None else self._layout.conditions.pin(X)
 
     def best_fit(self) -> Model:
         """The likeliest single fit, as a `ModelListGP` or a `MultiTaskGP`."""
-        X, Y, Yvar = self._data(self.train_X.device)
-        models = list(map(export.as_botorch, moved(self._fitted, X.device).exported(X, Y, Yvar)))
-        if not self._known:
-            return models[0] if isinstance(models[0], MultiTaskGP) else ModelListGP(*models).eval()
-        axes = X.new_ones(X.shape[-1]).diag()
-        columns = {
-            j: AffineDeterministicModel(axes[:, i, None], X.new_zeros(1))
-            for j, i in self._known.items()
-        }
-        return ModelList(*_in_order(models, self._fitted.groups, columns)).eval()
+        models = [model for p in self.surrogate.processes for model in export.as_botorch(p)]
+        if len(models) == 1 and isinstance(models[0], MultiTaskGP):
+            return models[0]
+        return (ModelList if self._layout.known else ModelListGP)(*models).eval()
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> Self:
-        """The model with `n x d` more designs and `n x m` results, under the same hyperparameters.
+    def subset_output(self, idcs: list[int]) -> DefaultModel:
+        """The model of these outputs. What the others have taught it stays."""
+        outputs = [self._layout.outputs[j] for j in self.checked_outputs(idcs)]
+        return self._changed(self._data, replace(self._layout, outputs=outputs))
 
-        Without `noise`, the variances of `Y`, the results are as noisy as the latest one.
-        """
-        train_X, train_Y, train_Yvar = self._data(self.train_X.device)
-        if X.dim() != 2 or Y.shape != (len(X), self.num_outputs):
-            raise InputError(
-                f"X and Y must have shapes n x d and n x {self.num_outputs}, got {tuple(X.shape)} "
-                f"and {tuple(Y.shape)}. Batches of fantasies are not supported."
-            )
-        if not moved(self._fitted, train_Y.device).explains(Y):
-            raise InputError(
-                "Y changes the sign of an output that is modelled by its logarithm. Fit again."
-            )
-        variance = (train_Yvar[-1] if noise is None else noise).expand_as(Y)
-        new = (self.pin(X.double()), Y, variance.masked_fill(Y.isnan(), math.nan))
-        pairs = zip((train_X, train_Y, train_Yvar), new, strict=True)
-        X, Y, Yvar = (torch.cat([old, added.detach().to(old)]) for old, added in pairs)
-        return type(self)(self._fitted, X, Y, Yvar, self._known, self._conditions)
+    def with_results(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> DefaultModel:
+        data, layout = self._data, self._layout
+        X, k = self.pin(X.detach().double()).to(data.X), data.Y.shape[-1]
+        blank = X.new_full((2, len(X), k + len(layout.known)), torch.nan)
+        variance = (self.train_Yvar[-1] if noise is None else noise).expand_as(Y)
+        blank[..., like(layout.outputs, X).long()] = torch.stack([Y, variance]).detach().to(X)
+        Y, Yvar = torch.cat([torch.stack([data.Y, data.Yvar]), blank[..., :k]], dim=1)
+        return self._changed(replace(data, X=torch.cat([data.X, X]), Y=Y, Yvar=Yvar), layout)
 
-    def _data(self, device: torch.device) -> list[Tensor]:
-        return [x.to(device, torch.float64) for x in (self.train_X, self.train_Y, self.train_Yvar)]
+    def _changed(self, data: TrainingSet, layout: Layout) -> DefaultModel:
+        return DefaultModel(self._fitted, data, layout).to(self.train_X)
+
+    def _show_data(self, reference: Tensor) -> None:
+        """The buffers, which follow `to`. The model itself keeps its data in float64."""
+        data, layout = self._data, self._layout
+        Y, Yvar = data.Y, data.Yvar
+        if layout.outputs != list(range(Y.shape[-1])):
+            known = data.X[:, layout.known].masked_fill(Y.isnan().all(-1, keepdim=True), torch.nan)
+            Y = torch.cat([Y, known], dim=-1)[:, layout.outputs]
+            Yvar = torch.cat([Yvar, torch.zeros_like(known)], dim=-1)[:, layout.outputs]
+        for name, values in (("X", data.X), ("Y", Y), ("Yvar", Yvar)):
+            self.register_buffer(f"train_{name}", values.to(reference, copy=True), persistent=False)
+        self.__dict__.pop("surrogate", None)
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        def save(path: str, x: Tensor) -> Tensor:
+            destination[path] = x.to(self.train_X.device, copy=True)
+            return x
+
+        map_tensors(self._fitted, save, f"{prefix}fit")
+        map_tensors(self._data, save, f"{prefix}data")
+        kind = [self._data.is_multitask, self._data.geometry.is_pool, *self._layout.known]
+        destination[f"{prefix}kind"] = torch.tensor(
+            kind + self._layout.outputs, device="cpu"
+        ).long()
+        for name, values in self.named_buffers():
+            save(prefix + name, values)
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, **options: Any) -> Any:
+        return torch.nn.Module.load_state_dict(self, state_dict, strict)
+
+    @exact_arithmetic()
+    def _load_from_state_dict(
+        self,
+        state: dict,
+        prefix: str,
+        _: Any,
+        strict: bool,
+        missing: list,
+        unexpected: list,
+        errors: list,
+    ) -> None:
+        """The saved fit and results. A model that has those results and later ones keeps
+        its own."""
+        own: dict[str, Tensor] = {}
+        self._save_to_state_dict(own, prefix, False)
+        saved = {key: x for key, x in state.items() if key.startswith(prefix)}
+        buffers = [f"{prefix}train_{name}" for name in ("X", "Y", "Yvar")]
+        unexpected += sorted(saved.keys() - own.keys())
+        # An earlier release saved only the results, and the fit follows from those.
+        is_earlier = saved.keys() == set(buffers)
+        if not is_earlier and (lacking := sorted(own.keys() - saved.keys())):
+            missing += lacking
+            return
+        for key in buffers:
+            if (shape := saved[key].shape)[1:] != own[key].shape[1:]:
+                errors.append(f"{key} of shape {tuple(shape)} is of other inputs or outputs.")
+                return
+        if not is_earlier and not torch.equal(saved[f"{prefix}kind"].cpu(), own[f"{prefix}kind"]):
+            errors.append("The saved model had other choices, known outputs or model=.")
+            return
+
+        def load(path: str, x: Tensor) -> Tensor:
+            return saved[path].to(x, copy=True)
+
+        before = self._fitted
+        if is_earlier:
+            blank = self._changed(self._data.rows(slice(0)), self._layout)
+            data = blank.with_results(*(saved[key].to(self.train_X) for key in buffers))._data
+            self._fitted = DefaultModel.fit(type(self._fitted), data, self._layout)._fitted
+        else:
+            data = map_tensors(self._data, load, f"{prefix}data")
+            self._fitted = map_tensors(self._fitted, load, f"{prefix}fit")
+        first = self._data.rows(slice(len(data.X)))
+        has_more = len(self._data.X) > len(data.X) and digest(first.X, first.Y) == digest(
+            data.X, data.Y
+        )
+        if not has_more:
+            self._data = data
+        elif not self._fitted.scaling.explains(self._data.Y):
+            self._fitted = before
+        self._show_data(self.train_X)
 
 
-def _in_order(parts: list[Part], groups: list[slice], known: dict[int, Any]) -> list[Part]:
-    """A part for each group and for each known output, by their first outputs."""
-    by_start = {group.start: part for group, part in zip(groups, parts, strict=True)} | known
-    return [by_start[start] for start in sorted(by_start)]
-
-
-def _batch_with(
-    members: Members, groups: list[slice], known: dict[int, Process], which: range
+def _processes(
+    fitted: Fitted, data: TrainingSet, layout: Layout, members: range | None
 ) -> list[Process]:
-    return _in_order(members(which), groups, known)
+    columns = [ColumnProcess(i, data.X) for i in layout.known]
+    return select([*fitted.processes(data, members), *columns], layout.outputs)

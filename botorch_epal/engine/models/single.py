@@ -3,111 +3,102 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
-from botorch.models.kernels.categorical import CategoricalKernel
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
-from botorch_epal.engine.models import export, stationary
-from botorch_epal.engine.models.training_set import Geometry, TrainingSet
-from botorch_epal.engine.surrogates.process import Process
-from botorch_epal.engine.surrogates.reader import read_processes
-from botorch_epal.engine.utils.tensors import like
+from botorch_epal.engine.models.likelihood import Block, Hyperprior, MarginalLikelihood, posterior
+from botorch_epal.engine.models.modes import find_modes
+from botorch_epal.engine.models.particles import best_of
+from botorch_epal.engine.models.training_set import Geometry, Scaling, TrainingSet
+from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
+from botorch_epal.engine.surrogates.exact import ExactProcess
+from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
+from botorch_epal.engine.surrogates.prior import Prior
+from botorch_epal.engine.utils.tensors import arange
+
+# The kernels that compete, by Matérn smoothness, and their starts. Trends and bowls are fitted best
+# by long lengthscales with a large variance.
+STARTS: dict[float, list[dict[str, float]]] = {
+    math.inf: [{"lengthscale": 0.7, "variance": 3.0}, {"lengthscale": -1.2}],
+    2.5: [{}],
+}
+
+
+@dataclass(frozen=True)
+class StationaryHyperprior(Hyperprior):
+    """Checkpoints of formats 1 to 3 hold these numbers, so their order is fixed."""
+
+    nu: float
+
+    @cached_property
+    def blocks(self) -> dict[str, Block]:
+        return {
+            "lengthscale": self.lengthscales(least=0.005),
+            "variance": (self.num_tasks, 0.5, 2.0, 0, math.log(1e-2), math.log(1e5)),
+            "mean": (self.num_tasks, 0.0, 5.0, 0, -100, 100),
+            **self.common_blocks,
+        }
+
+    def __call__(self, theta: Tensor) -> tuple[Prior, Tensor]:
+        warp, raw, values = self.geometry.warp, self.split(theta), self.split(theta.exp())
+        inverse = 1 / values["lengthscale"]
+        kernel = Kernel(
+            PROFILES[self.nu],
+            inverse / warp.width * ~warp.is_categorical,
+            inverse.square() / 2 * warp.is_categorical,
+            self._categories,
+        )
+        tasks = self.task_covariance(values["variance"].sqrt(), raw["correlation"])
+        nugget = values["nugget"] if self.geometry.is_pool else None
+        return Prior(kernel, tasks, raw["mean"], nugget), values["noise"]
+
+    @cached_property
+    def _categories(self) -> tuple[int, ...]:
+        return tuple(self.geometry.warp.is_categorical.nonzero()[:, 0].tolist())
 
 
 @dataclass(frozen=True)
 class SingleFit:
-    """It keeps its standardisation, so the prior stays fixed while results are added."""
-
     geometry: Geometry
-    groups: list[slice]  # of outputs that share a kernel
-    nu: Tensor  # one for each group
-    values: list[Tensor]  # each group's parameters, as in `Evidence`
-    shift: Tensor  # k
-    scale: Tensor  # k
+    scaling: Scaling
+    nu: Tensor  # G
+    theta: Tensor  # G x P
 
     @staticmethod
     def of(data: TrainingSet, previous: SingleFit | None) -> SingleFit:
         """A fit from fresh starts with either kernel, or else from the `previous` one."""
-        shift, scale = stationary.standardise(data.Y, data.fallback_scale)
-        unfitted, fits = SingleFit(data.geometry, data.groups, shift[:0], [], shift, scale), []
-        for g, evidence in enumerate(unfitted._evidence(data.X, data.Y, data.Yvar)):
-            start = None
-            if previous is not None:
-                start = float(previous.nu[g]), previous.values[g].cpu().numpy()
-            fits.append(stationary.fit(evidence, start))
-        nu, values = like([fit.nu for fit in fits], shift), [like(f.values, shift) for f in fits]
-        return SingleFit(data.geometry, data.groups, nu, values, shift, scale)
-
-    def explains(self, Y: Tensor) -> bool:
-        return True
-
-    def processes(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> tuple[list[Process], None]:
-        models = map(export.as_botorch, self.exported(X, Y, Yvar))
-        return [p for model in models for p in read_processes(model, X, check=False)], None
-
-    def exported(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> list[export.Group]:
-        groups, evidence = [], self._evidence(X, Y, Yvar)
-        for g, outputs in enumerate(self.groups):
-            shift, scale = self.shift[outputs], self.scale[outputs]
-            lengthscale, covariance, mean, noise, nugget = evidence[g].split(self.values[g].to(X))
-            task, known = evidence[g].task, evidence[g].y_variance
-            variance = torch.where(known.isnan(), noise[task], known)
-            variance = (variance + stationary.JITTER * covariance.diag()[task]) * scale[task] ** 2
-            measured = ~Y[:, outputs].isnan()
-            with torch.device(X.device):
-                kernel = self._kernel(float(self.nu[g]), lengthscale)
-            groups.append(
-                export.Group(
-                    X[measured.T.nonzero()[:, 1]],
-                    task,
-                    Y[:, outputs].T[measured.T],
-                    variance,
-                    kernel,
-                    covariance * scale * scale[:, None],
-                    shift + scale * mean,
-                    nugget * scale**2 if self.geometry.is_pool else None,
-                )
-            )
-        return groups
-
-    def _evidence(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> list[stationary.Evidence]:
-        warp, groups = self.geometry.warp, []
-        X, Y, Yvar = warp.plain(X), (Y - self.shift) / self.scale, Yvar / self.scale**2
-        for outputs in self.groups:
-            values, variances = Y[:, outputs], Yvar[:, outputs]
-            task, row = (~values.isnan()).T.nonzero().T
-            groups.append(
-                stationary.Evidence(
-                    X[row],
-                    task,
-                    values[row, task],
-                    variances[row, task],
-                    values.shape[-1],
-                    warp.is_categorical,
-                    self.geometry.is_pool,
-                )
-            )
-        return groups
-
-    def _kernel(self, nu: float, lengthscale: Tensor) -> Kernel:
-        factors, warp = [], self.geometry.warp
-        for dims, is_categorical in ((~warp.is_categorical, False), (warp.is_categorical, True)):
-            active = dims.nonzero()[:, 0].tolist()
-            if not active:
-                continue
-            options = {
-                "ard_num_dims": len(active),
-                "active_dims": active,
-                "lengthscale_constraint": export.unconstrained(),
-            }
-            if is_categorical:
-                kernel, value = CategoricalKernel(**options), 2 * lengthscale**2 / len(active)
+        scaling, some = Scaling.of(data, torch.zeros_like(data.fallback_scale)), data.affordable()
+        G, found = data.Y.shape[-1] // data.num_tasks, []
+        for nu, shifts in STARTS.items():
+            hyperprior = StationaryHyperprior(data.geometry, data.num_tasks, nu)
+            if previous is None:
+                starts = torch.stack([hyperprior.start(**x) for x in shifts for _ in range(G)])
+                groups = arange(len(starts), starts) % G
+            elif len(groups := (previous.nu == nu).nonzero()[:, 0]):
+                starts = previous.theta[groups]
             else:
-                kernel = RBFKernel(**options) if nu == math.inf else MaternKernel(nu, **options)
-                value = lengthscale * warp.width
-            kernel.raw_lengthscale.data = value[None, active]
-            factors.append(kernel)
-        return factors[0] if len(factors) == 1 else factors[0] * factors[1]
+                continue
+            modes = find_modes(MarginalLikelihood.of(hyperprior, some, scaling), starts, groups)
+            found.append((modes.energy, groups, torch.full_like(modes.energy, nu), modes.theta))
+        energy, groups, nus, theta = map(torch.cat, zip(*found, strict=True))
+        best = best_of(energy, groups, G)
+        return SingleFit(data.geometry, scaling, nus[best], theta[best])
+
+    def processes(
+        self, data: TrainingSet, members: range | None = None
+    ) -> list[ConditionedProcess]:
+        """One for each group, since their kernels may differ."""
+        T, processes = data.num_tasks, list[ConditionedProcess]()
+        for g, nu in enumerate(self.nu.tolist()):
+            prior, noise = StationaryHyperprior(self.geometry, T, nu)(self.theta[g, None])
+            own = slice(g * T, g * T + T)
+            scaling = Scaling(*(x[own] for x in vars(self.scaling).values()))
+            part = replace(data, Y=data.Y[:, own], Yvar=data.Yvar[:, own])
+            processes.append(posterior(ExactProcess, prior, noise, part, scaling))
+        return processes
+
+    def num_members(self, data: TrainingSet) -> int:
+        return 0

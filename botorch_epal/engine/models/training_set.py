@@ -1,13 +1,17 @@
-"""Everything that a fit of the default model depends on."""
+"""Everything that a fit of a default model depends on, and the scales on which it sees that."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
-from botorch_epal.engine.utils.warp import InputWarp
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
+from botorch_epal.engine.utils.tensors import like
+from botorch_epal.engine.utils.warp import InputWarp, signed_log
 
 
 @dataclass(frozen=True)
@@ -15,18 +19,79 @@ class Geometry:
     """What a kernel knows of the space."""
 
     warp: InputWarp
-    on_log_scale: np.ndarray  # d: by the user's word
+    on_log_scale: Tensor  # d: by the user's word
     is_pool: bool
 
 
 @dataclass(frozen=True)
 class TrainingSet:
     geometry: Geometry
-    groups: list[slice]  # of outputs that share a kernel; a known output is in none
+    is_multitask: bool  # whether the outputs are one group that shares a kernel, or a group each
     X: Tensor
     Y: Tensor  # NaN where not measured
     Yvar: Tensor  # NaN where the noise is to be inferred
     fallback_scale: Tensor  # k: for an output that is constant
 
-    def first(self, count: int) -> TrainingSet:
-        return replace(self, X=self.X[:count], Y=self.Y[:count], Yvar=self.Yvar[:count])
+    @property
+    def num_tasks(self) -> int:
+        return self.Y.shape[-1] if self.is_multitask else 1
+
+    def rows(self, which: slice | Tensor) -> TrainingSet:
+        return replace(self, X=self.X[which], Y=self.Y[which], Yvar=self.Yvar[which])
+
+    def affordable(self) -> TrainingSet:
+        """The rows with a result, or a random part of them where a fit would take too long."""
+        data = self.rows((~self.Y.isnan().all(-1)).nonzero()[:, 0])
+        most = TRUST.fitted_designs * min(1, 2 / self.num_tasks)
+        most = int(min(most, (TRUST.fitted_pair_terms / self.X.shape[-1]) ** 0.5))
+        if len(data.X) <= most:
+            return data
+        # An output that was seldom measured keeps its share of the rows.
+        is_measured = (~data.Y.isnan()).to(data.X)
+        rarest = (is_measured / is_measured.sum(0)).amax(-1)
+        turn = like(np.random.default_rng(0).random(len(rarest)), rarest) / rarest
+        return data.rows(turn.topk(most, largest=False).indices.sort().values)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Each output is modelled as (its `signed_log` − shift) / scale."""
+
+    sign: Tensor  # k
+    shift: Tensor
+    scale: Tensor
+
+    @staticmethod
+    def of(data: TrainingSet, sign: Tensor) -> Scaling:
+        latent = signed_log(data.Y, sign)
+        shift = latent.nanmean(0)
+        scale = (latent - shift).square().nanmean(0).sqrt()
+        return Scaling(sign, shift, scale.where(scale > 1e-13 * shift.abs(), data.fallback_scale))
+
+    def latent(self, data: TrainingSet) -> tuple[Tensor, Tensor]:
+        """The `signed_log` of the values, and the variances of their noise on that scale."""
+        return signed_log(data.Y, self.sign), data.Yvar.where(self.sign == 0, data.Yvar / data.Y**2)
+
+    def explains(self, Y: Tensor) -> bool:
+        """Whether every value has the logarithm that is taken."""
+        return not ((self.sign != 0) & (self.sign * Y <= 0)).any()
+
+
+class Fitted(Protocol):
+    """Hyperparameters. They keep their scaling, so the prior stays fixed while results
+    are added."""
+
+    @property
+    def scaling(self) -> Scaling: ...
+
+    @staticmethod
+    def of(data: TrainingSet, previous: Any) -> Fitted:
+        """A fit from fresh starts, or else from the `previous` one."""
+
+    def processes(
+        self, data: TrainingSet, members: range | None = None
+    ) -> list[ConditionedProcess]:
+        """The posterior under the best single fit, or under these samples as a batch."""
+
+    def num_members(self, data: TrainingSet) -> int:
+        """How many samples of the hyperparameters there are for so much data."""

@@ -13,6 +13,8 @@ from botorch_epal.engine.policies.score import Score
 class Certify:
     """The designs that would tighten the certificate most."""
 
+    seeks_stop = True
+
     def __init__(self, certificate: Certificate) -> None:
         self.certificate = certificate
 

@@ -15,6 +15,8 @@ from botorch_epal.engine.policies.score import Score
 class Hypervolume:
     """Expected hypervolume improvement, averaged over samples of the hyperparameters."""
 
+    seeks_stop = False
+
     def __init__(self, certificate: Certificate) -> None:
         self.certificate = certificate
 

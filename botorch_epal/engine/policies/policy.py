@@ -11,6 +11,8 @@ from botorch_epal.engine.policies.score import Score
 
 
 class Policy(Protocol):
+    seeks_stop: bool  # whether it measures where the full check of a stop has failed
+
     def __init__(self, certificate: Certificate) -> None: ...
 
     def propose(self, q: int, X_pending: Tensor) -> Tensor:

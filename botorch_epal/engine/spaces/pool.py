@@ -27,7 +27,7 @@ class Pool(Mixed):
         distinct = first_occurrences(rows)
         self.rows, self.size = rows[distinct], len(distinct)
         self._positions = None if positions is None else positions[distinct]
-        self._index = RowIndex(self.rows)
+        self.index = RowIndex(self.rows)
         levels = {i: rows[:, i].unique() for i in categorical}
         super().__init__(
             torch.stack([rows.amin(0), rows.amax(0)]), levels, categorical, (), conditions
@@ -38,10 +38,10 @@ class Pool(Mixed):
         return self.rows, self.rows
 
     def contains(self, X: Tensor) -> Tensor:
-        return self._index.find(X) >= 0
+        return self.index.find(X) >= 0
 
     def is_exhausted_by(self, X: Tensor) -> bool:
-        return len(X) >= self.size and bool(torch.isin(self._index.keys, row_keys(X)).all())
+        return len(X) >= self.size and bool(torch.isin(self.index.keys, row_keys(X)).all())
 
     def sample(self, n: int, seed: int) -> Tensor:
         order = np.resize(np.random.default_rng(seed).permutation(self.size), n)
@@ -54,7 +54,7 @@ class Pool(Mixed):
         return self.sample(n, seed)
 
     def rows_of(self, X: Tensor) -> Tensor:
-        return self._index.find(X)
+        return self.index.find(X)
 
     def neighbours(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
         return X[:0]
@@ -68,5 +68,5 @@ class Pool(Mixed):
     def indices(self, X: Tensor) -> Tensor | None:
         if self._positions is None:
             return None
-        row = self._index.find(X)
+        row = self.index.find(X)
         return torch.where(row >= 0, self._positions[row], -1)

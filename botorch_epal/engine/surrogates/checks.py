@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
@@ -10,10 +10,16 @@ from botorch_epal.engine.constants import TRUST
 
 def has_outlier(z: Tensor) -> bool:
     """Valid however the standardised residuals `z` are correlated."""
-    return bool(len(z) and float(z.abs().max()) > stats.norm.isf(TRUST.false_alarm / 2 / len(z)))
+    return bool(len(z) and float(z.abs().max()) > _limit(z))
 
 
 def is_surprising(z: Tensor) -> bool:
     """Whether the errors of successive predictions hold an outlier, or are too large as a whole."""
-    too_large = len(z) and float(z.square().sum()) > stats.chi2.isf(TRUST.false_alarm, len(z))
-    return bool(too_large) or has_outlier(z)
+    if not len(z):
+        return False
+    level = TRUST.false_alarm
+    return bool((z.square().sum() > special.chdtri(len(z), level)) | (z.abs().max() > _limit(z)))
+
+
+def _limit(z: Tensor) -> float:
+    return -special.ndtri(TRUST.false_alarm / 2 / len(z))

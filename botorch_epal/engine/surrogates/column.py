@@ -26,7 +26,7 @@ class ColumnProcess(FiniteDifferences):
     num_outputs = 1
     log_sign: Tensor | None = None
     caveat: str | None = None
-    is_gaussian = has_paths = is_checked = has_prefix_posterior = True
+    is_gaussian = has_paths = is_checked = has_prefix_posterior = is_independent = True
     is_fitted = False
 
     def __post_init__(self) -> None:
@@ -65,7 +65,7 @@ class ColumnProcess(FiniteDifferences):
         return self.noise[:0]
 
     def input_rates(self, scale: Tensor) -> Tensor:
-        return torch.zeros_like(scale)
+        return torch.zeros_like(scale)[None]
 
     def fingerprint(self) -> Tensor:
         return self.noise

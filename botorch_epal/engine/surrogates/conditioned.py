@@ -1,20 +1,18 @@
-"""An exact Gaussian process over one or more tasks, with a cached Cholesky factor."""
+"""Exact Gaussian processes that share their designs, as one batch with cached Cholesky factors."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Generic, Protocol, Self, TypeVar
+from functools import cached_property, partial
+from typing import Generic, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.kernels import same_design
-from botorch_epal.engine.surrogates.matheron import MatheronPaths
-from botorch_epal.engine.surrogates.process import PathDraw
+from botorch_epal.engine.surrogates.prior import UNMEASURED, KernelType, Prior, by_task
 from botorch_epal.engine.utils.tensors import cholesky, chunk_rows, like, row_keys
 from botorch_epal.exceptions import InputError
 
@@ -34,138 +32,119 @@ def check_size(num_values: int, num_tasks: int) -> None:
         )
 
 
-class Covariance(Protocol):
-    def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
-        """`... x n x d` and `... x n' x d` to `... x n x n'`."""
-
-    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
-        """The same with `Z` fixed, and the work on it done once."""
-
-    def variance(self, X: Tensor) -> Tensor:
-        """k(x, x), which is the same at every row of `X`."""
-
-    def position(self, X: Tensor) -> Tensor:
-        """The coordinates in which the kernel is stationary."""
-
-    def spectrum(
-        self, count: int, member: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """About `count` frequencies ω and weights w, with E Σ w cos(ω · offset) equal to k."""
-
-
-KernelType = TypeVar("KernelType", bound=Covariance)
-
-
 @dataclass
 class ConditionedProcess(Generic[KernelType]):
-    """Cov(fₛ(x), fₜ(x')) = Bₛₜ k(x, x') + nuggetₛ [s = t and x = x'], in the user's units.
+    """The posterior of a `Prior`, in the user's units. Its k outputs are t tasks of each group.
 
     It may be a batch of M members that share the data. `...` below is then M, and what a method
     returns gains that dimension, before those of the designs and the outputs.
     """
 
-    kernel: KernelType
-    task_covariance: Tensor  # B: ... x T x T
-    prior_mean: Tensor  # T
-    nugget: Tensor | None  # ... x T
+    prior: Prior[KernelType]
     X: Tensor  # N x d
     task: Tensor  # N
-    y: Tensor  # N, or ... x N
-    y_variance: Tensor  # ... x N
-    outputs: list[int]  # the task behind each output
+    y: Tensor  # G x N, or ... x G x N; NaN where not measured
+    y_variance: Tensor  # ... x G x N
+    tasks: list[int]  # those t
     noise: Tensor  # ... x k
     log_sign: Tensor | None = None  # k
     caveat: str | None = None
     has_noise_floor: bool = False  # known to be above 10⁻¹⁰ of the prior variance
+    num_fitted: int | None = None  # the observations that the prior was fitted to, if not all
 
     has_paths = is_gaussian = is_checked = has_prefix_posterior = is_fitted = True
 
     def __post_init__(self) -> None:
-        self.num_outputs, self.output_tasks = len(self.outputs), like(self.outputs, self.task)
-        self.num_tasks = self.task_covariance.shape[-1]
-        is_all = self.outputs == list(range(self.num_tasks))
+        prior, task = self.prior, self.task
+        self.kernel, self.output_tasks = prior.kernel, like(self.tasks, task)
+        self.num_groups, self.num_tasks = prior.task_covariance.shape[-3:-1]
+        self.num_outputs = self.num_groups * len(self.tasks)
+        self.is_independent = len(self.tasks) == 1
+        is_all = self.tasks == list(range(self.num_tasks))
         self.selected = slice(None) if is_all else self.output_tasks
-        self._against_data = self.kernel.against(self.X)
-        by_task = self.task_covariance
-        if self.num_tasks > 1:
-            by_task = by_task[..., self.task, :][..., self.task]
-        K = self._against_data(self.X).mul_(by_task)
-        if self.nugget is not None:
-            same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
-            K.add_(same * self.nugget[..., None, self.task])
-        K.diagonal(dim1=-2, dim2=-1).add_(self.y_variance)
-        self.root = cholesky(K)
-        self.centred = (self.y - self.prior_mean[self.task]).unsqueeze(-1)
-        self.weights = self.solve(self.centred).squeeze(-1)  # K⁻¹ y
+        is_missing = self.y.isnan()
+        ignored = UNMEASURED * by_task(prior.variance, task)
+        self.noise_at_data = torch.where(is_missing, ignored, self.y_variance)
+        self.centred = (self.y - by_task(prior.mean, task)).masked_fill(is_missing, 0.0)
+        self._against_data = self.kernel.against(placed := self.kernel.place(self.X))
+        is_same = None if prior.nugget is None else self._is_same()
+        gram = self._against_data(placed)
+        self.root = cholesky(prior.of_observations(gram, task, is_same, self.noise_at_data))
+        self.weights = torch.cholesky_solve(self.centred.unsqueeze(-1), self.root)[..., 0]  # K⁻¹ y
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if X.shape[-2] > (size := max(chunk_rows(4 * self.weights.numel(), X.device), 256)):
             means, stds = zip(*map(self.predict, X.split(size, dim=-2)), strict=True)
             return torch.cat(means, dim=-2), torch.cat(stds, dim=-2)
-        cross, prior = self.cross_covariance(X), self.prior_variance.unsqueeze(-2)
-        variance = prior - self._whiten(cross).square().sum(-1).mT
-        return self._mean(cross), variance.maximum(self._least_variance).sqrt()
+        cross = self.cross_covariance(X)
+        explained = torch.linalg.vecdot(whitened := self.whiten(cross), whitened)
+        return self.mean(cross), self.deviation(explained.flatten(-3, -2).mT)
+
+    def mean(self, cross: Tensor) -> Tensor:
+        explained = torch.linalg.vecdot(cross, self.weights[..., None, None, :])
+        return (explained + self._prior_mean).flatten(-3, -2).mT
+
+    def deviation(self, explained: Tensor) -> Tensor:
+        """Where the data explain `n x k` variances."""
+        left = self.prior_variance.unsqueeze(-2) - explained
+        return left.maximum(self._least_variance).sqrt()
 
     def covariance(self, X: Tensor) -> Tensor:
-        whitened = self._whiten(self.cross_covariance(X))
-        scales = self.task_covariance.diagonal(dim1=-2, dim2=-1)[..., self.selected, None, None]
-        prior = scales * self.kernel(X, X).unsqueeze(-3)
-        if self.nugget is not None:
-            own = self.nugget[..., self.selected, None, None]
-            prior = prior + own * same_design(X, X).unsqueeze(-3)
-        return prior - whitened @ whitened.mT
+        whitened = self.whiten(self.cross_covariance(X))
+        return (self.prior_covariance(X, X) - whitened @ whitened.mT).flatten(-4, -3)
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean at `... x q x d`, and the covariance of all k q values, output by output."""
-        cross, q = self.cross_covariance(X), X.shape[-2]
-        B = self.task_covariance[..., self.selected, :][..., self.selected]
-        prior = B[..., :, None, :, None] * self.kernel(X, X)[..., None, :, None, :]
-        if self.nugget is not None:
-            own = self.nugget[..., self.selected].diag_embed()[..., :, None, :, None]
-            prior = prior + own * same_design(X, X)[..., None, :, None, :]
-        whitened = self._whiten(cross).flatten(-3, -2)
-        covariance = prior.flatten(-2).flatten(-3, -2) - whitened @ whitened.mT
+        cross, prior, q = self.cross_covariance(X), self.prior, X.shape[-2]
+        B = prior.task_covariance[..., self.selected, :][..., self.selected]
+        within = B[..., :, None, :, None] * self._kernel(X, X)[..., None, :, None, :]
+        if prior.nugget is not None:
+            own = prior.nugget[..., self.selected].diag_embed()[..., :, None, :, None]
+            within = within + own * same_design(X, X)[..., None, None, :, None, :]
+        whitened = self.whiten(cross).flatten(-3, -2)
+        within = within.flatten(-2).flatten(-3, -2) - whitened @ whitened.mT
+        covariance = within.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
         rounding = 1e3 * self._least_variance.squeeze(-2).repeat_interleave(q, dim=-1)
-        return self._mean(cross), covariance + rounding.diag_embed()
+        return self.mean(cross), covariance + rounding.diag_embed()
 
     def given(self, X_pending: Tensor) -> Self:
-        expected = self.predict(X_pending)[0].flatten(-2)
+        def by_group(values: Tensor) -> Tensor:
+            return values.unflatten(-1, (self.num_groups, -1)).transpose(-3, -2).flatten(-2)
+
+        expected = self.predict(X_pending)[0]
+        noise = by_group(self.noise.unsqueeze(-2).expand_as(expected))
         return replace(
             self,
-            X=torch.cat([self.X, X_pending.repeat_interleave(self.num_outputs, dim=0)]),
+            X=torch.cat([self.X, X_pending.repeat_interleave(len(self.tasks), dim=0)]),
             task=torch.cat([self.task, self.output_tasks.repeat(len(X_pending))]),
-            y=torch.cat([self.y.expand_as(self.weights), expected], dim=-1),
-            y_variance=torch.cat([self.y_variance, self.noise.tile(len(X_pending))], dim=-1),
+            y=torch.cat([self.y.expand_as(self.weights), by_group(expected)], dim=-1),
+            y_variance=torch.cat([self.y_variance, noise], dim=-1),
         )
 
     def without(self, X: Tensor, measured: Tensor) -> Self:
-        same = same_design(self.X, self.X) & (self.task[:, None] == self.task)
-        is_output = self.task[:, None] == self.output_tasks
-        taken_back = (same_design(self.X, X).to(X) @ measured.to(X) * is_output).sum(-1)
-        kept = (same.triu(1).sum(-1) >= taken_back).nonzero()[:, 0]
-        y, y_variance = self.y[..., kept], self.y_variance[..., kept]
-        return replace(self, X=self.X[kept], task=self.task[kept], y=y, y_variance=y_variance)
+        count = (measured.T.to(X) @ same_design(X, self.X).to(X)).view_as(self._is_own)
+        taken_back = (count * self._is_own).sum(-2)
+        later = (~self.y.isnan()).to(X) @ self._is_same().tril(-1)
+        return replace(self, y=self.y.masked_fill(later < taken_back, torch.nan))
+
+    def subset(self, outputs: list[int]) -> Self:
+        which = like(outputs, self.task)
+        sign = None if self.log_sign is None else self.log_sign[which]
+        narrowed = partial(replace, self, noise=self.noise[..., which], log_sign=sign)
+        if self.num_tasks > 1:
+            return narrowed(tasks=[self.tasks[j] for j in outputs])
+        y, y_variance = self.y[..., which, :], self.y_variance[..., which, :]
+        return narrowed(prior=self.prior.groups(which), y=y, y_variance=y_variance)
 
     def forecast_errors(self, count: int) -> Tensor:
         # Row i of the Cholesky solve is result i's error given the results before it.
-        z = self.root.T @ self.weights
-        if self.num_tasks == 1:
-            return z[-count:]
-        return torch.cat([z[self.task == t][-count:] for t in self.outputs])
-
-    def paths(self, draw: PathDraw) -> MatheronPaths:
-        return MatheronPaths(self, draw)
-
-    def solve(self, columns: Tensor) -> Tensor:
-        """K⁻¹ times `... x N x r`, where K is the covariance of the observations."""
-        if columns.dim() <= self.root.dim():
-            return torch.cholesky_solve(columns, self.root)
-        side_by_side = columns.transpose(0, 1)
-        solved = torch.cholesky_solve(side_by_side.flatten(1), self.root)
-        return solved.reshape(side_by_side.shape).transpose(0, 1)
+        z = torch.linalg.solve_triangular(self.root, self.centred.unsqueeze(-1), upper=False)
+        is_recent = self._is_own & (self._is_own.flip(-1).cumsum(-1).flip(-1) <= count)
+        return z.mT.expand_as(is_recent)[is_recent]
 
     def observations(self) -> list[tuple[Tensor, Tensor]]:
-        return [(self.X[self.task == t], self.y[self.task == t]) for t in self.outputs]
+        designs = [self.X[is_own] for is_own in self._is_own.flatten(0, 1)]
+        return list(zip(designs, self._by_output(self.y), strict=True))
 
     def residuals(self) -> list[Tensor]:
         return self._by_output(self.weights * self._left_out_std)
@@ -174,47 +153,82 @@ class ConditionedProcess(Generic[KernelType]):
         return self._by_output(self._left_out_std)
 
     @cached_property
-    def tail_freedom(self) -> np.ndarray:
-        """`... x k`: the degrees of freedom of the t law with each output's residual kurtosis."""
-        squares = [z.square() for z in self.residuals()]
-        kurtosis = torch.stack([s.square().mean(-1) / s.mean(-1).square() for s in squares], -1)
-        return (
-            (4 + 6 / (kurtosis.nan_to_num(0.0) - 3).clamp(1e-6, TRUST.max_excess_kurtosis))
-            .cpu()
-            .numpy()
-        )
+    def tail_freedom(self) -> Tensor:
+        """`... x k`: the degrees of freedom of the t law with each output's residual kurtosis.
+
+        They are infinite without a nugget, which only a finite space has.
+        """
+        if self.prior.nugget is None:
+            return torch.full_like(self.noise, torch.inf)
+        squares = (self.weights * self._left_out_std).square().unsqueeze(-2) * self._is_own
+        kurtosis = self._is_own.sum(-1) * squares.square().sum(-1) / squares.sum(-1).square()
+        excess = (kurtosis.nan_to_num(0.0) - 3).clamp(1e-6, TRUST.max_excess_kurtosis)
+        return (4 + 6 / excess).flatten(-2)
 
     @cached_property
     def prior_variance(self) -> Tensor:
         """`... x k`."""
-        scales = self.task_covariance.diagonal(dim1=-2, dim2=-1)
-        variance = scales * self.kernel.variance(self.X).unsqueeze(-1)
-        return (variance if self.nugget is None else variance + self.nugget)[..., self.selected]
+        return self.prior.variance[..., self.selected].flatten(-2)
+
+    def prior_covariance(self, X: Tensor, Z: Tensor) -> Tensor:
+        """Each output's own, between `n x d` and `n' x d`: `... x G x t x n x n'`."""
+        scale = self.prior.task_variance[..., self.selected, None, None]
+        covariance = scale * self._kernel(X, Z).unsqueeze(-3)
+        if self.prior.nugget is None:
+            return covariance
+        nugget = self.prior.nugget[..., self.selected, None, None]
+        return covariance + nugget * same_design(X, Z)[..., None, None, :, :]
 
     def cross_covariance(self, X: Tensor) -> Tensor:
-        """The prior covariance of each output at `n x d` with the observations: `k x n x N`."""
-        cross = self._against_data(X).unsqueeze(-3) * self._loadings
-        if self.nugget is None:
+        """The prior covariance of `n x d` with the observations: `... x G x t x n x N`."""
+        cross = self._against_data(X.unsqueeze(-3)).unsqueeze(-3) * self.loadings
+        if self.prior.nugget is None:
             return cross
-        is_same = row_keys(X)[..., None, :, None] == self._keys
-        return cross + is_same * self._own_nugget
+        is_same = row_keys(X)[..., None, None, :, None] == self._keys
+        return cross.addcmul_(is_same.to(cross), self._own_nugget)
 
-    def _mean(self, cross: Tensor) -> Tensor:
-        explained = (cross * self.weights[..., None, None, :]).sum(-1)
-        return explained.mT + self.prior_mean[self.selected]
+    def whiten(self, cross: Tensor) -> Tensor:
+        """L⁻¹ times each row of `cross`, where L Lᵀ is the observations' covariance K."""
+        return self._by_factor(
+            partial(torch.linalg.solve_triangular, self.root, upper=False), cross
+        )
+
+    def solve(self, cross: Tensor) -> Tensor:
+        """K⁻¹ times each row of `cross`."""
+        return self._by_factor(partial(torch.cholesky_solve, input2=self.root), cross)
+
+    @cached_property
+    def loadings(self) -> Tensor:
+        """B between each output and each observation: `... x G x t x 1 x N`."""
+        return by_task(self.prior.task_covariance[..., self.selected, :], self.task).unsqueeze(-2)
+
+    def _by_factor(self, solve: Callable[[Tensor], Tensor], cross: Tensor) -> Tensor:
+        """All the rows that share a factor are one solve, so that no factor is copied."""
+        batch = self.root.dim() - 2
+        dims, front = tuple(range(-3 - batch, -3)), tuple(range(batch))
+        moved = cross.movedim(dims, front)
+        return solve(moved.flatten(batch, -2).mT).mT.reshape(moved.shape).movedim(front, dims)
+
+    def _kernel(self, X: Tensor, Z: Tensor) -> Tensor:
+        return self.kernel.against(Z if Z.dim() == 2 else Z.unsqueeze(-3))(X.unsqueeze(-3))
 
     def _by_output(self, values: Tensor) -> list[Tensor]:
         return [
-            values if self.num_tasks == 1 else values[..., self.task == t] for t in self.outputs
+            own[mask] for own, masks in zip(values, self._is_own, strict=True) for mask in masks
         ]
 
-    def _whiten(self, cross: Tensor) -> Tensor:
-        """L⁻¹ times each row of `cross`. All the rows of a member are one triangular solve."""
-        is_batch = self.root.dim() == 3
-        moved = cross.movedim(-4, 0) if is_batch else cross
-        rows = moved.flatten(int(is_batch), -2).mT
-        solved = torch.linalg.solve_triangular(self.root, rows, upper=False).mT.reshape(moved.shape)
-        return solved.movedim(0, -4) if is_batch else solved
+    def _is_same(self) -> Tensor:
+        is_same = self._keys.unsqueeze(-1) == self._keys
+        return (is_same & (self.task.unsqueeze(-1) == self.task)).to(self.X)
+
+    @cached_property
+    def _is_own(self) -> Tensor:
+        """`G x t x N`: each output's observations."""
+        return (self.output_tasks.unsqueeze(-1) == self.task) & ~self.y.isnan().unsqueeze(-2)
+
+    @cached_property
+    def _prior_mean(self) -> Tensor:
+        return self.prior.mean[..., self.selected, None]
 
     @cached_property
     def _least_variance(self) -> Tensor:
@@ -225,14 +239,10 @@ class ConditionedProcess(Generic[KernelType]):
         return torch.cholesky_inverse(self.root).diagonal(dim1=-2, dim2=-1).rsqrt()
 
     @cached_property
-    def _loadings(self) -> Tensor:
-        """B between each output and each observation: `... x k x 1 x N`."""
-        return self.task_covariance[..., self.selected, :][..., None, self.task]
-
-    @cached_property
     def _own_nugget(self) -> Tensor:
-        assert self.nugget is not None
-        return self.nugget.diag_embed()[..., self.selected, :][..., None, self.task]
+        assert self.prior.nugget is not None
+        nugget = self.prior.nugget.diag_embed()[..., self.selected, :]
+        return by_task(nugget, self.task).unsqueeze(-2)
 
     @cached_property
     def _keys(self) -> Tensor:

@@ -4,23 +4,43 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel as GPyTorchKernel
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.differences import FiniteDifferences
 from botorch_epal.engine.surrogates.kernels import PROFILES
+from botorch_epal.engine.surrogates.matheron import MatheronPaths
+from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.surrogates.spectrum import category_positions, draw_frequencies
-from botorch_epal.engine.utils.tensors import chunk_rows, like
+from botorch_epal.engine.utils.tensors import arange, chunk_rows
 from botorch_epal.engine.utils.warp import InputWarp
 
 DETAIL = PROFILES[2.5]
 TO_BASE_2 = 0.5 / math.log(2)
+# With more levels than this for each input, pairs of designs are quicker to work through.
+MAX_LEVELS = 32
+
+
+class Levels(NamedTuple):
+    """The L distinct values that N designs have among all their inputs."""
+
+    designs: Placed  # L: a design that has each
+    inputs: Tensor  # L x d: 1 at each one's input
+    indicator: Tensor  # L x N: 1 at the designs that have it
+
+
+class Placed(NamedTuple):
+    plain: Tensor  # n x d, in the unit cube
+    bend: Tensor | None  # n x d: what warping adds
+    levels: Levels | None = None
 
 
 @dataclass(frozen=True)
@@ -32,97 +52,119 @@ class FamilyKernel:
     """
 
     warp: InputWarp
-    blend: Tensor  # ... x d: from each input's plain scale (0) to its warped one (1)
-    rate: Tensor  # ... x d: 1 / ℓ²
-    share: Tensor  # ... x d: ρ
-    trend_variance: Tensor  # ...: v
-    detail_variance: Tensor  # ...: u
-    detail_rate: Tensor  # ...: r²
+    blend: Tensor  # ... x G x d: from each input's plain scale (0) to its warped one (1)
+    rate: Tensor  # ... x G x d: 1 / ℓ²
+    share: Tensor  # ... x G x d: ρ
+    trend_variance: Tensor  # ... x G x 1: v
+    detail_variance: Tensor  # ... x G x 1: u
+    detail_rate: Tensor  # ... x G x 1: r²
+    has_levels: bool = False  # whether designs may share few values of each input
 
-    @staticmethod
-    def from_host(warp: InputWarp, *parameters: np.ndarray) -> FamilyKernel:
-        kernel = FamilyKernel(warp, *(like(x, warp.low) for x in parameters))
-        vars(kernel)["_on_host"] = list(parameters[1:])  # saves reading them back
-        return kernel
+    def place(self, X: Tensor) -> Placed:
+        placed = self._placed(X)
+        if not self.has_levels or X.dim() > 2:
+            return placed
+        ordered, order = X.sort(dim=0, stable=True)
+        is_new = torch.cat([ordered[:1] == ordered[:1], ordered[1:] != ordered[:-1]])
+        rank, column = is_new.nonzero().T
+        if len(rank) > min(X.numel() / 3, MAX_LEVELS * X.shape[-1]):
+            return placed
+        designs, inputs = X[order[rank, column]], column.unsqueeze(-1) == arange(X.shape[-1], X)
+        indicator = X.T[column] == ordered[rank, column, None]
+        return placed._replace(levels=Levels(self._placed(designs), inputs.to(X), indicator.to(X)))
 
-    def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
-        """`... x n x d` and `... x n' x d` to `... x n x n'`."""
-        return self.against(Z)(X)
+    def against(self, Z: Tensor | Placed) -> Callable[[Tensor | Placed], Tensor]:
+        """A table has few levels, so each input's factor is worked out for those, not for pairs."""
+        levels, own = Z.levels if isinstance(Z, Placed) else None, [self.share.unsqueeze(-1)]
+        if self.warp.has_categories:
+            lowest = torch.where(self.warp.is_categorical, -TO_BASE_2 * self.rate, -1e30)
+            own.append(lowest.unsqueeze(-1))
+        if levels is None:
+            other = self._scaled(Z).mT.contiguous()
+        else:
+            other = (self._scaled(levels.designs) * levels.inputs).sum(-1, keepdim=True)
+            own = [levels.inputs @ x for x in own]
+        share, *lowest_power = (x.unsqueeze(-1) for x in own)
+        scalars = (self.trend_variance, self.detail_variance, self.detail_rate / -TO_BASE_2)
+        terms = [other.unsqueeze(-2), share, 1 - share, *(x.unsqueeze(-1) for x in scalars)]
+        return partial(self._against, levels, terms + lowest_power)
 
-    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
-        return partial(self._against, self._scaled(Z).mT.contiguous().unsqueeze(-2))
-
-    def _against(self, other: Tensor, X: Tensor) -> Tensor:
-        parts, (share, rest, lowest, v, u, r2) = [], self._factors
-        X = self._scaled(X)
-        size = chunk_rows(8 * X.shape[:-2].numel() * other.shape[-3:].numel(), X.device)
-        for chunk in X.mT.unsqueeze(-1).split(size, dim=-2):
+    def _against(self, levels: Levels | None, terms: list[Tensor], X: Tensor | Placed) -> Tensor:
+        (other, share, rest, v, u, r2, *lowest), scaled, parts = terms, self._scaled(X).mT, []
+        width = other.shape[-3:].numel() if levels is None else sum(levels.indicator.shape)
+        size = chunk_rows(8 * scaled.shape[:-2].numel() * width, scaled.device)
+        scaled = (scaled if levels is None else levels.inputs @ scaled).unsqueeze(-1)
+        for chunk in scaled.split(size, dim=-2) if scaled.shape[-2] > size else [scaled]:
             # In these units the RBF factor is a power of 2, which is the fastest to compute.
             offset = chunk - other
             power = offset.square().neg_() if offset.requires_grad else offset.square_().neg_()
-            if self.warp.has_categories:
-                power = power.maximum(lowest)
-            trend = torch.addcmul(rest, power.exp2(), share).prod(-3)
-            parts.append((v * trend + 1).addcmul_(DETAIL.value(power.sum(-3) * r2), u))
+            power = power.clamp_min(*lowest) if lowest else power
+            factors = torch.addcmul(rest, power.exp2(), share)
+            if levels is None:
+                trend, total = factors.prod(-3), power.sum(-3)
+            else:
+                trend = (factors.log2().squeeze(-1).mT @ levels.indicator).exp2()
+                total = power.squeeze(-1).mT @ levels.indicator
+            parts.append((v * trend).add_(1).addcmul_(DETAIL.value(total * r2), u))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
 
-    def variance(self, X: Tensor) -> Tensor:
+    @property
+    def variance(self) -> Tensor:
         return self.trend_variance + self.detail_variance + 1
 
-    def position(self, X: Tensor) -> Tensor:
-        placed = self.warp.place(X, self.blend.unsqueeze(-2))
-        if not self.warp.has_categories:
-            return placed
-        return torch.where(self.warp.is_categorical, category_positions(X), placed)
+    def position(self, X: Tensor | Placed) -> Tensor:
+        plain, bend, _ = X if isinstance(X, Placed) else self._placed(X)
+        return plain if bend is None else plain.addcmul(self.blend.unsqueeze(-2), bend)
 
-    def spectrum(
-        self, count: int, member: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        rate, share, v, u, r2 = (x[member] if self.rate.dim() > 1 else x for x in self._on_host)
-        is_categorical = self.warp.categories_on_host
-        trend = draw_frequencies(rng, count // 2, math.inf, rate, is_categorical, share)
-        detail = draw_frequencies(rng, count // 2, DETAIL.nu, r2 * rate, is_categorical)
-        frequencies = np.vstack([trend[0], detail[0], 0 * rate])
-        weights = np.hstack([v * trend[1], u * detail[1], 1.0])
-        # The last frequency takes the weight of all the constant terms.
-        is_constant = ~frequencies.any(-1)
-        total, weights[is_constant] = weights[is_constant].sum(), 0.0
-        weights[-1] = total
-        return frequencies, weights
+    def spectrum(self, blocks: int, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        rate = self.rate.expand(blocks, -1, -1)
+        is_categorical = self.warp.is_categorical if self.warp.has_categories else None
+        trend = draw_frequencies(rng, count // 2, math.inf, rate, is_categorical, self.share)
+        detail = draw_frequencies(
+            rng, count // 2, DETAIL.nu, self.detail_rate * rate, is_categorical
+        )
+        frequencies = torch.cat([trend[0], detail[0]], dim=-2)
+        weights = torch.cat([self.trend_variance * trend[1], self.detail_variance * detail[1]], -1)
+        # One more frequency takes the weight of all the constant terms.
+        constant = weights * ~frequencies.any(-1)
+        weights = torch.cat([weights - constant, constant.sum(-1, keepdim=True) + 1], dim=-1)
+        return pad(frequencies, (0, 0, 0, 1)), weights
 
-    def _scaled(self, X: Tensor) -> Tensor:
+    def groups(self, which: Tensor) -> FamilyKernel:
+        return replace(self, **{name: getattr(self, name)[..., which, :] for name in _OWN})
+
+    def _placed(self, X: Tensor) -> Placed:
+        plain = self.warp.plain(X)
+        bend = self.warp.bend(plain)
+        if self.warp.has_categories:
+            plain = torch.where(self.warp.is_categorical, category_positions(X), plain)
+        return Placed(plain, bend)
+
+    def _scaled(self, X: Tensor | Placed) -> Tensor:
         return self.position(X) * self._stretch
 
     @cached_property
     def _stretch(self) -> Tensor:
-        # Distinct categories end up further apart than the cap on their distance.
-        stretch = torch.where(self.warp.is_categorical, 2.0**50, (TO_BASE_2 * self.rate).sqrt())
+        stretch = (TO_BASE_2 * self.rate).sqrt()
+        if self.warp.has_categories:  # they end up further apart than the cap on their distance
+            stretch = stretch.masked_fill(self.warp.is_categorical, 2.0**50)
         return stretch.unsqueeze(-2)
 
-    @cached_property
-    def _factors(self) -> list[Tensor]:
-        lowest = torch.where(self.warp.is_categorical, -TO_BASE_2 * self.rate, -math.inf)
-        scalars = (self.trend_variance, self.detail_variance, -self.detail_rate / TO_BASE_2)
-        return [x[..., None, None] for x in (self.share, 1 - self.share, lowest, *scalars)]
 
-    @cached_property
-    def _on_host(self) -> list[np.ndarray]:
-        return [getattr(self, name).cpu().numpy() for name in _OWN[1:]]
-
-
-_OWN = [field.name for field in fields(FamilyKernel)][1:]
-_OF_WARP = [field.name for field in fields(InputWarp)]
+_OWN = [field.name for field in fields(FamilyKernel)][1:-1]
+_SCALARS, _OF_WARP = _OWN[-3:], [field.name for field in fields(InputWarp)]
 
 
 class FamilyModule(GPyTorchKernel):
-    """A `FamilyKernel` inside a BoTorch model."""
+    """The `FamilyKernel` of one group, inside a BoTorch model."""
 
     def __init__(self, kernel: FamilyKernel) -> None:
-        d = len(kernel.rate)
-        super().__init__(active_dims=torch.arange(d, device=kernel.rate.device))
-        for owner, names in ((kernel, _OWN), (kernel.warp, _OF_WARP)):
-            for name in names:
-                self.register_buffer(name, getattr(owner, name).clone())
+        super().__init__(active_dims=arange(kernel.rate.shape[-1], kernel.rate))
+        for name in _OWN:
+            value = getattr(kernel, name)[0]
+            self.register_buffer(name, (value[0] if name in _SCALARS else value).clone())
+        for name in _OF_WARP:
+            self.register_buffer(name, getattr(kernel.warp, name).clone())
 
     def read(self, reference: Tensor) -> FamilyKernel:
         def copied(name: str) -> Tensor:
@@ -130,21 +172,25 @@ class FamilyModule(GPyTorchKernel):
             dtype = reference.dtype if value.is_floating_point() else value.dtype
             return value.to(reference.device, dtype, copy=True)
 
-        return FamilyKernel(InputWarp(*map(copied, _OF_WARP)), *map(copied, _OWN))
+        own: dict[str, Any] = {name: copied(name).view(1, -1) for name in _OWN}
+        return FamilyKernel(InputWarp(*map(copied, _OF_WARP)), **own)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
-        kernel, X, Z = self.read(x1.double()), x1.double(), x2.double()
-        if diag:
-            return kernel(X.unsqueeze(-2), Z.unsqueeze(-2))[..., 0, 0].to(x1)
-        return kernel(X, Z).to(x1)
+        X, Z = (x.double().unsqueeze(-2) if diag else x.double() for x in (x1, x2))
+        values = self.read(X).against(Z.unsqueeze(-3))(X.unsqueeze(-3)).squeeze(-3)
+        return (values[..., 0, 0] if diag else values).to(x1)
 
 
 class FamilyProcess(ConditionedProcess[FamilyKernel], FiniteDifferences):
     """Exact at designs and in its sample paths. Its bounds over cells are estimates."""
 
+    def paths(self, draw: PathDraw) -> MatheronPaths:
+        return MatheronPaths(self, draw)
+
     def fingerprint(self) -> Tensor:
-        parts = (getattr(self.kernel, name).flatten() for name in _OWN)
-        return torch.cat([*parts, self.task_covariance.flatten(), self.prior_mean])
+        parts = [getattr(self.kernel, name) for name in _OWN]
+        parts += [self.prior.task_covariance.flatten(-2), self.prior.mean]
+        return torch.cat(parts, dim=-1).flatten()
 
     def input_rates(self, scale: Tensor) -> Tensor:
         return self.kernel.rate.sqrt()

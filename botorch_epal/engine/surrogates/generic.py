@@ -20,7 +20,8 @@ from botorch_epal.engine.surrogates.differences import CHUNK, FiniteDifferences,
 from botorch_epal.engine.surrogates.modules import copy_of
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.surrogates.training import prediction_errors
-from botorch_epal.engine.utils.tensors import arange, seeded
+from botorch_epal.engine.utils.seeding import seeded
+from botorch_epal.engine.utils.tensors import arange
 from botorch_epal.engine.utils.warp import signed_log
 
 NUM_QUANTILES = 32
@@ -45,6 +46,7 @@ class GenericProcess(FiniteDifferences):
         if tuple(posterior._extended_shape()[-2:]) != (len(reference[:2]), self.num_outputs):
             raise ValueError(f"its shape is {tuple(posterior._extended_shape())}.")
         self.is_gaussian = self._is_formula or _is_gaussian(posterior)
+        self.is_independent = self._is_formula
         self.is_fitted = not self._is_formula and len(posterior._extended_shape()) == 2
         self._has_moments = _has_moments(posterior)
         if not self._is_formula:
@@ -90,7 +92,7 @@ class GenericProcess(FiniteDifferences):
         def sample(X: Tensor) -> Tensor:
             if self._is_formula:
                 return as_paths(self.predict(X.flatten(0, -2))[0].unflatten(0, X.shape[:-1]), draw)
-            with torch.device(X.device), seeded(int(draw.rng.integers(2**31)), X.device):
+            with seeded(int(draw.rng.integers(2**31))), torch.device(X.device):
                 posterior = self._model.posterior(X)
                 # A fully Bayesian model gives a sample from each of its members.
                 members = math.prod(posterior._extended_shape()[:-2])
@@ -122,7 +124,7 @@ class GenericProcess(FiniteDifferences):
         return [self.noise[:0]] * self.num_outputs
 
     def input_rates(self, scale: Tensor) -> Tensor:
-        return torch.zeros_like(scale)
+        return torch.zeros_like(scale)[None]
 
     def fingerprint(self) -> Tensor:
         return torch.cat([self.noise[:0], *(p.flatten() for p in self._model.parameters())])
@@ -207,5 +209,5 @@ def _quantiles(posterior: Posterior, X: Tensor) -> Tensor:
         base = normals.view(-1, *[1] * len(shape)).expand(count + shape)
         return posterior.rsample_from_base_samples(count, base)
     except NotImplementedError:
-        with seeded(0, X.device):
+        with seeded(0):
             return posterior.rsample(count)

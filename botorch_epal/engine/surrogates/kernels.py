@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel as GPyTorchKernel
 from torch import Tensor
 
 from botorch_epal.engine.surrogates.spectrum import category_positions, draw_frequencies
-from botorch_epal.engine.utils.tensors import row_keys
+from botorch_epal.engine.utils.tensors import like, row_keys
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Profile:
         a = self._matern_argument(squared_distance)
         if self.nu == 0.5:
             return _decay(a)
-        return (1 + a if self.nu == 1.5 else (a * (a / 3).add_(1)).add_(1)) * _decay(a)
+        return (1 + a if self.nu == 1.5 else (1 + a).addcmul_(a, a, value=1 / 3)) * _decay(a)
 
     def derivatives(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """κ, p₁ and p₂. Those beyond `order` are zero."""
@@ -57,7 +57,7 @@ class Profile:
 
     def _matern_argument(self, squared_distance: Tensor) -> Tensor:
         squared = (2 * self.nu * squared_distance).clamp_min(1e-30)
-        return squared * squared.rsqrt()
+        return squared.sqrt() if squared.requires_grad else squared.mul_(squared.rsqrt())
 
 
 def _decay(x: Tensor, rate: float = 1.0) -> Tensor:
@@ -83,62 +83,66 @@ class Kernel:
     """κ((x − x') / ℓ) · exp(−Σᵢ rateᵢ [xᵢ ≠ x'ᵢ]), in the user's input units."""
 
     profile: Profile
-    inverse_lengthscale: Tensor  # d; zero where an input is categorical or ignored
-    category_rate: Tensor  # d; zero where an input is not categorical
+    inverse_lengthscale: Tensor  # ... x G x d; zero where an input is categorical or ignored
+    category_rate: Tensor  # ... x G x d; zero where an input is not categorical
     categories: tuple[int, ...] = ()
+
+    def place(self, X: Tensor) -> Tensor:
+        return X
+
+    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
+        return partial(self._against, Z, self._centred(Z))
 
     def squared_distance(self, X: Tensor, Z: Tensor) -> Tensor:
         return self._squared_distance(*self._centred(Z), X)
 
+    def with_categories(self, value: Tensor, X: Tensor, Z: Tensor) -> Tensor:
+        for i in self.categories:
+            differs = X[..., :, None, i] != Z[..., None, :, i]
+            value = value * torch.where(differs, (-self.category_rate[..., i, None, None]).exp(), 1)
+        return value
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.ones_like(self.inverse_lengthscale[..., :1])
+
+    def position(self, X: Tensor) -> Tensor:
+        scaled = X * self.inverse_lengthscale.unsqueeze(-2)
+        if not self.categories:
+            return scaled
+        return torch.cat([scaled, category_positions(X).expand_as(scaled)], dim=-1)
+
+    def spectrum(self, blocks: int, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        rate = (self.inverse_lengthscale != 0).to(self.category_rate).expand(blocks, -1, -1)
+        frequencies, weights = draw_frequencies(rng, count, self.profile.nu, rate)
+        if not self.categories:
+            return frequencies, weights
+        rate = 2 * self.category_rate.expand_as(rate)
+        of_levels, more = draw_frequencies(rng, count, math.inf, rate, rate[0, 0] >= 0)
+        order = like(rng.permutation(count), rate).long()
+        both = torch.cat([frequencies, of_levels[..., order, :]], dim=-1)
+        return both, count * weights * more[..., order]
+
+    def groups(self, which: Tensor) -> Kernel:
+        own = (x[..., which, :] for x in (self.inverse_lengthscale, self.category_rate))
+        return Kernel(self.profile, next(own), next(own), self.categories)
+
     def _centred(self, Z: Tensor) -> tuple[Tensor | float, Tensor, Tensor]:
         """Centring keeps the expanded square accurate for inputs far from the origin."""
         origin = Z[..., :1, :].detach() if Z.shape[-2] else 0.0
-        scaled = (Z - origin) * self.inverse_lengthscale
+        scaled = (Z - origin) * self.inverse_lengthscale.unsqueeze(-2)
         return origin, scaled.mT, scaled.square().sum(-1).unsqueeze(-2)
 
     def _squared_distance(
         self, origin: Tensor | float, Z_T: Tensor, norms: Tensor, X: Tensor
     ) -> Tensor:
-        X = (X - origin) * self.inverse_lengthscale
+        X = (X - origin) * self.inverse_lengthscale.unsqueeze(-2)
         return (X.square().sum(-1, keepdim=True) + norms).sub_(X @ Z_T, alpha=2).clamp_min(0)
-
-    def with_categories(self, value: Tensor, X: Tensor, Z: Tensor) -> Tensor:
-        for i in self.categories:
-            differs = X[..., :, None, i] != Z[..., None, :, i]
-            value = value * (-self.category_rate[i] * differs).exp()
-        return value
-
-    def __call__(self, X: Tensor, Z: Tensor) -> Tensor:
-        """`... x n x d` and `... x n' x d` to `... x n x n'`."""
-        return self.against(Z)(X)
-
-    def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
-        return partial(self._against, Z, self._centred(Z))
 
     def _against(
         self, Z: Tensor, centred: tuple[Tensor | float, Tensor, Tensor], X: Tensor
     ) -> Tensor:
         return self.with_categories(self.profile.value(self._squared_distance(*centred, X)), X, Z)
-
-    def variance(self, X: Tensor) -> Tensor:
-        return X.new_ones(())
-
-    def position(self, X: Tensor) -> Tensor:
-        if not self.categories:
-            return X * self.inverse_lengthscale
-        return torch.cat([X * self.inverse_lengthscale, category_positions(X)], dim=-1)
-
-    def spectrum(
-        self, count: int, member: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        rate = (self.inverse_lengthscale != 0).double().cpu().numpy()
-        frequencies, weights = draw_frequencies(rng, count, self.profile.nu, rate, rate < 0)
-        if not self.categories:
-            return frequencies, weights
-        rate = 2 * self.category_rate.cpu().numpy()
-        of_levels, more = draw_frequencies(rng, count, math.inf, rate, rate >= 0)
-        order = rng.permutation(count)
-        return np.hstack([frequencies, of_levels[order]]), count * weights * more[order]
 
 
 def same_design(X: Tensor, Z: Tensor) -> Tensor:

@@ -49,6 +49,7 @@ class Process(Protocol):
     num_outputs: int
     log_sign: Tensor | None  # k: the posterior is of the outputs' `signed_log`
     is_gaussian: bool
+    is_independent: bool  # known to be Gaussian outputs that are independent of each other
     has_paths: bool  # otherwise each call of what `paths` returns is a new joint draw
     is_fitted: bool  # whether it is a fit of one setting of its hyperparameters, or a batch of such
     is_checked: bool  # whether `residuals` and `forecast_errors` test it
@@ -90,7 +91,7 @@ class Process(Protocol):
         """The deviations that those residuals were divided by, where they are in its own units."""
 
     def input_rates(self, scale: Tensor) -> Tensor:
-        """`d`: how many lengthscales each input's range `scale` spans, or 0 if that is unknown."""
+        """For each kernel, the lengthscales that each input's range `scale` spans; 0 if unknown."""
 
     def forecast_errors(self, count: int) -> Tensor:
         """Standardised errors of each output's last results, each given those before it."""

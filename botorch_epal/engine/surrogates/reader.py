@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from botorch.models import KroneckerMultiTaskGP, ModelList, ModelListGP, MultiTaskGP, SingleTaskGP
@@ -20,29 +20,30 @@ from botorch_epal.engine.surrogates import modules
 from botorch_epal.engine.surrogates.agreement import agrees
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess, check_size
 from botorch_epal.engine.surrogates.differences import estimate_caveat
-from botorch_epal.engine.surrogates.exact import ExactProcess
+from botorch_epal.engine.surrogates.exact import ExactProcess, batched
 from botorch_epal.engine.surrogates.family import FamilyProcess
 from botorch_epal.engine.surrogates.generic import GenericProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.engine.surrogates.modules import Unsupported
+from botorch_epal.engine.surrogates.prior import Prior
 from botorch_epal.engine.surrogates.process import Process
 from botorch_epal.engine.surrogates.training import observations, raw_inputs
 from botorch_epal.engine.utils.tensors import arange
 from botorch_epal.exceptions import InputError, warn
 
 
-def read_processes(model: Model, reference: Tensor, check: bool = True) -> list[Process]:
+def read_processes(model: Model, reference: Tensor) -> list[Process]:
     """`reference` holds a few designs, in float64 on the run's device."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a BoTorch Model, got {type(model).__name__}.")
     if _behaves_as(model, ModelList) or _behaves_as(model, ModelListGP):
-        return [p for member in model.models for p in read_processes(member, reference, check)]
+        return batched([p for member in model.models for p in read_processes(member, reference)])
     _refuse_unreadable(model)
     # Whatever goes wrong with a model's parts, its own posterior may still serve.
     try:
         processes = _from_parts(model, reference)
-        if not check or agrees(model, processes, reference):
-            return cast(list[Process], processes)
+        if agrees(model, processes, reference):
+            return batched(cast(list[Process], processes))
     except (Unsupported, AttributeError, IndexError, RuntimeError) as error:
         modules.raise_if_out_of_memory(error)
     try:
@@ -191,22 +192,26 @@ def _process(
         by_task = noise.expand(T) * scale.square()
         y_variance, typical = by_task[task], by_task[outputs]
     build: Callable[..., ConditionedProcess]
+    kernel: Any
     if parts.family is None:
-        kernel = Kernel(profile, inverse_lengthscale[columns], rate, categories)
-        build = partial(ExactProcess, kernel)
+        build = ExactProcess
+        kernel = Kernel(profile, inverse_lengthscale[None, columns], rate[None], categories)
     elif not (hasattr(model, "input_transform") or parts.profile or categories):
-        build = partial(FamilyProcess, parts.family, caveat=estimate_caveat("default model"))
+        build, kernel = (
+            partial(FamilyProcess, caveat=estimate_caveat("default model")),
+            parts.family,
+        )
     else:
         raise Unsupported
+    mean = modules.read_mean(model.mean_module, member, X).expand(1, T)
+    nugget = None if parts.nugget is None else parts.nugget.expand(1, T)
     return build(
-        task_covariance=covariance,
-        prior_mean=shift + scale * modules.read_mean(model.mean_module, member, X),
-        nugget=None if parts.nugget is None else parts.nugget * scale.square(),
+        Prior(kernel, parts.covariance[None], mean, nugget).rescaled(shift, scale),
         X=X[:, columns],
         task=task,
-        y=shift[task] + scale[task] * y,
-        y_variance=y_variance,
-        outputs=outputs,
+        y=(shift[task] + scale[task] * y)[None],
+        y_variance=y_variance[None],
+        tasks=outputs,
         noise=typical,
         log_sign=sign.expand(T)[outputs] if sign.any() else None,
     )

@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 import torch
+from scipy.special import softmax
 from torch import Tensor
 
-from botorch_epal.engine.utils.tensors import row_keys
+from botorch_epal.engine.utils.tensors import like, row_keys
 
 # Each wider law of an RBF factor: the frequencies' scale, and how many more inputs interact.
 WIDER_RBF = ((1, 0), (1.6, 0), (2.5, 0), (4, 0), (1, 1.5), (1.6, 1.5), (2.5, 1), (1.3, 5))
@@ -30,56 +31,58 @@ def draw_frequencies(
     rng: np.random.Generator,
     count: int,
     nu: float,
-    rate: np.ndarray,
-    is_categorical: np.ndarray,
-    share: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """`count x d` frequencies and their weights, for a unit kernel of Σᵢ rateᵢ sᵢ.
+    rate: Tensor,
+    is_categorical: Tensor | None = None,
+    share: Tensor | float = 1.0,
+) -> tuple[Tensor, Tensor]:
+    """`... x count x d` frequencies and their weights, for a unit kernel of Σᵢ rateᵢ sᵢ.
 
-    sᵢ is the squared distance along input i, or 1 between categories. An RBF kernel may have a
-    `share` ρ for each input, which makes it Πᵢ (1 − ρᵢ + ρᵢ exp(−rateᵢ sᵢ / 2)).
+    `rate` is `... x d`. sᵢ is the squared distance along input i, or 1 between categories. An RBF
+    kernel may have a `share` ρ for each input, which makes it Πᵢ (1 − ρᵢ + ρᵢ exp(−rateᵢ sᵢ / 2)).
     """
-    z = rng.normal(size=(count, len(rate)))
+    shape = (*rate.shape[:-1], count, rate.shape[-1])
+    z, uniform = like(rng.standard_normal(shape), rate), like(rng.random(shape), rate)
     if nu == math.inf:
-        # A category's factor is a constant plus an indicator, so it too is either on or off.
-        chance = np.where(is_categorical, -np.expm1(-rate / 2), rate > 0)
-        chance = chance * (1 if share is None else share)
-        z, weight = _widen_rbf(rng, z, chance, is_categorical)
-        is_on = z != 0
+        chance, numeric = rate.sign(), z
+        if is_categorical is not None:
+            # A category's factor is a constant plus an indicator, so it too is either on or off.
+            chance, numeric = (
+                chance.where(~is_categorical, -(-rate / 2).expm1()),
+                z * ~is_categorical,
+            )
+        numeric, is_on, weight = _widen_rbf(numeric, uniform, chance * share)
     else:
-        precision, weight = _widen_matern(rng, count, nu)
-        z = z * np.sqrt(precision)
-        is_on = rng.random(z.shape) < -np.expm1(-precision * rate / 2)
-    between_levels = CATEGORY_FREQUENCY * rng.normal(size=z.shape) * is_on
-    return np.where(is_categorical, between_levels, z * np.sqrt(rate)), weight / count
+        precision, weight = (like(x, rate) for x in _widen_matern(rng, shape[:-1], nu))
+        numeric = z * precision.sqrt()
+    frequencies = numeric * rate.sqrt().unsqueeze(-2)
+    if is_categorical is not None:
+        if nu != math.inf:
+            is_on = uniform < -(precision * rate.unsqueeze(-2) / -2).expm1()
+        frequencies = torch.where(is_categorical, CATEGORY_FREQUENCY * z * is_on, frequencies)
+    return frequencies, weight / count
 
 
-def _widen_rbf(
-    rng: np.random.Generator, z: np.ndarray, chance: np.ndarray, is_categorical: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _widen_rbf(z: Tensor, uniform: Tensor, chance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The frequencies, which inputs are on, and the weights. `z` is 0 along a category."""
     scales, extra = np.array(WIDER_RBF).T
-    chances = chance + (chance > 0) * (1 - chance) * (extra / (extra + len(chance)))[:, None]
-    law = np.arange(len(z)) % len(scales)
-    is_on = rng.random(z.shape) < chances[law]
-    z = z * is_on * scales[law, None]
+    law, chance = np.arange(z.shape[-2]) % len(scales), chance.unsqueeze(-2)
+    chances = chance.lerp(chance.sign(), like((extra / (extra + z.shape[-1]))[:, None], z))
+    is_on = (uniform < chances[..., like(law, z).long(), :]).to(z)
+    z = z * is_on * like(scales[law, None], z)
+    states = torch.cat([is_on, 1 - is_on], dim=-1)
+    log_density = states @ torch.cat([chances, 1 - chances], dim=-1).clamp_min(1e-300).log().mT
+    sizes = torch.stack([z.square(), z.sign().abs()], dim=-1).sum(-2)
+    log_density -= sizes @ like(np.stack([0.5 / scales**2, np.log(scales)]), z)
+    return z, is_on, len(scales) * log_density.softmax(-1)[..., 0]
 
-    numeric = ~is_categorical
-    squared, count = np.square(z) @ numeric, is_on @ numeric.astype(float)
-    log_density = is_on @ np.log(chances + 1e-300).T + ~is_on @ np.log(1 - chances + 1e-300).T
-    log_density -= squared[:, None] / (2 * scales**2) + count[:, None] * np.log(scales)
-    return z, _weights(log_density)
 
-
-def _widen_matern(rng: np.random.Generator, count: int, nu: float) -> tuple[np.ndarray, np.ndarray]:
+def _widen_matern(
+    rng: np.random.Generator, shape: tuple[int, ...], nu: float
+) -> tuple[np.ndarray, np.ndarray]:
     """A Matérn kernel is an RBF kernel whose squared lengthscale has a gamma law."""
     # A rougher kernel's law is broader, so its steps are longer.
     stretch = np.exp((1.4 + 2.1 / nu) * np.array(WIDER_MATERN))
-    squared = rng.gamma(nu, 1 / nu, size=count) / stretch[np.arange(count) % len(stretch)]
-    squared = squared[:, None].clip(1e-24)
-    return 1 / squared, _weights(nu * (np.log(stretch) - squared * stretch))
-
-
-def _weights(log_density: np.ndarray) -> np.ndarray:
-    """The first law's density over that of the even mixture of all."""
-    density = np.exp(log_density - log_density.max(-1, keepdims=True))
-    return density[:, 0] / density.mean(-1)
+    squared = rng.gamma(nu, 1 / nu, size=shape) / stretch[np.arange(shape[-1]) % len(stretch)]
+    squared = squared[..., None].clip(1e-24)
+    weight = len(stretch) * softmax(nu * (np.log(stretch) - squared * stretch), axis=-1)[..., 0]
+    return 1 / squared, weight

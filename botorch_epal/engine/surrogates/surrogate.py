@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_epal.engine.surrogates.column import ColumnProcess
 from botorch_epal.engine.surrogates.process import CellBounds, PathDraw, Process, Smoothness
+from botorch_epal.engine.surrogates.rank_one import predict_pool
 from botorch_epal.engine.utils.caveat import Caveat, Kind
-from botorch_epal.engine.utils.tensors import row_keys
+from botorch_epal.engine.utils.tensors import RowIndex, row_keys
 from botorch_epal.engine.utils.warp import signed_exp, signed_log
 
 
@@ -59,6 +62,15 @@ class Surrogate:
     def is_input(self) -> list[bool]:
         """For each output, whether it is one of the inputs."""
         return [isinstance(p, ColumnProcess) for p in self.processes for _ in range(p.num_outputs)]
+
+    @property
+    def is_independent(self) -> bool:
+        return all(p.is_independent for p in self.processes)
+
+    @property
+    def tail_freedom(self) -> Tensor:
+        """`k`: the degrees of freedom of each output's t law at an unmeasured design."""
+        return torch.cat([getattr(p, "tail_freedom", p.noise + math.inf) for p in self.processes])
 
     @property
     def is_checked(self) -> bool:
@@ -111,10 +123,15 @@ class Surrogate:
 
     def paths(self, draw: PathDraw) -> Callable[[Tensor], Tensor]:
         parts = [p.paths(draw) for p in self.processes]
-        return lambda X: torch.cat([part(X) for part in parts], dim=1)
+        return parts[0] if len(parts) == 1 else lambda X: torch.cat([part(X) for part in parts], 1)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, stds = zip(*(p.predict(X) for p in self.processes), strict=True)
+        return _side_by_side(means, -1), _side_by_side(stds, -1)
+
+    def predict_pool(self, rows: Tensor, index: RowIndex) -> tuple[Tensor, Tensor]:
+        """The same for all the rows of a pool, which is quick from one step to the next."""
+        means, stds = zip(*(predict_pool(p, rows, index) for p in self.processes), strict=True)
         return _side_by_side(means, -1), _side_by_side(stds, -1)
 
     def covariance(self, X: Tensor) -> Tensor:
@@ -155,8 +172,8 @@ class Surrogate:
         return [std for p in self.processes for std in p.left_out_stds()]
 
     def input_rates(self, scale: Tensor) -> Tensor:
-        """`processes x d`."""
-        return torch.stack([p.input_rates(scale) for p in self.processes])
+        """`kernels x d`."""
+        return torch.cat([p.input_rates(scale) for p in self.processes])
 
     def forecast_errors(self, count: int) -> Tensor:
         return torch.cat([p.forecast_errors(count) for p in self.processes])
@@ -207,6 +224,8 @@ class Surrogate:
 
 def _side_by_side(parts: Sequence[Tensor], dim: int) -> Tensor:
     """The outputs of several processes, of which some may lack the dimension of the members."""
+    if len(parts) == 1:
+        return parts[0]
     batch = max((part.shape[:dim] for part in parts), key=lambda shape: (len(shape), shape.numel()))
     if any(part.shape[:dim] != batch for part in parts):
         parts = [part.expand(batch + part.shape[dim:]) for part in parts]
@@ -220,3 +239,14 @@ def _without(processes: list[Process], X: Tensor, measured: Tensor) -> list[Proc
 
 def _members_without(members: Members, X: Tensor, measured: Tensor, which: range) -> list[Process]:
     return _without(members(which), X, measured)
+
+
+def select(processes: list[Any], outputs: list[int]) -> list[Process]:
+    """These of all the processes' outputs, in this order."""
+    places = [(i, j) for i, process in enumerate(processes) for j in range(process.num_outputs)]
+    chosen = []
+    for i, run in itertools.groupby((places[j] for j in outputs), key=lambda place: place[0]):
+        own = [j for _, j in run]
+        is_whole = own == list(range(processes[i].num_outputs))
+        chosen.append(processes[i] if is_whole else processes[i].subset(own))
+    return chosen

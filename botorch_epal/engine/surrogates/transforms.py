@@ -17,13 +17,16 @@ class SignedLog(OutcomeTransform):
 
     Args:
         sign: For each task, as in `signed_log`.
+        outputs: The tasks that the model gives, if not all.
         task_feature: The column of `X` that holds the task, in a multi-task model.
     """
 
-    def __init__(self, sign: Tensor, task_feature: int | None = None) -> None:
+    def __init__(
+        self, sign: Tensor, outputs: list[int] | None = None, task_feature: int | None = None
+    ) -> None:
         super().__init__()
         self.register_buffer("sign", sign.clone())
-        self.task_feature = task_feature
+        self.outputs, self.task_feature = outputs, task_feature
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
@@ -44,8 +47,11 @@ class SignedLog(OutcomeTransform):
         return TransformedPosterior(posterior, *log_normal_maps(sign))
 
     def _sign(self, outputs: int, X: Tensor | None) -> Tensor:
-        if outputs == len(self.sign) or X is None or self.task_feature is None:
-            return self.sign
+        has_tasks = (
+            X is not None and self.task_feature is not None and X.shape[-1] > self.task_feature
+        )
+        if X is None or not has_tasks or outputs > 1:
+            return self.sign if self.outputs is None else self.sign[self.outputs]
         return self.sign[X[..., self.task_feature, None].long()]
 
 

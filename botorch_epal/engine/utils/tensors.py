@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import contextvars
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -60,41 +60,22 @@ def _upload(values: Tensor, reference: Tensor) -> Tensor:
 
 @contextlib.contextmanager
 def exact_arithmetic(with_gradients: bool = False) -> Iterator[None]:
-    """Without the caller's autocast, which would round sample paths to a few digits."""
+    """Without the caller's autocast, which would round sample paths to a few digits, or inference
+    mode, whose tensors would break gradients once they are cached."""
     with contextlib.ExitStack() as stack:
-        for kind in ("cpu", "cuda", "xpu", "mps"):
+        for kind in _AUTOCAST_DEVICES:
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        if not with_gradients:
-            stack.enter_context(torch.no_grad())
+        with_gradients &= torch.is_grad_enabled()
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.set_grad_enabled(with_gradients))
         yield
 
 
-_IS_SHARED = contextvars.ContextVar("is_shared", default=False)
-
-
-@contextlib.contextmanager
-def global_generators_shared() -> Iterator[None]:
-    """Other threads may be drawing from torch's generators, so `seeded` must leave them alone."""
-    token = _IS_SHARED.set(True)
-    try:
-        yield
-    finally:
-        _IS_SHARED.reset(token)
-
-
-@contextlib.contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's generators for the host and for `device`, and then put them back."""
-    if _IS_SHARED.get():
-        yield
-        return
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.random.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
+_AUTOCAST_DEVICES = [
+    kind for kind in ("cpu", "cuda", "xpu", "mps") if torch.amp.is_autocast_available(kind)
+]
 
 
 def sobol(n: int, d: int, seed: int, reference: Tensor) -> Tensor:
@@ -126,15 +107,35 @@ def median(values: Tensor, dim: int = 0) -> Tensor:
     return ordered.gather(dim, middle).squeeze(dim)
 
 
-def moved(value: Any, device: torch.device) -> Any:
-    """A dataclass of tensors, and of further such dataclasses, on `device`."""
+def map_tensors(value: Any, change: Callable[[str, Tensor], Tensor], path: str = "") -> Any:
+    """Nested dataclasses and lists, with `change(path, tensor)` in place of each tensor."""
     if isinstance(value, Tensor):
-        return value.to(device)
+        return change(path, value)
+    if isinstance(value, list):
+        new = [map_tensors(item, change, f"{path}.{i}") for i, item in enumerate(value)]
+        return value if all(map(operator.is_, new, value)) else new
     if not dataclasses.is_dataclass(value) or isinstance(value, type):
         return value
-    fields = {f.name: moved(getattr(value, f.name), device) for f in dataclasses.fields(value)}
-    is_same = all(field is getattr(value, name) for name, field in fields.items())
+    old = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    fields = {name: map_tensors(x, change, f"{path}.{name}") for name, x in old.items()}
+    is_same = all(map(operator.is_, fields.values(), old.values()))
     return value if is_same else dataclasses.replace(value, **fields)
+
+
+def sample_by_size(size: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """`count` indices along the last dimension, and the inverse of the chance that each was drawn.
+
+    Multiplying by that keeps a sum unbiased. It is 0 where there were too few to draw.
+    """
+    chance = size
+    for _ in range(4):
+        chance = (chance / chance.sum(-1, keepdim=True)).mul_(count).clamp_max_(1)
+    # Whole numbers add up to the same in any order, as a deterministic run on CUDA needs.
+    units = (chance * 2**30).long()
+    marks = like((np.arange(count) + rng.random((*units.shape[:-1], 1))) * 2**30, units)
+    drawn = torch.searchsorted(units.cumsum(-1), marks, right=True)
+    is_drawn, drawn = drawn < units.shape[-1], drawn.clamp_max(units.shape[-1] - 1)
+    return drawn, is_drawn.to(size) * 2**30 / units.gather(-1, drawn).clamp_min(1)
 
 
 def cholesky(K: Tensor) -> Tensor:
@@ -159,23 +160,33 @@ def row_keys(X: Tensor) -> Tensor:
     return (bits ^ (bits >> 29)).sum(-1)
 
 
+def digest(*tensors: Tensor) -> int:
+    """A hash of the values in order, which is all that has to reach the host."""
+    values = torch.cat([x.flatten().double() for x in tensors])
+    return int(row_keys(values.nan_to_num(-1e300)))
+
+
 def rows_in(X: Tensor, among: Tensor) -> Tensor:
-    if not len(among):
-        return X.new_zeros(X.shape[:-1], dtype=torch.bool)
-    return RowIndex(among).find(X) >= 0
+    return RowIndex(among).holds(X)
 
 
 class RowIndex:
     """Looks designs up among distinct rows."""
 
     def __init__(self, rows: Tensor) -> None:
-        self.keys, self._order = row_keys(rows).sort(stable=True)
+        self.keys, self.order = row_keys(rows).sort(stable=True)
 
     def find(self, X: Tensor) -> Tensor:
         """Each design's row, or −1."""
         keys = row_keys(X)
         place = torch.searchsorted(self.keys, keys).clamp_max(len(self.keys) - 1)
-        return torch.where(self.keys[place] == keys, self._order[place], -1)
+        return torch.where(self.keys[place] == keys, self.order[place], -1)
+
+    def holds(self, X: Tensor) -> Tensor:
+        if not len(self.keys):
+            return X.new_zeros(X.shape[:-1], dtype=torch.bool)
+        keys = row_keys(X)
+        return self.keys[torch.searchsorted(self.keys[:-1], keys)] == keys
 
 
 def is_first(X: Tensor) -> Tensor:
@@ -206,7 +217,7 @@ class Table:
     """A dataclass of tensors that share their first dimension."""
 
     def columns(self) -> dict[str, Tensor]:
-        return vars(self)
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __len__(self) -> int:
         return len(next(iter(self.columns().values())))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,21 +25,24 @@ class InputWarp:
 
     def place(self, X: Tensor, blend: Tensor | float) -> Tensor:
         """Between the plain positions (0) and the warped ones (1). Outside the range, plain."""
-        plain = self.plain(X)
-        if not self._any_warped:
-            return plain
-        inside = plain.clamp(0, 1)
-        by_input = inside.reshape(-1, X.shape[-1]).T.contiguous()
-        segment = torch.searchsorted(self.knots, by_input.detach()).clamp(
-            1, self.knots.shape[-1] - 1
-        )
-        (left, right), (below, above) = (
-            (table.gather(1, segment - 1), table.gather(1, segment))
-            for table in (self.knots, self.ranks)
-        )
-        ranked = below.lerp(above, (by_input - left) / (right - left)).T.reshape(X.shape)
-        logged = (inside * self._growth).log1p() / self._growth.log1p()
-        return plain + blend * (torch.where(self.is_log, logged, ranked) - inside)
+        bend = self.bend(plain := self.plain(X))
+        return plain if bend is None else plain + blend * bend
+
+    def bend(self, plain: Tensor) -> Tensor | None:
+        """What warping adds to plain positions, or None if no input is warped."""
+        if not (self._has_logs or self._has_ranks):
+            return None
+        inside = warped = plain.clamp(0, 1)
+        if self._has_ranks:
+            by_input = inside.reshape(-1, plain.shape[-1]).T.contiguous()
+            segment = torch.searchsorted(self.knots, by_input.detach())
+            segment = segment.clamp(1, self.knots.shape[-1] - 1) - 1
+            left, below, slope = (table.gather(1, segment) for table in self._segments)
+            warped = below.addcmul(by_input - left, slope).T.reshape(plain.shape)
+        if self._has_logs:
+            logged = (inside * self._growth).log1p() / self._growth.log1p()
+            warped = torch.where(self.is_log, logged, warped)
+        return warped - inside
 
     @cached_property
     def is_warped(self) -> Tensor:
@@ -48,22 +50,20 @@ class InputWarp:
         return self.is_log | ((self.knots - self.ranks).abs().amax(-1) > 0)
 
     @cached_property
-    def categories_on_host(self) -> np.ndarray:
-        return self.is_categorical.cpu().numpy()
-
-    @cached_property
-    def digest(self) -> bytes:
-        """Bytes that differ between warps."""
-        parts = (self.low, self.width, self.is_categorical, self.is_log, self.knots, self.ranks)
-        return torch.cat([part.flatten().to(self.low) for part in parts]).cpu().numpy().tobytes()
-
-    @cached_property
     def has_categories(self) -> bool:
-        return bool(self.categories_on_host.any())
+        return bool(self.is_categorical.any())
 
     @cached_property
-    def _any_warped(self) -> bool:
-        return bool(self.is_warped.any())
+    def _has_logs(self) -> bool:
+        return bool(self.is_log.any())
+
+    @cached_property
+    def _has_ranks(self) -> bool:
+        return not torch.equal(self.knots, self.ranks)
+
+    @cached_property
+    def _segments(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.knots, self.ranks, self.ranks.diff() / self.knots.diff()
 
     @cached_property
     def _growth(self) -> Tensor:
@@ -72,7 +72,7 @@ class InputWarp:
 
 def signed_log(Y: Tensor, sign: Tensor) -> Tensor:
     """log y where `sign` is 1, −log(−y) where it is −1, and y where it is 0. Each is increasing."""
-    return torch.where(sign == 0, Y, sign * (sign * Y).log())
+    return torch.where(sign == 0, Y, sign * (sign * Y).clamp_min(0).log())
 
 
 def signed_exp(latent: Tensor, sign: Tensor) -> Tensor:

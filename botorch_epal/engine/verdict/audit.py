@@ -19,9 +19,11 @@ from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.problem import Goal, Problem
-from botorch_epal.engine.surrogates.kernels import PROFILES
+from botorch_epal.engine.surrogates.exact import ExactProcess
+from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
+from botorch_epal.engine.surrogates.prior import Prior
 from botorch_epal.engine.utils.tensors import (
-    cholesky,
+    arange,
     distances,
     distinct_rows,
     first_argmax,
@@ -32,7 +34,7 @@ from botorch_epal.engine.utils.tensors import (
 # They are sought among this many of the latest rows, a stretch at a time.
 STRETCH = 10
 JITTER = 1e-6
-MAX_CANDIDATES, MAX_TARGETS, MAX_ROWS = 1024, 512, 1000
+MAX_ROWS = 1000
 
 
 class Audit:
@@ -43,10 +45,14 @@ class Audit:
         self._problem, self._goal, self._X = problem, goal, X[-MAX_ROWS:]
         space, values = problem.space, problem.criteria(Y) / goal.unit
         self._spread = (values - values.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(0.0)
-        count = MAX_TARGETS if len(space.axes) else min(space.size or 1, MAX_CANDIDATES)
+        count = (
+            TRUST.audit_targets // 2
+            if len(space.axes)
+            else min(space.size or 1, TRUST.audit_targets)
+        )
         spread = space.spread(count, seed=2)
-        candidates = distinct_rows(torch.cat([spread, known[: MAX_TARGETS // 4]]))
-        self._candidates = candidates[~problem.region.with_margin().leaves_out(candidates)]
+        candidates = distinct_rows(torch.cat([spread, known[: TRUST.audit_targets // 8]]))
+        self._targets = candidates[~problem.region.with_margin().leaves_out(candidates)]
         nearest = distances(self._place(spread), self._place(self._X)).amin(-1)
         self._lengthscale = TRUST.audit_reach * median(
             nearest.where(nearest > 0, torch.nan)
@@ -59,62 +65,105 @@ class Audit:
     def start(self) -> int | None:
         """How many rows back the last `TRUST.audit_probes` probes began, if there were so many."""
         n, count = len(self._X), min(TRUST.audit_window, len(self._X) - 1)
-        X = torch.cat([self._X[n - count :], self._candidates])
-        mean, whitened = self._mean(X), self._whitened(self._X, X)
-        if self._score(mean, _left(whitened.square().sum(0))).max() <= 1:
+        mean, variance, covariance, _, whitened = self._doubted(self._X, self._X[n - count :])
+        if self._score(mean, variance.sqrt()).max() <= 1:
             return 0
-        covariance, probed = self._covariance(X, whitened), []
-        # Take the latest rows back one at a time, to see what the doubt was before each.
-        for i in reversed(range(count)):
-            covariance.addr_(whitened[n - count + i], whitened[n - count + i])
-            score = self._score(mean, covariance.diag().clamp_min(1e-12).sqrt())
-            settled = _settled(score, covariance)
-            probed.append((settled[i] >= TRUST.probe_share * settled.max()) | (score.max() <= 1))
-            if len(probed) % STRETCH == 0 and torch.stack(probed).sum() >= TRUST.audit_probes:
-                break
-        is_probe = torch.stack(probed)
-        back = is_probe.nonzero()[:, 0]
-        return int(back[TRUST.audit_probes - 1]) + 1 if len(back) >= TRUST.audit_probes else None
+        is_probe = mean.new_zeros(0, dtype=torch.bool)
+        # Take the latest rows back, to see what the doubt was before each.
+        for rows in arange(count, mean).flip(0).split(STRETCH):
+            parts, settled = whitened[n - count + rows], []
+            variances = variance + mean.new_ones(len(rows), len(rows)).tril() @ parts.square()
+            scores, variance = self._score(mean, variances.sqrt()), variances[-1]
+            for part, score, before in zip(parts, scores, variances, strict=True):
+                settled.append(
+                    _settled(score, before, covariance.addr_(part[: len(covariance)], part))
+                )
+            own, best = (
+                (table := torch.stack(settled)).gather(1, rows[:, None])[:, 0],
+                table.amax(1),
+            )
+            is_probe = torch.cat(
+                [is_probe, (own >= TRUST.probe_share * best) | (scores.amax(1) <= 1)]
+            )
+            if len(back := is_probe.nonzero()) >= TRUST.audit_probes:
+                return int(back[TRUST.audit_probes - 1]) + 1
+        return None
 
     def probes(self, q: int, X_pending: Tensor) -> Tensor:
         """Up to `q` of them, each given the designs before it."""
-        X = self._candidates
-        is_free = self._problem.may_evaluate(X, X_pending)
-        chosen, mean = [X[:0]], self._mean(X)
-        covariance = self._covariance(X, self._whitened(torch.cat([self._X, X_pending]), X))
+        mean, variance, covariance, X, _ = self._doubted(
+            torch.cat([self._X, X_pending]), X_pending[:0]
+        )
+        is_free, chosen = self._problem.may_evaluate(X, X_pending), [X[:0]]
         for _ in range(min(q, int(is_free.sum()), TRUST.audit_probes)):
-            variance = covariance.diag().clamp_min(1e-12)
-            settled = _settled(self._score(mean, variance.sqrt()), covariance)
+            settled = _settled(self._score(mean, variance.sqrt()), variance, covariance)
             if settled.masked_fill_(~is_free, 0.0).max() <= 0:
                 break
             index = first_argmax(settled)[None]
             chosen.append(X[index])
             is_free.index_fill_(0, index, False)
-            column = (covariance[index] / (variance[index] + JITTER).sqrt())[0]
-            covariance.addr_(column, column, alpha=-1)
+            row = (covariance[index] / (variance[index] + JITTER).sqrt())[0]
+            covariance.addr_(row[: len(X)], row, alpha=-1)
+            variance = (variance - row.square()).clamp_min(1e-12)
         return torch.cat(chosen)
 
     def batch_score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor]:
         """`b x q x d` to `b`: the sum of the logarithms of what each design settles in turn."""
-        measured, targets = torch.cat([self._X, X_pending]), self._candidates
-        at_targets = self._whitened(measured, targets)
-        std = _left(at_targets.square().sum(0))
-        weight = (self._score(self._mean(targets), std).clamp_min(0) / std).square()
+        doubt, targets = self._doubt(torch.cat([self._X, X_pending])), self._place(self._targets)
+        at_targets, std = (
+            doubt.whiten(doubt.cross_covariance(targets))[0, 0],
+            doubt.predict(targets)[1][:, 0],
+        )
+        weight = (self._score(self._mean_at_targets, std).clamp_min(0) / std).square()
 
         def score(X: Tensor) -> Tensor:
-            whitened = self._whitened(measured, X.flatten(0, 1)).T.unflatten(0, X.shape[:2])
-            places = self._place(X.flatten(0, 1)).unflatten(0, X.shape[:2]) / self._lengthscale
-            among = self._correlation(places, places) - whitened @ whitened.mT
-            cross = self._correlation(places, self._place(targets) / self._lengthscale)
+            places = self._place(X.flatten(0, 1)).unflatten(0, X.shape[:2])
+            whitened = doubt.whiten(doubt.cross_covariance(places))[:, 0, 0]
+            among = doubt.prior_covariance(places, places)[:, 0, 0] - whitened @ whitened.mT
+            cross = doubt.prior_covariance(places, targets)[:, 0, 0] - whitened @ at_targets.T
             root = torch.linalg.cholesky(among + JITTER * torch.ones_like(among[0, 0]).diag())
-            new = torch.linalg.solve_triangular(root, cross - whitened @ at_targets, upper=False)
+            new = torch.linalg.solve_triangular(root, cross, upper=False)
             return (new.square() @ weight + 1e-9).log().sum(-1)
 
         return score
 
-    def _covariance(self, X: Tensor, whitened: Tensor) -> Tensor:
-        places = self._place(X) / self._lengthscale
-        return self._correlation(places, places).addmm_(whitened.T, whitened, alpha=-1)
+    def _doubted(self, measured: Tensor, first: Tensor) -> list[Tensor]:
+        """The means and variances of `first` and the targets, then the covariances with them of
+        those that may be probes, which come first, and those designs.
+
+        In the last tensor, row i squared is what measured design i explains of each variance.
+        """
+        X, doubt = torch.cat([first, self._targets]), self._doubt(measured)
+        mean, places = torch.cat([self._mean(first), self._mean_at_targets]), self._place(X)
+        whitened = doubt.whiten(doubt.cross_covariance(places))[0, 0]
+        variance = (1 - whitened.square().sum(-1)).clamp_min(1e-12)
+        # Probes are sought among the most doubted targets, and as many that are spread evenly.
+        rank = self._score(mean, variance.sqrt())
+        rank[: len(first) + TRUST.audit_candidates // 2] = math.inf
+        order, count = (
+            rank.argsort(descending=True, stable=True),
+            len(first) + TRUST.audit_candidates,
+        )
+        places, whitened = places[order], whitened[order]
+        covariance = doubt.prior_covariance(places[:count], places)[0, 0]
+        covariance.addmm_(whitened[:count], whitened.T, alpha=-1)
+        return [mean[order], variance[order], covariance, X[order[:count]], whitened.T]
+
+    @cached_property
+    def _mean_at_targets(self) -> Tensor:
+        return self._mean(self._targets)
+
+    def _doubt(self, measured: Tensor) -> ExactProcess:
+        """The doubting process, with a variance of 1. Its values play no part, so they are 0."""
+        places = self._place(measured)
+        rate, one = torch.ones_like(places[:1]) / self._lengthscale, places.new_ones(1, 1)
+        prior, zero = (
+            Prior(Kernel(PROFILES[2.5], rate, 0 * rate), one[None], 0 * one),
+            0 * places.T[:1],
+        )
+        return ExactProcess(
+            prior, places, zero[0].long(), zero, zero + JITTER, [0], JITTER * one[0]
+        )
 
     def _score(self, mean: Tensor, std: Tensor) -> Tensor:
         """How far a design could lie beyond the front, in units of ε, under the doubt."""
@@ -122,7 +171,8 @@ class Audit:
         upper = mean + doubt
         if not len(self._front):
             return std * ~goal.is_infeasible(upper) + 1
-        gap = gaps(upper[:, : goal.m], self._front)[0].minimum(doubt.amax(-1))
+        gap = gaps(upper.flatten(0, -2)[:, : goal.m], self._front)[0].view_as(std)
+        gap = gap.minimum(doubt.amax(-1))
         return gap.masked_fill(goal.is_excluded(upper), 0.0)
 
     def _mean(self, X: Tensor) -> Tensor:
@@ -130,34 +180,17 @@ class Audit:
         Y = surrogate.observed(surrogate.predict(X)[0])
         return self._problem.criteria.of_paths(Y) / self._goal.unit
 
-    def _whitened(self, measured: Tensor, X: Tensor) -> Tensor:
-        """Row i, squared, is the share of the variance at `X` that measured design i explains."""
-        measured, X = (self._place(x) / self._lengthscale for x in (measured, X))
-        K = self._correlation(measured, measured)
-        K.diagonal().add_(JITTER)
-        return torch.linalg.solve_triangular(
-            cholesky(K), self._correlation(measured, X), upper=False
-        )
-
     def _place(self, X: Tensor) -> Tensor:
         space = self._problem.space
         blend = like(1.0, X).where(~space.warp.is_log, space.log_share)
         numeric = space.warp.place(X, blend) * ~space.is_categorical
         return torch.cat([numeric, space.embed(X)[:, space.d :]], dim=-1)
 
-    @staticmethod
-    def _correlation(A: Tensor, B: Tensor) -> Tensor:
-        return PROFILES[2.5].value(distances(A, B).square())
 
-
-def _settled(score: Tensor, covariance: Tensor) -> Tensor:
-    """For each design, the shares of the others' variances that it explains, by squared score."""
-    variance = covariance.diag().clamp_min(1e-12)
-    return covariance.square() @ (score.clamp_min(0).square() / variance) / (variance + JITTER)
-
-
-def _left(explained: Tensor) -> Tensor:
-    return (1 - explained).clamp_min(1e-12).sqrt()
+def _settled(score: Tensor, variance: Tensor, covariance: Tensor) -> Tensor:
+    """For each possible probe, the shares of the variances that it explains, by squared score."""
+    explained = covariance.square() @ (score.clamp_min(0).square() / variance)
+    return explained / (variance[: len(covariance)] + JITTER)
 
 
 def open_holes(problem: Problem, goal: Goal, X_returned: Tensor, X: Tensor, q: int) -> Tensor:
@@ -170,7 +203,7 @@ def open_holes(problem: Problem, goal: Goal, X_returned: Tensor, X: Tensor, q: i
     if not len(space.axes) or not len(X_returned):
         return chosen
     # Fronts often lie on faces, which quasi-random designs never reach.
-    candidates = Points.at(problem, space.random(MAX_CANDIDATES, rng))
+    candidates = Points.at(problem, space.random(TRUST.audit_targets, rng))
     front = pareto_front(Points.at(problem, X_returned).box(problem, goal, 0.0)[0][:, : goal.m])
     upper = candidates.box(problem, goal, TRUST.hole_deviations)[1]
     gap = candidates.gaps(problem.with_margin(), goal, upper, front)[0]
@@ -191,7 +224,7 @@ def open_holes(problem: Problem, goal: Goal, X_returned: Tensor, X: Tensor, q: i
 def farthest(problem: Problem, X: Tensor, q: int, X_pending: Tensor) -> Tensor:
     """Up to `q` designs, each as far as can be from `X`, the pending ones and those before it."""
     space = problem.space
-    candidates = space.spread(min(space.size or 1024, MAX_CANDIDATES) + q, seed=3)
+    candidates = space.spread(min(space.size or 1024, TRUST.audit_targets) + q, seed=3)
     candidates = distinct_rows(candidates[problem.may_evaluate(candidates, X_pending)])
     places, chosen = space.embed(candidates), [candidates[:0]]
     room = distances(places, space.embed(torch.cat([X, X_pending]))).amin(-1)

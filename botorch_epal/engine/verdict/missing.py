@@ -13,16 +13,13 @@ from botorch_epal.engine.methods.problem import Goal, Problem
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.utils.tensors import arange, distances, like
 
-# A batch may leave an output out on purpose, so only this many results of one step count.
-COUNTED_A_STEP = 3
-
 
 def failing_outputs(problem: Problem, data: Observations, steps: list[int]) -> list[int]:
     """The outputs that a stop needs in a place where they keep coming back as NaN.
 
     `steps` holds the number of results at each earlier step, in ascending order.
     """
-    if not data.Y.isnan().any():
+    if not data.has_gaps:
         return []
     usable = (~data.failed).nonzero()[:, 0]
     X, is_missing = data.X[usable], data.Y[usable].isnan()
@@ -46,7 +43,7 @@ def _beyond_chance(positions: Tensor, is_missing: Tensor, step: Tensor) -> Tenso
     is_near = distance < distance.masked_fill(is_missing, math.inf).amin(-1, keepdim=True)
 
     by_step = step.new_zeros(len(centre), int(step[-1]) + 1).index_add_(1, step, is_near.long())
-    streak = by_step.clamp_max(COUNTED_A_STEP).sum(-1)
+    streak = by_step.clamp_max(TRUST.missing_a_step).sum(-1)
     # Two imagined results of each kind keep a rate from few results away from 0 and 1.
     elsewhere = ~is_later & ~is_near
     rate = ((elsewhere & is_missing).to(distance).sum(-1) + 2) / (elsewhere.sum(-1) + 4)

@@ -10,8 +10,6 @@ from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import like, median, rows_in
 from botorch_epal.engine.utils.warp import signed_exp, signed_log
 
-# A result can be a slip only if it is this many deviations from what the others predict.
-SUSPECT_DEVIATIONS = 2.75
 # What a misplaced decimal point multiplies by.
 SLIPS = (1e-3, 1e-2, 1e-1, 1e1, 1e2, 1e3)
 
@@ -49,4 +47,4 @@ def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, sign: Tensor) -> Te
         size > (7 * median(size)).clamp_min(3.5)
     )
     is_slip = (unexplained < 0.3) & (beyond > 0.5) | (unexplained < 0.12) & stands_alone
-    return (size > SUSPECT_DEVIATIONS) & (is_slip | (beyond > 3))
+    return (size > TRUST.suspect_deviations) & (is_slip | (beyond > 3))

@@ -14,7 +14,7 @@ def decide(evidence: Evidence, guards: Sequence[Guard]) -> Status:
 
     def has_nothing_to_measure() -> bool:
         may_run_out = evidence.has_tried_all or len(certificate.problem.X_exhausted) > 0
-        return may_run_out and not len(certificate.propose(1, evidence.X[:0]))
+        return may_run_out and not certificate.can_propose
 
     status = Status.running
     if certificate.is_near_stop and (

@@ -7,18 +7,18 @@ import math
 import torch
 from scipy import special
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import distinct_rows, like
 
-NUM_POINTS = 128
 # Rates peak sharply at measured designs, so the average must not reuse a run's initial sequence.
 SEED = 2**40
 
 
 def band_width(surrogate: Surrogate, space: Box, delta: float) -> float:
     """Solve δ = 2 Σⱼ Nⱼ(b) φ(b) / b, where Nⱼ(b) counts output j's chances of an excursion."""
-    X = space.sample(NUM_POINTS, SEED)
+    X = space.sample(TRUST.band_points, SEED)
     if len(space.axes):
         rates = [p.peak_rate(X, space.axes, space.scale) for p in surrogate.processes]
         rate = torch.cat([rate for rate, _ in rates], dim=1)
@@ -46,9 +46,9 @@ def _unseen_peaks(surrogate: Surrogate, space: Box) -> int:
     count = 0
     for process in surrogate.processes if len(space.axes) else ():
         X = distinct_rows(torch.cat([X for X, _ in process.observations()]))
-        for chunk in X.split(NUM_POINTS) if len(X) else ():
+        for chunk in X.split(TRUST.band_points) if len(X) else ():
             rate, power = process.peak_rate(chunk, space.axes, space.scale)
-            narrow = (rate.amax(-1) * math.sqrt(2 * math.pi) > NUM_POINTS / 2).sum()
+            narrow = (rate.amax(-1) * math.sqrt(2 * math.pi) > TRUST.band_points / 2).sum()
             count += int(narrow) * (power == 1)
     return count
 

@@ -8,9 +8,6 @@ from scipy import stats
 
 from botorch_epal.engine.constants import TRUST
 
-# Below this δ a certificate takes too many paths, and the band is the better tool.
-MIN_DELTA = 0.005
-
 
 def num_paths(delta: float) -> int:
     return math.ceil(TRUST.expected_breaks / delta)

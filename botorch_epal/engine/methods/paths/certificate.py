@@ -13,10 +13,12 @@ from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.front_search import Points, evolve, search_front
+from botorch_epal.engine.methods.paths.challenge import Batch
+from botorch_epal.engine.methods.paths.closed_form import ClosedForm, has_closed_form
 from botorch_epal.engine.methods.paths.designs import choose_designs, simultaneous_intervals
 from botorch_epal.engine.methods.paths.sampling import PathSample, PathSampler
 from botorch_epal.engine.methods.paths.screening import rank_challengers
-from botorch_epal.engine.methods.paths.selection import select
+from botorch_epal.engine.methods.paths.selection import Votes, select
 from botorch_epal.engine.methods.paths.shortlist import PathShortlist
 from botorch_epal.engine.methods.paths.tree import Tree, classify_cells
 from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
@@ -48,15 +50,15 @@ class PathCertificate(Certificate):
         return choose_designs(self.problem, self.goal, self.candidates, limit, EFFORT.quick_members)
 
     @cached_property
-    def quick_certificate(self) -> PathSample:
-        """Discarding and covering, by a few paths: which designs still beat those?"""
-        return self._quick_sampler(self.problem).quick(self.X_returned)
+    def quick_certificate(self) -> PathSample | ClosedForm:
+        """Discarding and covering, by a few paths or by none: which designs still beat those?"""
+        return self._quick(self.problem, self.X_returned)
 
     @cached_property
     def sampler(self) -> PathSampler:
         """Refining: a full search starts from the cells that those paths challenge."""
         problem, quick, ranked = self.problem, self.quick_certificate, self._challengers[0]
-        if not len(problem.space.axes):
+        if isinstance(quick, ClosedForm) or not len(problem.space.axes):
             return PathSampler(problem, self.goal, ranked)
         inside = Tree.grow(problem, quick).sample(problem, 256, self._rng(4))
         starts = torch.cat([ranked[: 2 * EFFORT.path_starts], quick.challenges.X, inside])
@@ -69,12 +71,20 @@ class PathCertificate(Certificate):
 
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """Evaluating: the designs that would settle most of the quick certificate's challenges."""
-        problem, spare, wanted = self.problem, self._challengers[0], 2 * (q + len(X_pending))
-        if len(problem.space.axes) and wanted > len(spare):
-            more = problem.space.spread(wanted, problem.seed + 1)
-            spare = distinct_rows(torch.cat([spare, more.to(problem.dtype).double()]))
-        challenges = self.quick_certificate.challenges
-        return select(problem, self.goal, challenges, EFFORT.quick_members, spare, q, X_pending)
+        quick = self.quick_certificate
+        if isinstance(quick, ClosedForm):
+            return self._select(quick.votes, q, X_pending)
+        return self._select(Votes.of_paths(self.problem, quick.batches[0]), q, X_pending)
+
+    def repairs(self, q: int, X_pending: Tensor) -> Tensor:
+        if not self._is_worth_checking or self._breaking is None:
+            return X_pending[:0]
+        return self._select(Votes.of_paths(self.problem, self._breaking), q, X_pending)
+
+    @property
+    def can_propose(self) -> bool:
+        X = self.candidates.X
+        return bool(len(self.problem.space.axes) or self.problem.may_evaluate(X, X[:0]).any())
 
     @property
     def gap(self) -> float:
@@ -86,7 +96,7 @@ class PathCertificate(Certificate):
 
     @cached_property
     def status(self) -> Status:
-        if not (self.is_near_stop and self.full_certificate.holds(1 - TRUST.shortlist_room)):
+        if not self._is_worth_checking or self._breaking is not None:
             return Status.running
         return Status.converged if len(self._final_designs) else Status.infeasible
 
@@ -107,8 +117,7 @@ class PathCertificate(Certificate):
 
     def held_under(self, earlier: Surrogate, limit: float) -> bool:
         """Whether a quick certificate under an earlier posterior has today's designs in `limit`."""
-        sampler = self._quick_sampler(replace(self.problem, surrogate=earlier))
-        return sampler.quick(self.X_returned).holds(limit)
+        return self._quick(replace(self.problem, surrogate=earlier), self.X_returned).holds(limit)
 
     def outcome(self) -> Outcome:
         full, goal, problem = self.full_certificate, self.goal, self.problem
@@ -128,6 +137,16 @@ class PathCertificate(Certificate):
             estimate,
             full.chance,
         )
+
+    @property
+    def _is_worth_checking(self) -> bool:
+        """A few paths may overstate the gap, but the closed form, of one fit, seldom does."""
+        is_closed = isinstance(self.quick_certificate, ClosedForm)
+        return self.gap <= 1 - TRUST.shortlist_room * is_closed
+
+    @cached_property
+    def _breaking(self) -> Batch | None:
+        return self.full_certificate.breaking(1 - TRUST.shortlist_room)
 
     @cached_property
     def _final_designs(self) -> Tensor:
@@ -154,17 +173,27 @@ class PathCertificate(Certificate):
         strict = choose_designs(problem, self.goal, points, limit, TRUST.members, strict=True)
         if not len(strict) or torch.equal(strict, X):
             return X
-        return strict if self._quick_sampler(problem).quick(strict).holds(EFFORT.ample_gap) else X
+        return strict if self._quick(problem, strict).holds(EFFORT.ample_gap) else X
 
     @cached_property
     def _challengers(self) -> tuple[Tensor, int]:
         return rank_challengers(self.problem, self.goal, self.candidates, EFFORT.optimism + 1)
 
-    def _quick_sampler(self, problem: Problem) -> PathSampler:
+    def _select(self, votes: Votes, q: int, X_pending: Tensor) -> Tensor:
+        problem, spare, wanted = self.problem, self._challengers[0], 2 * (q + len(X_pending))
+        if len(problem.space.axes) and wanted > len(spare):
+            more = problem.space.spread(wanted, problem.seed + 1)
+            spare = distinct_rows(torch.cat([spare, more.to(problem.dtype).double()]))
+        return select(problem, self.goal, votes, spare, q, X_pending)
+
+    def _quick(self, problem: Problem, X_returned: Tensor) -> PathSample | ClosedForm:
+        if len(X_returned) and has_closed_form(problem):
+            is_today = problem is self.problem
+            points = self.candidates if is_today else Points.at(problem, self.candidates.X)
+            return ClosedForm(problem, self.goal, points, X_returned, self._rng(2))
         ranked, needed = self._challengers
-        return PathSampler(
-            problem, self.goal, ranked[: EFFORT.path_starts if len(problem.space.axes) else needed]
-        )
+        starts = ranked[: EFFORT.path_starts if len(problem.space.axes) else needed]
+        return PathSampler(problem, self.goal, starts).quick(X_returned)
 
     def _rng(self, stage: int) -> np.random.Generator:
         return np.random.default_rng([self.problem.seed, stage])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.paths.errors import gap_bounds, largest_leads, worst_designs
 from botorch_epal.engine.methods.problem import Goal, Problem
 from botorch_epal.engine.surrogates.process import PathDraw
@@ -25,8 +26,6 @@ from botorch_epal.engine.utils.tensors import (
 )
 
 NUM_PROBES = 24
-# A model that has no paths draws jointly at the returned designs and about this many others.
-JOINT_DESIGNS = 600
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +34,7 @@ class Search:
 
     paths: int
     frequencies: int  # of each block's draw from the prior
+    first: int  # the starts in the first stage, which alone often shows that a check fails
     fresh: int  # random designs added to the starts
     rounds: int  # of local search
     children: int  # for each block in each round
@@ -53,6 +53,7 @@ class Challenges(Table):
 
 @dataclass(frozen=True)
 class Batch:
+    members: range  # with an equal block of paths from each
     challenges: Challenges
     returned: Tensor  # c x R x paths: the criteria at the returned designs
     X_seen: Tensor  # n x d
@@ -67,8 +68,11 @@ def challenge(
     starts: Tensor,
     search: Search,
     rng: np.random.Generator,
-) -> Batch:
-    """A block of paths from each member. A path's children are tried on all of its block."""
+) -> Iterator[WorstDesigns]:
+    """A block of paths from each member, after each stage of their search.
+
+    A path's children are tried on all of its block.
+    """
     space, model = problem.space, problem.surrogate.batch(members)
     probes = starts[random_indices(rng, len(starts), NUM_PROBES, starts)]
     paths = model.paths(PathDraw(len(members), search.paths, search.frequencies, probes, rng))
@@ -85,15 +89,17 @@ def challenge(
     if not model.has_paths:
         starts = _likely_challengers(problem, goal, draw, X_returned, starts, search, rng)
     size = chunk_rows(4 * len(members) * search.paths) if model.has_paths else len(starts)
-    worst = _WorstDesigns(goal, draw, X_returned, starts[:size])
-    for start in range(size, len(starts), size or 1):
+    first = min(size, search.first) if model.has_paths else size
+    yield (worst := WorstDesigns(goal, draw, X_returned, starts[:first]))
+    for start in range(first, len(starts), size or 1):
         worst.look_at(starts[start : start + size])
+        yield worst
     for step in _steps(problem, search.rounds if model.has_paths else 0):
         worst.look_at(_children(problem, worst, step, search.children, rng))
-    return worst.batch()
+        yield worst
 
 
-class _WorstDesigns:
+class WorstDesigns:
     """Each path's worst design so far."""
 
     def __init__(
@@ -134,11 +140,13 @@ class _WorstDesigns:
         X, max_gap = (torch.cat(part) for part in zip(*self._seen, strict=True))
         return X, max_gap
 
-    def batch(self) -> Batch:
+    def batch(self, members: range) -> Batch:
         m, returned, X_returned = self._goal.m, self._returned.flatten(2), self._X_returned
         error, X, values, paths = self.gap.clamp_min(0), self.X, self._values, self._paths
         if not len(X_returned):
-            return Batch(Challenges(error, X, values, X, 0 * paths), returned, *self.seen())
+            return Batch(
+                members, Challenges(error, X, values, X, 0 * paths), returned, *self.seen()
+            )
         witness = (values.T[:m, None] - returned[:m]).amax(0).argmin(0)
 
         # Accuracy: a design is within `error` of a returned one, which bounds its lead over any.
@@ -154,7 +162,7 @@ class _WorstDesigns:
         values = torch.where(takes_over[:, None], returned[:, leader, paths].T, values)
         objective = (values[:, :m] - returned[:m, witness, paths].T).argmax(-1)
         challenges = Challenges(error, X, values, X_returned[witness], objective)
-        return Batch(challenges, returned, *self.seen())
+        return Batch(members, challenges, returned, *self.seen())
 
 
 def _steps(problem: Problem, rounds: int) -> list[float]:
@@ -162,7 +170,7 @@ def _steps(problem: Problem, rounds: int) -> list[float]:
 
 
 def _children(
-    problem: Problem, worst: _WorstDesigns, step: float, count: int, rng: np.random.Generator
+    problem: Problem, worst: WorstDesigns, step: float, count: int, rng: np.random.Generator
 ) -> Tensor:
     """`M x count x d`. The paths with the largest errors set a certificate, so they get most."""
     order = worst.gap.view(worst.blocks, -1).argsort(descending=True, stable=True)
@@ -184,16 +192,16 @@ def _likely_challengers(
     rng: np.random.Generator,
 ) -> Tensor:
     """Where a joint draw can't be extended, earlier draws choose the designs for the last one."""
-    if not len(problem.space.axes) and len(starts) <= 2 * JOINT_DESIGNS:
+    if not len(problem.space.axes) and len(starts) <= 2 * TRUST.joint_designs:
         return starts
-    size = min(JOINT_DESIGNS, 2 * search.children + 100)
+    size = min(TRUST.joint_designs, 2 * search.children + 100)
     waiting, steps, elite = (
         list(starts.split(size)),
         _steps(problem, search.rounds // 2),
         starts[:0],
     )
     while waiting:
-        worst = _WorstDesigns(
+        worst = WorstDesigns(
             goal, draw, X_returned, distinct_rows(torch.cat([elite, waiting.pop()]))
         )
         X, max_gap = worst.seen()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +9,7 @@ from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.dominance import (
     LOOSE_TIE,
     TIE,
+    excess,
     gaps,
     pareto_front,
     pareto_mask,
@@ -45,7 +45,9 @@ def choose_designs(
         X, values = X[near], values[near]
         for batch in problem.surrogate.batches(members, EFFORT.quick_members):
             mean, std = problem.surrogate.batch(batch).predict(X)
-            is_safe = goal.is_feasible(problem.box(mean, 3 * std)[0] / goal.unit)
+            is_safe = goal.is_feasible(
+                problem.box(mean, TRUST.member_deviations * std)[0] / goal.unit
+            )
             is_safe = is_safe.all(0) if is_safe.dim() > 1 else is_safe
             X, values = X[is_safe], values[is_safe]
     if not len(X):
@@ -55,25 +57,25 @@ def choose_designs(
     values = values.masked_fill((~relevant & relevant.any()).unsqueeze(-1), -torch.inf)
     front = pareto_mask(values).nonzero()[:, 0]
     front = front[thin(values[front], 4 * limit)]
-    front = front[like(_fill_holes(values[front].cpu().numpy(), limit), front)]
+    front = front[_fill_holes(values[front], limit)]
     return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
 
 
-def _fill_holes(front: np.ndarray, limit: int) -> list[int]:
-    """It is short and sequential, so it runs on the host.
-
-    Starting from the best compromise leaves out a design that buys next to nothing in one objective
-    with a large loss in another.
-    """
-    columns = np.ascontiguousarray(front.T)
-    chosen = [int((front - front.max(0)).sum(-1).argmax())]
-    hole = (columns - front[chosen[0], :, None]).max(0)
-    while len(chosen) < limit and hole.max() > EFFORT.resolution:
-        worst = front[hole.argmax()]
-        serves = (worst[:, None] - columns).max(0) <= min(EFFORT.resolution, hole.max() / 2)
-        chosen.append(int(np.where(serves, columns.sum(0), -np.inf).argmax()))
-        hole = np.minimum(hole, (columns - front[chosen[-1], :, None]).max(0))
-    return chosen
+def _fill_holes(front: Tensor, limit: int) -> Tensor:
+    """Starting from the best compromise leaves out a design that buys next to nothing in one
+    objective with a large loss in another."""
+    behind, total = excess(front, front), front.sum(-1)
+    # Each row is served by the best of those that are all but as good as it.
+    server = total.masked_fill(behind > EFFORT.resolution / 2, -torch.inf).argmax(-1)
+    left = behind.T[server]
+    served = [total.argmax(0, keepdim=True)]
+    hole, sizes = left[served[0]], [total.new_ones(1)]
+    for _ in range(min(limit, len(front)) - 1):
+        size, worst = hole.max(-1)
+        hole = hole.minimum(left[worst])
+        served.append(worst)
+        sizes.append(size)
+    return server[torch.cat(served)[torch.cat(sizes) > EFFORT.resolution]]
 
 
 def simultaneous_intervals(

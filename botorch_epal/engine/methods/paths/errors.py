@@ -10,23 +10,28 @@ from torch import Tensor
 from botorch_epal.engine.utils.tensors import arange, chunk_rows
 
 NEAREST = 4
-# Up to this many comparisons, making them all is as fast as choosing, and waits for no device.
-FEW_COMPARISONS = 1_500_000
 
 
 def gap_bounds(values: Tensor, returned: Tensor, floor: Tensor) -> Tensor:
-    """`n x M x S` upper bounds on gaps, from the few returned designs that suit each one best.
+    """`n x M x S` upper bounds on gaps, from all returned designs or the few that suit each best.
 
     Here the paths are in M blocks, and each block may have designs of its own. A design that a
     path leaves out gets a negative number, by how far out it is.
     """
     m, R, M = returned.shape[:3]
-    bound = torch.full_like(values[0], math.inf)
-    if R:
+    if not R:
+        bound = torch.full_like(values[0], math.inf)
+    elif _are_few(values, returned):
+        bound = values[0, :, None] - returned[0]
+        for j in range(1, m):
+            torch.maximum(bound, values[j, :, None] - returned[j], out=bound)
+        bound = bound.amin(1)
+    else:
         typical = (values[:m].mean(-1).unsqueeze(2) - returned.mean(-1).unsqueeze(1)).amax(0)
-        for nearest in typical.topk(min(NEAREST, R), dim=1, largest=False).indices.unbind(1):
-            behind = returned[:, nearest, arange(M, values)].sub_(values[:m]).amin(0)
-            bound = bound.minimum(behind.neg_())
+        nearest = typical.topk(min(NEAREST, R), dim=1, largest=False).indices.transpose(0, 1)
+        bound = (
+            returned[:, nearest, arange(M, values)].sub_(values[:m, None]).amin(0).amax(0).neg_()
+        )
     violation = (floor[:, None, None, None] - values).clamp_min_(0).sum(0)
     return torch.where(violation > 0, bound.clamp_max(0) - violation, bound)
 
@@ -39,13 +44,8 @@ def worst_designs(
     Only designs whose `bound` could win are compared with all the returned ones.
     """
     m, (n, S) = len(returned), bound.shape
-    if not returned.shape[1]:
+    if not returned.shape[1] or _are_few(values, returned):
         return bound.max(0)
-    if n * returned.numel() <= FEW_COMPARISONS:
-        gap = values[0, :, None] - returned[0]
-        for j in range(1, m):
-            torch.maximum(gap, values[j, :, None] - returned[j], out=gap)
-        return gap.amin(1).minimum(bound).max(0)
     best, index = torch.full_like(to_beat, -math.inf), torch.zeros_like(to_beat, dtype=torch.long)
     paths, count, bound = arange(S, bound), 6, bound.clone()
     while len(paths):
@@ -61,6 +61,11 @@ def worst_designs(
         paths = (bound.amax(0) > best.maximum(to_beat).clamp_min(0)).nonzero()[:, 0]
         count = min(3 * count, chunk_rows(m * returned.shape[1] * len(paths) // 4))
     return best, index
+
+
+def _are_few(values: Tensor, returned: Tensor) -> bool:
+    """Whether making all the comparisons is as fast as choosing, which waits for the device."""
+    return values.shape[1] * returned.numel() <= chunk_rows(1, values.device) * 1.5
 
 
 def largest_leads(returned: Tensor) -> tuple[Tensor, Tensor, Tensor]:

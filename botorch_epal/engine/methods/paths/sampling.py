@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -12,7 +13,13 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.paths import budget
-from botorch_epal.engine.methods.paths.challenge import Batch, Challenges, Search, challenge
+from botorch_epal.engine.methods.paths.challenge import (
+    Batch,
+    Challenges,
+    Search,
+    WorstDesigns,
+    challenge,
+)
 from botorch_epal.engine.methods.problem import Goal, Problem
 
 # Each use draws from a stream of random numbers of its own.
@@ -32,6 +39,7 @@ class PathSampler:
         search = Search(
             paths=math.ceil(max(128, 2 / delta) / EFFORT.quick_members),
             frequencies=96,
+            first=sys.maxsize,
             fresh=64 + 16 * a,
             rounds=min(2 + a // 2, 6),
             children=48,
@@ -56,10 +64,13 @@ class PathSampler:
         scale = self.effort * min(max(a / 3, 1.0), 3.0)
         search = Search(
             paths=count,
-            frequencies=256,
-            fresh=round(scale * 128 * min(a, 4)),
-            rounds=round(math.sqrt(scale) * min(3 + a, 14)),
-            children=round(math.sqrt(scale) * min(64 + 24 * a, 256) * max(1, count / 256)),
+            frequencies=TRUST.frequencies,
+            first=EFFORT.min_screened if not a else sys.maxsize,
+            fresh=round(scale * TRUST.fresh_starts * min(a, 4)),
+            rounds=round(math.sqrt(scale) * min(3 + a, TRUST.search_rounds)),
+            children=round(
+                math.sqrt(scale) * min(64 + 24 * a, TRUST.search_children) * max(1, count / 256)
+            ),
         )
         rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
         if share is not None:
@@ -67,7 +78,9 @@ class PathSampler:
         draw = partial(self._batch, X_returned, search, stream)
         return PathSample(draw, problem.surrogate.batches(blocks, first), rank)
 
-    def _batch(self, X_returned: Tensor, search: Search, stream: int, members: range) -> Batch:
+    def _batch(
+        self, X_returned: Tensor, search: Search, stream: int, members: range
+    ) -> Iterator[WorstDesigns]:
         rng = np.random.default_rng([self.problem.seed, stream, members.start])
         return challenge(self.problem, self.goal, members, X_returned, self.starts, search, rng)
 
@@ -75,13 +88,17 @@ class PathSampler:
 class PathSample:
     """One set of designs against batches of paths, drawn only as far as a question needs."""
 
-    def __init__(self, draw: Callable[[range], Batch], members: list[range], rank: int) -> None:
+    def __init__(
+        self, draw: Callable[[range], Iterator[WorstDesigns]], members: list[range], rank: int
+    ) -> None:
         self._draw, self._members, self._rank = draw, members, rank
         self._drawn: list[Batch] = []
 
     @property
     def batches(self) -> list[Batch]:
-        self._drawn += map(self._draw, self._members[len(self._drawn) :])
+        for members in self._members[len(self._drawn) :]:
+            *_, worst = self._draw(members)
+            self._drawn.append(worst.batch(members))
         return self._drawn
 
     @cached_property
@@ -102,14 +119,23 @@ class PathSample:
         return (float((error <= 1).sum()) + 0.5) / (len(error) + 1)
 
     def holds(self, limit: float) -> bool:
-        """True only if `gap <= limit`. It gives up early where that is unlikely."""
+        """True only if `gap <= limit`."""
+        return self.breaking(limit) is None
+
+    def breaking(self, limit: float) -> Batch | None:
+        """The batch that shows `gap > limit`, or that makes it likely, if there is one."""
+        breaks = 0
         for i, members in enumerate(self._members):
-            breaks = sum(int((batch.challenges.error > limit).sum()) for batch in self._drawn[:i])
-            expected = self._rank * members.start / self._members[-1].stop
-            if breaks >= min(
+            expected = self._rank * members.stop / self._members[-1].stop
+            too_many = min(
                 self._rank, expected + EFFORT.give_up_deviations * math.sqrt(expected) + 1
-            ):
-                return False
+            )
             if i == len(self._drawn):
-                self._drawn.append(self._draw(members))
-        return self.gap <= limit
+                for worst in self._draw(members):
+                    if breaks + int((worst.gap > limit).sum()) >= too_many:
+                        return worst.batch(members)
+                self._drawn.append(worst.batch(members))
+            breaks += int((self._drawn[i].challenges.error > limit).sum())
+            if breaks >= too_many:
+                return self._drawn[i]
+        return None

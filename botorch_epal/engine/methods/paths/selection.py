@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import excess
-from botorch_epal.engine.methods.paths.challenge import Challenges
+from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.paths.challenge import Batch, Challenges
 from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
 
 # Past this many designs, a batch is filled with the most promising of the rest.
@@ -19,24 +21,34 @@ MAX_IN_TURN = 128
 MAX_MEASURED = 1000
 
 
+@dataclass(frozen=True)
+class Votes:
+    """S challenges, and the say that each has in the next design."""
+
+    challenges: Challenges
+    weight: Tensor  # S, which add up to 1
+    member: Tensor  # S: the one of `members` that each is under
+    members: Surrogate
+
+    @staticmethod
+    def of_paths(problem: Problem, batch: Batch) -> Votes:
+        """The paths with the largest errors."""
+        challenges, error, count = batch.challenges, batch.challenges.error, len(batch.members)
+        error = error.minimum(2 * error.nan_to_num(posinf=0.0).max().clamp_min(1))
+        worst, paths = error.topk(min(EFFORT.voting_paths, len(error)))
+        weight, members = worst - 0.9 * worst[-1], problem.surrogate.batch(batch.members)
+        member = paths // (len(error) // count) * (members.noise.dim() > 1)
+        return Votes(challenges[paths], weight / weight.sum().clamp_min(1e-300), member, members)
+
+
 def select(
-    problem: Problem,
-    goal: Goal,
-    challenges: Challenges,
-    num_members: int,
-    spare: Tensor,
-    q: int,
-    X_pending: Tensor,
+    problem: Problem, goal: Goal, votes: Votes, spare: Tensor, q: int, X_pending: Tensor
 ) -> Tensor:
     """One design at a time, each under the covariance that the earlier ones will leave.
 
-    The paths come in equal blocks from the model's first members. `spare` designs fill a
-    batch that outgrows them.
+    `spare` designs fill a batch that outgrows the challenges.
     """
-    weight = _weights(challenges.error)
-    member = arange(len(weight), weight) // (len(weight) // num_members)
-    votes = weight.topk(math.ceil(EFFORT.voting_share * len(weight))).indices.sort().values
-    challenges, weight, member = challenges[votes], weight[votes], member[votes]
+    challenges, weight = votes.challenges, votes.weight
     spare, recent = spare[problem.may_evaluate(spare, X_pending)], X_pending[-MAX_IN_TURN:]
     at, against = (X.to(problem.dtype).double() for X in (challenges.X, challenges.witness))
     challenges, count = replace(challenges, X=at, witness=against), min(q, MAX_IN_TURN)
@@ -44,10 +56,13 @@ def select(
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
     appeal = torch.where(problem.region.with_margin().leaves_out(X), EFFORT.risky_weight, 1.0).to(X)
 
-    appeal = appeal * (1 + EFFORT.front_bonus * _beyond_measured(problem, goal, X))
+    known = Points.at(problem, torch.cat([X, problem.X_measured[-MAX_MEASURED:]]))
+    appeal = appeal * (1 + EFFORT.front_bonus * _beyond_measured(problem, goal, known.mean, len(X)))
 
-    candidates = _CandidateCovariance(problem, goal, challenges, member, num_members, X)
-    for index in RowIndex(X).find(recent):
+    candidates = _CandidateCovariance(
+        problem, goal, replace(votes, challenges=challenges), known[: len(X)]
+    )
+    for index in RowIndex(X).find(recent) if len(recent) else ():
         candidates.measure(index)
     chosen = []
     for _ in range(min(count, int(available.sum()))):
@@ -60,39 +75,24 @@ def select(
     return X if len(X) == q else torch.cat([X, spare[~rows_in(spare, X)][: q - len(X)]])
 
 
-def _beyond_measured(problem: Problem, goal: Goal, X: Tensor) -> Tensor:
-    """From 0 to 1: how far each design's estimate lies beyond those of the measured ones."""
-    mean = problem.surrogate.predict(torch.cat([X, problem.X_measured[-MAX_MEASURED:]]))[0]
+def _beyond_measured(problem: Problem, goal: Goal, mean: Tensor, n: int) -> Tensor:
+    """From 0 to 1: how far each of the first `n` estimates lies beyond the others."""
     values = problem.criteria.of_paths(problem.surrogate.observed(mean)) / goal.unit
-    is_out, n = goal.is_excluded(values), len(X)
+    is_out = goal.is_excluded(values)
     if len(values) == n:
-        return torch.zeros_like(X[:, 0])
+        return torch.zeros_like(mean[:, 0])
     lead = excess(values[:n, : goal.m], values[n:, : goal.m]).masked_fill(is_out[n:], 1e6).amin(-1)
     lead = lead.clamp_min(0) * ~is_out[:n]
     return lead / lead.max().clamp_min(1e-9)
 
 
-def _weights(error: Tensor) -> Tensor:
-    error = error.minimum(2 * error.nan_to_num(posinf=0.0).max().clamp_min(1))
-    base = error.quantile(1 - EFFORT.voting_share)
-    weight = (error - 0.9 * base) * (error >= base)
-    return weight / weight.sum().clamp_min(1e-300)
-
-
 class _CandidateCovariance:
     """Each member's covariance among candidates, and what that says about S challenges."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        goal: Goal,
-        challenges: Challenges,
-        member: Tensor,
-        num_members: int,
-        X: Tensor,
-    ) -> None:
-        members = problem.surrogate.batch(range(num_members))
-        self._covariance = members.covariance(X).expand(num_members, -1, -1, -1).clone()
+    def __init__(self, problem: Problem, goal: Goal, votes: Votes, points: Points) -> None:
+        challenges, member, members, X = votes.challenges, votes.member, votes.members, points.X
+        covariance = members.covariance(X)
+        self._covariance = covariance.reshape(-1, *covariance.shape[-3:])
         self._noise = members.noise.unsqueeze(-1) + 1e-9 * self._variance  # M x k x n
         self._member, index = member, RowIndex(X)
         self._at, self._against = index.find(challenges.X), index.find(challenges.witness)
@@ -104,8 +104,7 @@ class _CandidateCovariance:
         self._first_at = self._variance[member, :, self._at]
 
         # A challenger may also fall to a constraint, as far as that one is in doubt.
-        mean, std = problem.surrogate.predict(X)
-        lower, upper = (end / goal.unit for end in problem.box(mean, std))
+        lower, upper = points.box(problem, goal, 1.0)
         centre, m = (lower + upper) / 2, goal.m
         z = centre[:, m:] / ((upper - lower)[:, m:] / 2).clamp_min(1e-12)
         self._infeasible = torch.special.ndtr(-z)[self._at]  # S x constraints

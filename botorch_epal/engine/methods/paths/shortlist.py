@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.paths.sampling import PathSampler
 from botorch_epal.engine.methods.problem import Boxes
@@ -18,8 +19,6 @@ from botorch_epal.engine.utils.tensors import RowIndex, like, median
 # Lists that may be tried, each longer than the last by this factor. They share the looks' budget.
 TRIES, GROWTH = 6, 1.2
 STREAM = 10
-# Of the room between a certificate and ε. The rest is a margin for a model that is a little wrong.
-ROOM_USED = 0.75
 # A row is taken to fall this many deviations further behind another than it does on average.
 DEVIATIONS = 2.0
 # For judging a length, which needs no precision.
@@ -40,7 +39,7 @@ class PathShortlist:
         self, rows: Boxes, gap: float, preferred: Tensor, n: int | None
     ) -> tuple[Tensor, float]:
         values = self.values[:, RowIndex(self.X).find(rows.X)]
-        cost, target = self._cost(values), max(gap, gap + ROOM_USED * (1 - gap))
+        cost, target = self._cost(values), max(gap, gap + TRUST.shortlist_room_used * (1 - gap))
         if n is not None:
             keep = best_rows(cost, n, preferred)
             return keep, max(gap, self.certify(rows[keep]))

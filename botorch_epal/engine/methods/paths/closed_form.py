@@ -1,0 +1,163 @@
+"""In a pool with independent outputs, each choice's chance of beating the returned designs.
+
+It stands in for the quick certificate's paths. Like them it steers a run, and never ends one.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from botorch.utils.probability.utils import phi
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.special import ndtr, ndtri
+
+from botorch_epal.engine.constants import EFFORT
+from botorch_epal.engine.methods.dominance import gaps, pareto_mask
+from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.partition import undominated_boxes
+from botorch_epal.engine.methods.paths.challenge import Challenges
+from botorch_epal.engine.methods.paths.selection import Votes
+from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.utils.tensors import arange, like, sample_by_size
+from botorch_epal.engine.utils.warp import signed_log
+
+MAX_BOXES = 128
+# The multiples of ε at which chances are worked out. The gap is read off between two of them.
+LEVELS = (0.1, 0.3, 0.6, 0.9, 1.5, 3, 6, 15, 50, 1e3, 1e6)
+AT_STOP = LEVELS.index(0.9)
+
+
+def has_closed_form(problem: Problem) -> bool:
+    """Whether every criterion is a multiple of one independent output, and no two objectives
+    of one."""
+    criteria, is_used = problem.criteria, problem.criteria.weight != 0
+    if problem.space.size is None or not problem.surrogate.is_independent or criteria.function:
+        return False
+    return bool(
+        (is_used.sum(0) == 1).all() & (is_used[:, : criteria.num_objectives].sum(1) <= 1).all()
+    )
+
+
+class ClosedForm:
+    """It sums over a sample of the choices, drawn in proportion to a rough form of
+    their chances."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        points: Points,
+        X_returned: Tensor,
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem, self._goal, m = problem, goal, goal.m
+        self._output = (problem.criteria.weight != 0).byte().argmax(0)  # of each criterion
+        self._freedom = problem.surrogate.tail_freedom[self._output].clamp_max(1e6)
+        returned = points[problem.space.rows_of(X_returned)]
+        values = returned.box(problem, goal, 0.0)[0][:, :m]
+        returned = returned[is_best := pareto_mask(values)]
+        self._front = values[is_best]
+
+        rough = self._rough_chances(points, b := EFFORT.optimism + 1)
+        drawn, inflation = sample_by_size(rough, min(EFFORT.judged_choices, len(points)), rng)
+        self._points, self._inflation = points[drawn], inflation
+        upper = self._points.box(problem, goal, b)[1]
+        gap, witness = gaps(upper[:, :m], self._front)
+        objective = (upper[:, :m] - self._front[witness]).argmax(-1)
+        self.challenges = Challenges(
+            gap.clamp_min(0), self._points.X, upper, returned.X[witness], objective
+        )
+
+        # What counts is a choice's lead over its witness, whose own value may be in doubt too.
+        covariance, K = (
+            problem.surrogate.covariance(torch.cat([self._points.X, returned.X])),
+            len(drawn),
+        )
+        covariance = covariance[self._output[:m], :K] - covariance[self._output[:m]][:, K + witness]
+        self._leads = covariance[..., :K] - covariance[..., K + witness]
+
+    @cached_property
+    def gap(self) -> float:
+        """The multiple of ε that some choice beats them by with a chance of δ."""
+        expected = self._chances @ (self._inflation / self._clump_sizes())
+        breaks, allowed = (
+            np.log(np.array(expected.tolist()) + 1e-300),
+            -math.log1p(-self._problem.delta),
+        )
+        return math.exp(np.interp(-math.log(allowed), -breaks, np.log(LEVELS)))
+
+    def holds(self, limit: float) -> bool:
+        return self.gap <= limit
+
+    @property
+    def votes(self) -> Votes:
+        weight = self._chances[AT_STOP] * self._inflation + 1e-300
+        member = torch.zeros_like(self.challenges.objective)
+        return Votes(self.challenges, weight / weight.sum(), member, self._problem.surrogate)
+
+    def _rough_chances(self, points: Points, b: float) -> Tensor:
+        """A gap, and the distance to each floor, change about evenly with the deviations."""
+        problem, goal = self._problem, self._goal
+        centre, upper = (points.box(problem, goal, x)[1] for x in (0.0, b))
+        gap, furthest = (gaps(x[:, : goal.m], self._front)[0] for x in (centre, upper))
+        z = b * (LEVELS[AT_STOP] - gap) / (furthest - gap).clamp_min(1e-9)
+        z = z.maximum((b * (goal.floor - centre) / (upper - centre).clamp_min(1e-9)).amax(-1))
+        chance = _tail(z, self._freedom.min()).nan_to_num(0.0)
+        return chance.masked_fill(problem.region.leaves_out(points.X), 0.0) + 1e-200
+
+    @cached_property
+    def _chances(self) -> Tensor:
+        """`levels x K`: that each drawn choice is of interest, and beyond the front by
+        that level."""
+        problem, goal, front, m = self._problem, self._goal, self._front, self._goal.m
+        lowest, levels = torch.full_like(front[0], -math.inf), like(LEVELS, front)[:, None, None]
+        corners = torch.cat(undominated_boxes(front[None], lowest, front.amax(0) + 1, MAX_BOXES))
+        # A side of a box is one of the front's values, so only those need a chance of their own.
+        sides = torch.cat([lowest[None], front, -lowest[None]]).T.contiguous().sort().values
+        place = torch.searchsorted(sides, corners.flatten(0, 1).T.contiguous())
+        thresholds = pad(sides.T + levels, (0, len(goal.unit) - m)).maximum(goal.floor)
+        std = self._points.std[:, self._output]
+        leads = self._leads.diagonal(dim1=-2, dim2=-1).T.clamp_min(0).sqrt() + 1e-6 * std[:, :m]
+        above = self._above(thresholds.unsqueeze(-2), torch.cat([leads, std[:, m:]], dim=-1))
+        inside = above[:, 0, :, m:].prod(-1).unsqueeze(1)
+        for j in range(m):
+            low, high = above[..., j][:, place[j]].chunk(2, dim=1)
+            inside = inside * (low - high)
+        return inside.sum(1).clamp(0, 1) * ~problem.region.leaves_out(self._points.X)
+
+    def _above(self, thresholds: Tensor, std: Tensor) -> Tensor:
+        """The chance that each criterion of each drawn choice is above these values."""
+        criteria, surrogate, output = self._problem.criteria, self._problem.surrogate, self._output
+        weight = criteria.weight.sum(0)
+        y = (thresholds * self._goal.unit - criteria.offset) / weight
+        if (limits := surrogate.limits) is not None:
+            y = y.masked_fill(y > limits[1, output], math.inf).masked_fill(
+                y < limits[0, output], -math.inf
+            )
+        if surrogate.log_sign is not None:
+            y = signed_log(y, surrogate.log_sign[output])
+        return _tail((y - self._points.mean[:, output]) * (weight.sign() / std), self._freedom)
+
+    def _clump_sizes(self) -> Tensor:
+        """How many choices beat the front along with each one, because they are correlated
+        with it."""
+        chance, objective = self._chances[AT_STOP].clamp(1e-12, 0.99), self.challenges.objective
+        rows = arange(len(chance), chance)
+        covariance = self._leads[objective, rows] * (objective[:, None] == objective)
+        std = covariance.diagonal().clamp_min(1e-300).sqrt()
+        correlation, z = (covariance / std / std[:, None]).clamp(0, 0.9999), -ndtri(chance)
+        beyond = (phi(z) / chance).unsqueeze(
+            -1
+        )  # the mean of a normal value, given that it is above z
+        together = ndtr((correlation * beyond - z) / (1 - correlation.square()).sqrt())
+        return 1 + ((together - chance).clamp_min(0) * (rows[:, None] != rows)) @ self._inflation
+
+
+def _tail(z: Tensor, freedom: Tensor) -> Tensor:
+    """P(T > z) for Student's t of unit variance, by Wallace's normal approximation."""
+    normal = (z.square() / (freedom - 2)).log1p_().mul_((freedom - 0.5) / 2).sqrt_().copysign_(z)
+    return normal.erfc_().div_(2)
