@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import optuna
@@ -79,17 +81,16 @@ def _encoding(problem: Instance) -> InputTransform:
 
 
 def qlognehvi(model: Model, problem: Instance, X: Tensor) -> Tensor:
-    goal: dict[str, Any] = {"ref_point": problem.ref_point, "prune_baseline": True}
-    if problem.tolerance is not None:
-        objective = IdentityMCMultiOutputObjective(list(range(len(problem.epsilon))))
-        goal |= {"objective": objective, "constraints": problem.options["constraints"]}
+    goal = {"ref_point": problem.ref_point, "prune_baseline": True, **_outcomes(problem)}
     acqf = qLogNoisyExpectedHypervolumeImprovement(model, X_baseline=X, sampler=_sampler(), **goal)
-    return _maximise(acqf, problem, X)
+    return maximise(acqf, problem, X)
 
 
 def parego(model: Model, problem: Instance, X: Tensor) -> Tensor:
-    acqf = qLogNParEGO(model, X_baseline=X, sampler=_sampler(), prune_baseline=True)
-    return _maximise(acqf, problem, X)
+    acqf = qLogNParEGO(
+        model, X_baseline=X, sampler=_sampler(), prune_baseline=True, **_outcomes(problem)
+    )
+    return maximise(acqf, problem, X)
 
 
 def pesmo(model: Model, problem: Instance, X: Tensor) -> Tensor:
@@ -134,22 +135,29 @@ def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:
 def swapped_in(model: Model, problem: Instance, X: Tensor) -> Tensor:
     """`qlognehvi` with its one statement changed."""
     acqf = qEpsilonPAL(model, ref_point=problem.ref_point, **problem.options)
-    return _maximise(acqf, problem, X)
+    return maximise(acqf, problem, X)
 
 
 class OptunaStudy:
-    """Optuna's `GPSampler` with its defaults. It fits its own model, and takes no ref_point.
+    """Optuna's `GPSampler` with its own model. It has no argument for a reference point or for
+    the size of the noise, so if it `is_told`, ours takes the place of the point that it works out,
+    and it knows whether there is any noise.
 
     In a table it suggests a level of each input, and gets the nearest choice not yet measured.
     """
 
-    def __init__(self, problem: Instance, seed: int) -> None:
+    def __init__(self, problem: Instance, seed: int, is_told: bool) -> None:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._problem, self._m = problem, len(problem.epsilon)
         constraints = None if problem.tolerance is None else _constraints_of
+        is_exact = is_told and problem.tells_noise and not problem.noise_std.any()
         sampler = optuna.samplers.GPSampler(
-            seed=seed, n_startup_trials=1, constraints_func=constraints
+            seed=seed,
+            n_startup_trials=1,
+            deterministic_objective=is_exact,
+            constraints_func=constraints,
         )
+        self._is_told = is_told
         self._study = optuna.create_study(directions=["maximize"] * self._m, sampler=sampler)
         self._limits = problem.bounds.T.tolist()
         if problem.choices is not None:
@@ -159,7 +167,8 @@ class OptunaStudy:
 
     def ask(self, X_measured: Tensor) -> Tensor:
         trial, choices = self._study.ask(), self._problem.choices
-        x = like([self._suggest(trial)], X_measured)
+        with self._reference_point() if self._is_told else nullcontext():
+            x = like([self._suggest(trial)], X_measured)
         self._study.tell(trial, state=optuna.trial.TrialState.FAIL)  # `tell` enters the real one
         if choices is None:
             return x
@@ -173,6 +182,23 @@ class OptunaStudy:
             self._suggest(trial := self._study.ask())
             trial.set_user_attr("constraints", y[self._m :])
             self._study.tell(trial, y[: self._m])
+
+    def _reference_point(self) -> AbstractContextManager:
+        """Its own point serves until a result beats ours, since it needs one that does."""
+        acqf = importlib.import_module("optuna._gp.acqf")
+        if (own := getattr(acqf, "_get_reference_point", None)) is None:
+            raise InputError(
+                f"Optuna {optuna.__version__} can't be told a reference point. Upgrade it, or use the "
+                "method 'optuna-untold'."
+            )
+        Y = np.array([trial.values for trial in self._study.get_trials(False) if trial.values])
+        # It standardises the results, and minimises.
+        ours = (Y.mean(0) - self._problem.ref_point.cpu().numpy()) / Y.std(0).clip(1e-10)
+
+        def point(values: Tensor) -> np.ndarray:
+            return ours if (-values.numpy() < ours).all(-1).any() else own(values)
+
+        return patch.object(acqf, "_get_reference_point", point)
 
     def _suggest(self, trial: Any) -> list[float]:
         suggest = trial.suggest_float if self._problem.choices is None else trial.suggest_int
@@ -198,6 +224,13 @@ PROPOSERS: dict[str, Proposer] = {
 }
 
 
+def _outcomes(problem: Instance) -> dict[str, Any]:
+    if problem.tolerance is None:
+        return {}
+    objective = IdentityMCMultiOutputObjective(list(range(len(problem.epsilon))))
+    return {"objective": objective, "constraints": problem.options["constraints"]}
+
+
 def _constraints_of(trial: Any) -> list[float]:
     return trial.user_attrs.get("constraints", [])
 
@@ -206,7 +239,7 @@ def _sampler() -> SobolQMCNormalSampler:
     return SobolQMCNormalSampler(torch.Size([128]))
 
 
-def _maximise(acqf: AcquisitionFunction, problem: Instance, X: Tensor) -> Tensor:
+def maximise(acqf: AcquisitionFunction, problem: Instance, X: Tensor) -> Tensor:
     if (choices := problem.choices) is not None:
         return optimize_acqf_discrete(acqf, 1, choices[~rows_in(choices, X)], 256)[0]
     return optimize_acqf(acqf, problem.bounds, q=1, num_restarts=10, raw_samples=512)[0].detach()

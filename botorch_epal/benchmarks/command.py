@@ -14,10 +14,12 @@ from typing import Any
 import torch
 
 from botorch_epal.benchmarks import speed
+from botorch_epal.benchmarks.front import run_fronts
 from botorch_epal.benchmarks.phase_times import ask_costs, phase_times
 from botorch_epal.benchmarks.runner import run_benchmark
 from botorch_epal.benchmarks.suite import run_suite
 from botorch_epal.benchmarks.tables import layouts, public_table, read_table
+from botorch_epal.benchmarks.tutorial_loop import run_tutorials
 from botorch_epal.campaign.options.inputs import as_device
 from botorch_epal.exceptions import InputError
 
@@ -28,12 +30,16 @@ def bench(args: argparse.Namespace) -> None:
     sys.path.append(os.getcwd())
     torch.set_num_threads(args.threads)
     as_device(args.device)
+    if args.table is not None and args.suite != "compare":
+        raise InputError("--table goes with --suite compare, which is the default.")
     if args.suite == "phases":
         print(ask_costs(args.device), phase_times(args.cells, args.device), sep="\n\n")
     elif args.suite == "speed":
         print(speed.compare(args.device, args.tables))
     elif args.suite == "trust":
         _trust(args)
+    elif args.suite in ("front", "tutorial"):
+        _fixed_budget(args)
     else:
         _compare(args)
     if args.suite != "phases" and args.device != "cpu":
@@ -52,8 +58,6 @@ def _seeds(args: argparse.Namespace) -> range:
 
 
 def _trust(args: argparse.Namespace) -> None:
-    if args.table is not None:
-        raise InputError("--table goes with --suite compare, which is the default.")
     methods, seeds, output = args.methods or ["paths"], _seeds(args), Path(args.output)
     with _workers(args) as pool:
         print(
@@ -61,6 +65,15 @@ def _trust(args: argparse.Namespace) -> None:
                 args.problems, methods, seeds, args.tables, args.quick, args.budget, pool, output
             )
         )
+
+
+def _fixed_budget(args: argparse.Namespace) -> None:
+    chosen, output = (args.problems, args.methods, _seeds(args)), Path(args.output)
+    with _workers(args) as pool:
+        if args.suite == "front":
+            print(run_fronts(*chosen, args.tables, args.budget or 60, pool, output))
+        else:
+            print(run_tutorials(*chosen, args.device, pool, output))
 
 
 def _compare(args: argparse.Namespace) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,14 +54,23 @@ def named_function(name: str) -> Function:
     options = dict(zip(("dim", "num_objectives"), map(int, sizes), strict=False))
     default = {"dim": 6} if "dim" in inspect.signature(cls).parameters else {}
     problem = cls(negate=True, **STANDARD_SIZES.get(class_name, default) | options)
+    return of_botorch(problem)
+
+
+def of_botorch(problem: MultiObjectiveTestProblem) -> Function:
+    """BoTorch's test problems are all to be minimised, so this negates them if they don't."""
+    problem = copy.deepcopy(problem).to("cpu", torch.float64)
+    if not problem.negate:
+        problem.negate, problem.ref_point = True, -problem.ref_point
+    f, m = _OfBoTorch(problem), problem.num_objectives
     if isinstance(problem, ConstrainedBaseTestProblem):
-        return Function(_WithConstraints(problem), problem.bounds, problem.num_objectives)
+        return Function(f, problem.bounds, m)
     try:
         with seeded(0):
             front = problem.gen_pareto_front(5000)
     except NotImplementedError:
         front = None
-    return Function(problem, problem.bounds, problem.num_objectives, front, problem.ref_point)
+    return Function(f, problem.bounds, m, front, problem.ref_point)
 
 
 @dataclass(frozen=True)
@@ -73,11 +83,14 @@ class _OfPymoo:
 
 
 @dataclass(frozen=True)
-class _WithConstraints:
+class _OfBoTorch:
     problem: Any
 
     def __call__(self, X: Tensor) -> Tensor:
-        return torch.cat([self.problem(X), -self.problem.evaluate_slack(X)], dim=-1)
+        Y = self.problem(X, noise=False)
+        if not isinstance(self.problem, ConstrainedBaseTestProblem):
+            return Y
+        return torch.cat([Y, -self.problem.evaluate_slack(X, noise=False)], dim=-1)
 
 
 def twist(X: Tensor) -> Tensor:

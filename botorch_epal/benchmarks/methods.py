@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
-from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, usual_model
+from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, maximise, usual_model
 from botorch_epal.benchmarks.meters import Clock
-from botorch_epal.benchmarks.problems import Instance
+from botorch_epal.benchmarks.problems import Instance, imported
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
@@ -24,7 +27,10 @@ from botorch_epal.fitting import fit_model
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.reporting import result_of
 
-BASELINES = (*PROPOSERS, "optuna", "sobol")
+# A user's own, from a fitted model and its data.
+Acquisition: TypeAlias = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
+
+BASELINES = (*PROPOSERS, "optuna", "optuna-untold", "sobol")
 OURS = (
     r"epal(-hypervolume|-loop|-grid|-posterior|-paper(-\d+)?)?"
     r"|(loop-|confirm-)?(paths|posterior|paper)"
@@ -40,6 +46,10 @@ NO_STOP_SHRINK = 10
 class Method(Protocol):
     fitting: Clock
 
+    @property
+    def X(self) -> Tensor:
+        """The designs that were measured."""
+
     def ask(self) -> Tensor:
         """`1 x d`, or no rows once the method has stopped."""
 
@@ -48,16 +58,26 @@ class Method(Protocol):
     def result(self) -> ParetoResult: ...
 
 
-def check_method(name: str) -> None:
-    if name not in BASELINES and not re.fullmatch(OURS, name):
+def label(method: str | Acquisition) -> str:
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def check_method(name: str | Acquisition) -> None:
+    if isinstance(name, str) and ":" in name:
+        name = imported("method", name)
+    if callable(name):
+        return
+    if not isinstance(name, str) or name not in BASELINES and not re.fullmatch(OURS, name):
         raise InputError(
-            f"methods must be among {', '.join(BASELINES)}, {OUR_NAMES}; got {name!r}."
+            f"methods must be among {', '.join(BASELINES)}, {OUR_NAMES}, or 'module:function'; got {name!r}."
         )
 
 
-def make_method(name: str, problem: Instance, seed: int, stop: bool = True) -> Method:
+def make_method(name: str | Acquisition, problem: Instance, seed: int, stop: bool = True) -> Method:
     """Without `stop`, ours goes on for the whole budget, and gets a baseline's reference point."""
-    if name in BASELINES:
+    if isinstance(name, str) and ":" in name:
+        name = imported("method", name)
+    if not isinstance(name, str) or name in BASELINES:
         return Baseline(name, problem, seed)
     words = name.split("-")
     options: dict[str, Any] = problem.options | {"confirm": "confirm" in words}
@@ -87,6 +107,10 @@ class AskAndTell:
         model = problem.model or "independent"
         self._run = Run(RunState.first(settings, model, problem.num_initial, problem.told_noise))
         self._stop, self.fitting = stop, Clock()
+
+    @property
+    def X(self) -> Tensor:
+        return self._run.state.data.X
 
     def ask(self) -> Tensor:
         with self.fitting:
@@ -148,10 +172,16 @@ class BoTorchLoop(_Loop):
 class Baseline(_Loop):
     """It has no stop. Its result is what the default model certifies from its data."""
 
-    def __init__(self, name: str, problem: Instance, seed: int) -> None:
+    def __init__(self, name: str | Acquisition, problem: Instance, seed: int) -> None:
+        if name in ("pesmo", "usemo") and problem.tolerance is not None:
+            raise InputError(f"{name} takes no constraints, and {problem.name} has some.")
         super().__init__(problem, seed)
         self._name, self._seed = name, seed
-        self._study = OptunaStudy(problem, seed) if name == "optuna" else None
+        self._study = (
+            OptunaStudy(problem, seed, name == "optuna")
+            if name in ("optuna", "optuna-untold")
+            else None
+        )
 
     def ask(self) -> Tensor:
         problem, n = self.problem, len(self.X)
@@ -163,7 +193,13 @@ class Baseline(_Loop):
             return self._study.ask(self.X)
         with self.fitting:
             model = usual_model(problem, self.X, self.Y)
-        return PROPOSERS[self._name](model, problem, self.X)
+        if isinstance(self._name, str):
+            return PROPOSERS[self._name](model, problem, self.X)
+        if not isinstance(acqf := self._name(model, self.X, self.Y), AcquisitionFunction):
+            raise InputError(
+                f"{label(self._name)} must return an AcquisitionFunction, got {type(acqf).__name__}."
+            )
+        return maximise(acqf, problem, self.X)
 
     def tell(self, X: Tensor, Y: Tensor) -> None:
         super().tell(X, Y)

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.test_functions.base import MultiObjectiveTestProblem
 from torch import Tensor
 
 from botorch_epal import metrics
-from botorch_epal.benchmarks.functions import named_function
+from botorch_epal.benchmarks.functions import Function, named_function, of_botorch
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.campaign.options.inputs import Numbers, as_bounds, as_tensor, as_vector
 from botorch_epal.campaign.options.settings import Settings
@@ -31,6 +32,8 @@ class Problem:
     """A noise-free function to maximise, `n x d` to `n x m`. The benchmark adds the noise.
 
     Args:
+        constraints: A function from `n x d` to `n x c` numbers that are feasible at <= 0. They are
+            measured like outputs, with noise of 1% and a tolerance of 5% of their interquartile range.
         front: `n x m` true Pareto values. By default they are sought with about 200,000 calls.
         epsilon: By default 5% of each objective's range over the front.
         noise_std: By default 1% of that range.
@@ -42,6 +45,7 @@ class Problem:
     name: str
     f: Callable[[Tensor], Tensor]
     bounds: Numbers
+    constraints: Callable[[Tensor], Tensor] | None = field(default=None, kw_only=True)
     front: Numbers | None = field(default=None, kw_only=True)
     epsilon: Numbers | None = field(default=None, kw_only=True)
     noise_std: Numbers | None = field(default=None, kw_only=True)
@@ -119,14 +123,29 @@ class Instance:
         return max(metrics.epsilon_indicator(Y, front), -float(gaps(Y, front)[0].min()) / 2)
 
 
-def instantiate(problem: Problem | str, seed: int) -> Instance:
+def instantiate(problem: Problem | MultiObjectiveTestProblem | str, seed: int) -> Instance:
     """The paper's problem has ten functions, and seed s uses function s mod 10."""
     if isinstance(problem, str):
         if problem != "paper" and ":" not in problem:
             return _named(problem)
-        problem = paper_problem(seed % 10) if problem == "paper" else _imported(problem)
-    bounds = as_bounds(problem.bounds).cpu()
-    front = find_front(problem.f, bounds) if problem.front is None else problem.front
+        problem = paper_problem(seed % 10) if problem == "paper" else imported("problem", problem)
+    if isinstance(problem, MultiObjectiveTestProblem):
+        problem = _problem_of(type(problem).__name__, of_botorch(problem), problem.noise_std)
+    if not isinstance(problem, Problem):
+        raise InputError(
+            "A problem must be a name, a benchmarks.Problem or a MultiObjectiveTestProblem, got "
+            f"{type(problem).__name__}."
+        )
+    bounds, f, front = as_bounds(problem.bounds).cpu(), problem.f, problem.front
+    slack = bounds.new_empty(1, 0)
+    if problem.constraints is not None:
+        f, X = partial(_joined, problem.f, problem.constraints), Box(bounds).sample(4096, seed=0)
+        slack = f(X)[:, (m := as_tensor("f(X)", problem.f(X)).shape[-1]) :]
+        if not (slack <= 0).all(-1).any():
+            raise InputError(f"None of {len(X)} designs meets the constraints of {problem.name!r}.")
+        front = find_front(partial(_penalised, f, m), bounds) if front is None else front
+    front = find_front(f, bounds) if front is None else front
+    scale = slack.quantile(0.75, dim=0) - slack.quantile(0.25, dim=0) if slack.numel() else slack[0]
     front = as_tensor("front", front, bounds.device)
     spread = front.amax(0) - front.amin(0)
 
@@ -137,42 +156,53 @@ def instantiate(problem: Problem | str, seed: int) -> Instance:
 
     return Instance(
         name=problem.name,
-        function=problem.f,
+        function=f,
         bounds=bounds,
         front=pareto_front(front),
         epsilon=setting("epsilon", 0.05 * spread),
-        noise_std=setting("noise_std", 0.01 * spread),
+        noise_std=torch.cat([setting("noise_std", 0.01 * spread), 0.01 * scale]),
         ref_point=setting("ref_point", front.amin(0) - 0.1 * spread, signed=True),
         model=problem.model,
         num_initial=problem.num_initial,
+        tolerance=0.05 * scale if len(scale) else None,
     )
 
 
-def _imported(name: str) -> Problem:
+def imported(kind: str, name: str) -> Any:
     try:
-        found = pkgutil.resolve_name(name)
-    except (AttributeError, ImportError) as error:
-        raise InputError(f"problem {name!r} could not be imported: {error}.") from error
-    if not isinstance(found, Problem):
-        raise InputError(f"{name} must be a benchmarks.Problem, got {type(found).__name__}.")
-    return found
+        return pkgutil.resolve_name(name)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise InputError(f"{kind} {name!r} could not be imported: {error}.") from error
 
 
 @cache
 def _named(name: str) -> Instance:
-    """A constraint's noise is 1%, and its tolerance 5%, of its interquartile range."""
-    function = named_function(name)
-    f, bounds, m = function.f, function.bounds, function.num_objectives
-    front = (
-        find_front(partial(_penalised, f, m), bounds) if function.front is None else function.front
+    return instantiate(_problem_of(name, named_function(name)), 0)
+
+
+def _problem_of(name: str, function: Function, noise_std: Numbers | None = None) -> Problem:
+    f, m, bounds = function.f, function.num_objectives, function.bounds
+    has_constraints = f(bounds.mean(0, keepdim=True)).shape[-1] > m
+    return Problem(
+        name,
+        partial(_columns, f, slice(m)),
+        bounds,
+        constraints=partial(_columns, f, slice(m, None)) if has_constraints else None,
+        front=function.front,
+        noise_std=noise_std,
+        ref_point=function.ref_point,
     )
-    plain = instantiate(Problem(name, f, bounds, front=front, ref_point=function.ref_point), 0)
-    constraints = f(Box(bounds).sample(4096, seed=0))[:, m:]
-    if not constraints.numel():
-        return plain
-    spread = constraints.quantile(0.75, dim=0) - constraints.quantile(0.25, dim=0)
-    noise = torch.cat([plain.noise_std, 0.01 * spread])
-    return replace(plain, noise_std=noise, tolerance=0.05 * spread)
+
+
+def _columns(f: Callable[[Tensor], Tensor], which: slice, X: Tensor) -> Tensor:
+    return f(X)[:, which]
+
+
+def _joined(
+    f: Callable[[Tensor], Tensor], constraints: Callable[[Tensor], Tensor], X: Tensor
+) -> Tensor:
+    slack = as_tensor("constraints(X)", constraints(X)).reshape(len(X), -1)
+    return torch.cat([as_tensor("f(X)", f(X)), slack], dim=-1)
 
 
 def _penalised(f: Callable[[Tensor], Tensor], m: int, X: Tensor) -> Tensor:

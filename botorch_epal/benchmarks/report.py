@@ -38,7 +38,7 @@ def table(records: Records) -> str:
         for columns in (QUALITY, SCORES | COST):
             rows = [
                 [method, str(len(runs)), str(sum(run["stopped"] for run in runs))]
-                + [_interval([run[key] for run in runs]) for key in columns]
+                + [interval([run[key] for run in runs]) for key in columns]
                 for method, runs in grouped(of_problem, "method").items()
             ]
             lines += ["", markdown(["Method", "Runs", "Stops", *columns.values()], rows)]
@@ -96,7 +96,7 @@ def grouped(records: Records, key: str) -> dict[str, Records]:
     return groups
 
 
-def _interval(values: list[float]) -> str:
+def interval(values: list[float]) -> str:
     mean = f"{np.mean(values):.3g}" if abs(np.mean(values)) < 999 else f"{np.mean(values):.0f}"
     if len(values) < 2 or not np.isfinite(values).all():
         return mean

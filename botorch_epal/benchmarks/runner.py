@@ -13,15 +13,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from botorch.test_functions.base import MultiObjectiveTestProblem
 from botorch.utils.sampling import manual_seed
 from tqdm.auto import tqdm
 
 from botorch_epal.benchmarks import report
 from botorch_epal.benchmarks.baselines import qlognehvi, usual_model
 from botorch_epal.benchmarks.meters import Clock, peak_memory
-from botorch_epal.benchmarks.methods import Method, check_method, make_method
+from botorch_epal.benchmarks.methods import Acquisition, Method, check_method, label, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
-from botorch_epal.benchmarks.scoring import look, score
+from botorch_epal.benchmarks.scoring import look, regret, score
 from botorch_epal.campaign.options.inputs import as_count, as_device
 from botorch_epal.exceptions import InputError
 
@@ -41,8 +42,8 @@ class Benchmark:
 
 
 def run_benchmark(
-    problems: Sequence[str | Problem | Instance],
-    methods: Sequence[str] = ("epal", "qlognehvi", "sobol"),
+    problems: Sequence[str | Problem | MultiObjectiveTestProblem | Instance],
+    methods: Sequence[str | Acquisition] = ("epal", "qlognehvi", "sobol"),
     *,
     seeds: int | Iterable[int] = 3,
     budget: int = 60,
@@ -55,8 +56,9 @@ def run_benchmark(
     """Run each method on each problem, once for each seed.
 
     Args:
-        problems: "paper", names of BoTorch's multi-objective test problems, or `Problem`s.
-        methods: Names from docs/benchmarks.md.
+        problems: "paper", BoTorch's multi-objective test problems or their names, or `Problem`s.
+        methods: Names from docs/benchmarks.md, or functions `(model, train_X, train_Y)` that return
+            an acquisition function. Those get the model and the optimiser that qLogNEHVI gets.
         seeds: A number of seeds, or the seeds themselves.
         budget: Evaluations that a run may use.
         stop: Whether "epal" ends at its certified stop. Otherwise it spends the whole budget
@@ -66,8 +68,14 @@ def run_benchmark(
         output: A folder for raw results, a table and plots. Runs found there are not repeated.
         progress: Whether to show a bar. By default, only in terminals and notebooks.
     """
-    problems = [problems] if isinstance(problems, str | Problem) else problems
-    methods = [methods] if isinstance(methods, str) else methods
+    problems = (
+        [problems] if isinstance(problems, str | Problem | MultiObjectiveTestProblem) else problems
+    )
+    methods = [methods] if isinstance(methods, str) or callable(methods) else methods
+    if len({label(method) for method in methods}) < len(set(methods)):
+        raise InputError(
+            "Two of the methods have the same name. Define each as a function of its own."
+        )
     chosen = list(range(as_count("seeds", seeds, 1)) if isinstance(seeds, int) else seeds)
     budget = as_count("budget", budget, 2)
     # Working out a front once, here, also shows a wrong name before anything runs.
@@ -95,13 +103,15 @@ def run_benchmark(
 
 
 def run_jobs(
-    jobs: list[Job], executor: Executor | None, folder: Path | None, progress: bool | None = None
+    jobs: Sequence[Any],
+    executor: Executor | None,
+    folder: Path | None,
+    progress: bool | None = None,
 ) -> list[dict[str, Any]]:
     """Each job's record. Those in `folder` are read, and the others are saved there as they end."""
     if not jobs:
         raise InputError("problems, methods and seeds must not be empty.")
     for job in jobs:
-        check_method(job.method)
         as_device(job.device)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -142,15 +152,19 @@ class Job:
     """One run of one method, checked against the truth as it goes."""
 
     problem: Instance
-    method: str
+    method: str | Acquisition
     seed: int
     budget: int
     stop: bool = True
     device: str = "cpu"
+    is_certified: bool = True  # otherwise only its measured designs are scored
+
+    def __post_init__(self) -> None:
+        check_method(self.method)
 
     @property
     def name(self) -> str:
-        parts = [self.problem.name, self.method, f"budget{self.budget}", f"seed{self.seed}"]
+        parts = [self.problem.name, label(self.method), f"budget{self.budget}", f"seed{self.seed}"]
         return re.sub(
             r"[^\w-]", "_", "_".join([*parts, self.device] + ["nostop"] * (not self.stop))
         )
@@ -172,13 +186,16 @@ class Job:
                 for n, seconds in take_steps(method, problem, self.seed, self.budget):
                     steps.append(seconds)
                     fitting = method.fitting.seconds
-                    if n >= next_look:
+                    if n >= next_look and self.is_certified:
                         looks.append(look(problem, method.result()))
                         method.fitting.seconds, next_look = fitting, LOOK_GROWTH * n
-                result = method.result()
+                result = method.result() if self.is_certified else None
+            figures = {"measured_regret": regret(problem, method.X), "train_X": method.X.tolist()}
+            if result is not None:
+                figures = {"looks": [*looks, look(problem, result)]} | score(problem, result)
             return {
                 "problem": problem.name,
-                "method": self.method,
+                "method": label(self.method),
                 "seed": self.seed,
                 "budget": self.budget,
                 "device": self.device,
@@ -186,8 +203,7 @@ class Job:
                 "fit_seconds": fitting if steps else 0.0,
                 "propose_seconds": sum(steps) - fitting if steps else 0.0,
                 "peak_megabytes": peak.megabytes,
-                "looks": [*looks, look(problem, result)],
-            } | score(problem, result)
+            } | figures
 
 
 def _saved(job: Job, folder: Path | None) -> dict[str, Any] | None:
@@ -199,7 +215,7 @@ def _saved(job: Job, folder: Path | None) -> dict[str, Any] | None:
     )
     if saved.shape != wanted.shape or not torch.allclose(saved, wanted):
         raise InputError(
-            f"{path} is a run of another problem named {job.problem.name!r}: its bounds, epsilon, "
+            f"{path} is a run of another problem of that name: its bounds, epsilon, "
             "noise_std or ref_point differ. Choose another output folder."
         )
     return record

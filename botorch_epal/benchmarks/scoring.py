@@ -77,14 +77,16 @@ def _certified(problem: Instance, result: ParetoResult) -> float:
 
 def regret(problem: Instance, X: Tensor) -> float:
     """The hypervolume that the feasible designs among `X` miss, in percent of the front's."""
-    ref, Y = problem.ref_point.cpu().numpy(), problem.f(X) if len(X) else problem.front[:0]
-    Y = Y[(Y[:, len(ref) :] <= 0).all(-1), : len(ref)]
-    # The exact volume of a large front is out of reach above four objectives.
-    volume: Any = (
-        moocore.hypervolume if len(ref) <= 4 else partial(moocore.hv_approx, nsamples=16384)
-    )
+    m, Y = len(problem.ref_point), problem.f(X) if len(X) else problem.front[:0]
     found, best = (
-        volume(points.cpu().numpy(), ref=ref, maximise=True) if len(points) else 0.0
-        for points in (Y, problem.front)
+        hypervolume(x, problem.ref_point) for x in (Y[(Y[:, m:] <= 0).all(-1), :m], problem.front)
     )
     return 100 * (1 - found / best) if best else float("nan")
+
+
+def hypervolume(Y: Tensor, ref_point: Tensor) -> float:
+    # The exact volume of a large front is out of reach above four objectives.
+    volume: Any = (
+        moocore.hypervolume if len(ref_point) <= 4 else partial(moocore.hv_approx, nsamples=16384)
+    )
+    return volume(Y.cpu().numpy(), ref=ref_point.cpu().numpy(), maximise=True) if len(Y) else 0.0

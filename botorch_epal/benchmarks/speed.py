@@ -7,32 +7,21 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+from botorch_epal.benchmarks.front import STANDARD
 from botorch_epal.benchmarks.methods import make_method
 from botorch_epal.benchmarks.problems import Instance, instantiate
 from botorch_epal.benchmarks.report import markdown
 from botorch_epal.benchmarks.runner import take_steps, warm_up_qlognehvi
 from botorch_epal.benchmarks.tables import public_table
-from botorch_epal.benchmarks.tutorial_loop import NOISE_STD, run_loop
 
-STANDARD = ("BraninCurrin", "ZDT1", "VehicleSafety", "DTLZ2")
 TABLE = "spector_mm"
-LOOP_STEPS, RUN_BUDGET = 12, 60
+RUN_BUDGET = 60
 
 
 def compare(device: str, tables: Path | None) -> str:
     rows = []
     with warnings.catch_warnings(action="ignore"):
         warm_up_qlognehvi(instantiate("BraninCurrin", 0).to(device))
-        for name in NOISE_STD:
-            theirs = run_loop(name, "qlognehvi", LOOP_STEPS, 0, device)
-            swapped, with_ours = (
-                run_loop(name, way, LOOP_STEPS, 0, device) for way in ("swap", "fit_model")
-            )
-            rows += [
-                (f"Tutorial loop, {name}", "qLogNEHVI", swapped.total, theirs.total),
-                ("The same without fitting", "qLogNEHVI", swapped.acquiring, theirs.acquiring),
-                ("The same with `fit_model`", "qLogNEHVI", with_ours.total, theirs.total),
-            ]
         peers = [(instantiate(name, 0), "optuna") for name in STANDARD]
         for problem, peer in peers + (
             [(public_table(tables, TABLE), "qlognehvi")] if tables else []

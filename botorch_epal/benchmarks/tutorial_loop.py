@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+import math
+import statistics
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
@@ -15,62 +22,138 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions.multi_objective import C2DTLZ2, BraninCurrin
 from botorch.utils.sampling import manual_seed
 from gpytorch.mlls import SumMarginalLogLikelihood
+from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.meters import Clock
+from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.benchmarks.report import grouped, interval, markdown
+from botorch_epal.benchmarks.runner import run_jobs, warm_up_qlognehvi
+from botorch_epal.benchmarks.scoring import hypervolume
 from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.utils.tensors import like
+from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
 
-BATCH_SIZE, OPTIONS = 4, {"batch_limit": 5, "maxiter": 200}
-NOISE_STD = {"BraninCurrin": [0.174, 0.045], "C2DTLZ2": [0.01, 0.01, 0.01]}
+OPTIONS = {"batch_limit": 5, "maxiter": 200}
+WAYS = ("qlognehvi", "swap", "fit_model")
 
 
 @dataclass(frozen=True)
-class LoopCost:
-    fitting: float  # seconds
-    acquiring: float
+class Tutorial:
+    q: int
+    steps: int
+    noise_std: tuple[float, ...] | None  # None in the constrained one, whose models infer it
+
+
+TUTORIALS = {
+    "BraninCurrin": Tutorial(4, 12, (15.19, 0.63)),
+    "C2DTLZ2": Tutorial(2, 20, None),
+    "BraninCurrin/1%": Tutorial(4, 12, (0.174, 0.045)),
+}
+
+
+def run_tutorials(
+    names: Sequence[str] | None,
+    ways: Sequence[str] | None,
+    seeds: Sequence[int],
+    device: str,
+    executor: Executor | None,
+    output: Path,
+) -> str:
+    """Markdown: each way's hypervolume gap and time, and both against those of the first way."""
+    names, ways = names or list(TUTORIALS), ways or WAYS[:2]
+    for given, known in ((names, TUTORIALS), (ways, WAYS)):
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"The tutorial suite has {', '.join(known)}; got {unknown[0]!r}.")
+    jobs = [Loop(name, way, seed, device) for seed in seeds for name in names for way in ways]
+    rows = []
+    for name, records in grouped(run_jobs(jobs, executor, output / "tutorial"), "problem").items():
+        first = (by_way := grouped(records, "method"))[ways[0]]
+        for way, runs in by_way.items():
+            behind = [
+                run["log_gap"] - other["log_gap"] for run, other in zip(runs, first, strict=True)
+            ]
+            faster = [_mean(first, key) / _mean(runs, key) for key in ("seconds", "acquiring")]
+            figures = [interval([run[key] for run in runs]) for key in ("log_gap", "seconds")]
+            against = (
+                [interval(behind), *(f"{x:.1f}" for x in faster)] if runs is not first else [""] * 3
+            )
+            rows.append([name, way, *figures, *against])
+    header = ["Tutorial", "Way", "log₁₀ gap", "Seconds", "Gap's difference", "Times faster"]
+    return markdown([*header, "Without fitting"], rows)
+
+
+def _mean(runs: list[dict[str, Any]], key: str) -> float:
+    return statistics.mean(run[key] for run in runs)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`qEpsilonPAL` gets qLogNEHVI's arguments and the bounds, and is asked if it is done."""
+
+    problem: str
+    method: str
+    seed: int
+    device: str
 
     @property
-    def total(self) -> float:
-        return self.fitting + self.acquiring
-
-
-def run_loop(name: str, way: str, steps: int, seed: int, device: str) -> LoopCost:
-    """`way` is "qlognehvi", "swap" or "fit_model". The last two ask at each step if it is done."""
-    is_constrained = name == "C2DTLZ2"
-    problem = C2DTLZ2(4, 2, negate=True) if is_constrained else BraninCurrin(negate=True)
-    bounds = problem.to(device).bounds
-    noise, fitting, acquiring = bounds.new_tensor(NOISE_STD[name]), Clock(), Clock()
-    goal: dict[str, Any] = {"ref_point": problem.ref_point, "prune_baseline": True}
-    if is_constrained:
-        goal["objective"] = IdentityMCMultiOutputObjective(outcomes=[0, 1])
-        goal["constraints"] = [lambda Y: Y[..., -1]]
-
-    def measure(X: torch.Tensor) -> torch.Tensor:
-        Y = (
-            torch.cat([problem(X), -problem.evaluate_slack(X)], -1)
-            if is_constrained
-            else problem(X)
+    def name(self) -> str:
+        return (
+            f"{self.problem.replace('/1%', '_quiet')}_{self.method}_seed{self.seed}_{self.device}"
         )
-        return Y + noise * torch.randn_like(Y)
 
-    with manual_seed(seed):
-        Y = measure(X := Box(bounds).sample(2 * (problem.dim + 1), seed))
-        for _ in range(steps):
-            with fitting:
-                if way == "fit_model":
-                    model = fit_model(X, Y, bounds, noise_std=noise)
-                else:
-                    pairs = zip(Y.split(1, -1), noise.square(), strict=True)
-                    model = ModelListGP(*(SingleTaskGP(X, y, v.expand_as(y)) for y, v in pairs))
-                    fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
-            goal |= {"X_baseline": X, "sampler": SobolQMCNormalSampler(torch.Size([128]))}
-            with acquiring:
-                if way != "qlognehvi":
-                    acqf = qEpsilonPAL(model, bounds, **goal)
-                    _ = acqf.done
-                else:
-                    acqf = qLogNoisyExpectedHypervolumeImprovement(model, **goal)
-                new = optimize_acqf(acqf, bounds, BATCH_SIZE, 10, 512, OPTIONS, sequential=True)[0]
-            X, Y = torch.cat([X, new]), torch.cat([Y, measure(new)])
-    return LoopCost(fitting.seconds, acquiring.seconds)
+    @property
+    def protocol(self) -> list[float]:
+        tutorial = TUTORIALS[self.problem]
+        return [tutorial.q, tutorial.steps, *(tutorial.noise_std or ())]
+
+    def __call__(self) -> dict[str, Any]:
+        tutorial, fitting, acquiring = TUTORIALS[self.problem], Clock(), Clock()
+        problem = BraninCurrin(negate=True) if tutorial.noise_std else C2DTLZ2(4, 2, negate=True)
+        bounds, rng = problem.to(self.device).bounds, np.random.default_rng([self.seed, 1])
+        noise = tutorial.noise_std and bounds.new_tensor(tutorial.noise_std)
+        goal: dict[str, Any] = {"ref_point": problem.ref_point, "prune_baseline": True}
+        if noise is None:
+            goal["objective"] = IdentityMCMultiOutputObjective(outcomes=[0, 1])
+            goal["constraints"] = [lambda Y: Y[..., -1]]
+
+        def measure(X: Tensor) -> Tensor:
+            if noise is None:
+                return torch.cat([problem(X), -problem.evaluate_slack(X)], dim=-1)
+            return problem(X) + like(noise, X) * like(rng.normal(size=(len(X), 2)), X)
+
+        with warnings.catch_warnings(action="ignore"), manual_seed(self.seed):
+            if self.method == "qlognehvi":
+                warm_up_qlognehvi(instantiate("ZDT1", 0).to(self.device))
+            Y = measure(X := Box(bounds).sample(2 * (problem.dim + 1), self.seed))
+            for _ in range(tutorial.steps):
+                with fitting:
+                    model = self._model(X, Y, bounds, noise)
+                goal |= {"X_baseline": X, "sampler": SobolQMCNormalSampler(torch.Size([128]))}
+                with acquiring:
+                    if self.method == "qlognehvi":
+                        acqf = qLogNoisyExpectedHypervolumeImprovement(model, **goal)
+                    else:
+                        _ = (acqf := qEpsilonPAL(model, bounds, **goal)).done
+                    new = optimize_acqf(
+                        acqf, bounds, tutorial.q, 10, 512, OPTIONS, sequential=True
+                    )[0]
+                X, Y = torch.cat([X, new]), torch.cat([Y, measure(new)])
+        found = hypervolume(problem(X)[(Y[:, 2:] <= 0).all(-1)], problem.ref_point)
+        return {
+            "problem": self.problem,
+            "method": self.method,
+            "protocol": self.protocol,
+            "log_gap": math.log10(problem.max_hv - found),
+            "seconds": fitting.seconds + acquiring.seconds,
+            "acquiring": acquiring.seconds,
+            "train_X": X.tolist(),
+        }
+
+    def _model(self, X: Tensor, Y: Tensor, bounds: Tensor, noise: Any) -> Any:
+        if self.method == "fit_model":
+            return fit_model(X, Y, bounds, noise_std=noise)
+        variances = [None] * 3 if noise is None else noise.square().expand_as(Y).split(1, -1)
+        model = ModelListGP(*map(SingleTaskGP, [X] * 3, Y.split(1, -1), variances))
+        return fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model)).model
