@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Unpack
+from typing import Any, Unpack
 
 from botorch.acquisition.multi_objective.base import MultiObjectiveAnalyticAcquisitionFunction
 from botorch.models.model import Model
@@ -16,13 +16,26 @@ from botorch_epal.campaign.options.inputs import Numbers, as_batch_size
 from botorch_epal.campaign.options.settings import Options
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.policies.legality import leads_inside, penalty
+from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import exact_arithmetic
-from botorch_epal.exceptions import InputError
+from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
 
 # L-BFGS stops at a gain of about 10⁻⁹, which is below the rounding in a tight posterior's variance.
 # Its line search would fail there, so the score is scaled until it stops first.
 SCALE = 0.01
+# The first so many designs show whether an optimiser knows the constraints on inputs.
+NUM_CHECKED = 128
+RIGHT_CALL = (
+    "qEpsilonPAL takes the 2 x d bounds second, or choices=, and all else by name. In place of "
+    "qLogNEHVI(model, ref_point, X), write qEpsilonPAL(model, bounds, ref_point=ref_point)."
+)
+CANNOT_LEAD = (
+    "The optimiser is trying designs that break this qEpsilonPAL's equality constraints, levels, "
+    "choices or constraints without a gradient. A score can't lead it back to those, so its "
+    "proposals may be illegal. Tell the optimiser the same constraints, or use propose()."
+)
 
 
 @manual.explains(manual.OPTIONS)
@@ -33,30 +46,52 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         model: A fitted BoTorch model. It is read once, here, and never changed.
         X_pending: Designs being evaluated. They steer proposals, and are no evidence. Default None.
         X_failed: Designs whose evaluation failed. Default None.
-        X_baseline: Ignored. The measured designs are read from `model`.
-        sampler: Ignored. The score is in closed form.
-        prune_baseline: Ignored. Dominated designs are always dropped.
-        cache_root: Ignored. The Cholesky factor is always cached.
+        X_baseline: No effect. The measured designs are read from `model`.
+        sampler: No effect. The score is in closed form, given draws of its own at those designs.
+        prune_baseline: No effect. Designs that are surely dominated are always dropped.
+        cache_root: No effect. The Cholesky factor is always cached.
+        eta: No effect. A constraint counts by its probability, and not by a sigmoid of samples.
+        alpha: No effect. The partition of the front is exact, up to its 192 largest boxes.
+        cache_pending: No effect, and neither have the next two. Pending designs always join the
+            measured ones in the draws.
+        max_iep: No effect.
+        incremental_nehvi: No effect.
+        tau_relu: No effect, and neither have the next two. No sample has to be smoothed.
+        tau_max: No effect.
+        fat: No effect.
+        marginalize_dim: No effect. An ensemble's members are found without it.
     """
 
     def __init__(
         self,
         model: Model,
         bounds: Numbers | None = None,
-        *,
+        *misplaced: object,
         X_pending: Tensor | None = None,
         X_failed: Numbers | None = None,
         X_baseline: Tensor | None = None,
         sampler: object = None,
         prune_baseline: bool = True,
         cache_root: bool | None = None,
+        eta: Tensor | float = 1e-3,
+        alpha: float = 0.0,
+        cache_pending: bool = True,
+        max_iep: int = 0,
+        incremental_nehvi: bool = True,
+        tau_relu: float = 1e-6,
+        tau_max: float = 1e-3,
+        fat: bool = True,
+        marginalize_dim: int | None = None,
         **options: Unpack[Options],
     ) -> None:
+        if misplaced or _is_vector(bounds) or (bounds is None and options.get("choices") is None):
+            raise InputError(RIGHT_CALL)
         settings, analysis = analyse_model(model, bounds, X_failed, options)
         super().__init__(model)
         self._settings, self._analysis = settings, analysis
-        self._held: Tensor
-        self._held_values: Tensor
+        self._held: list[tuple[int, float]] = []
+        self._is_confined = settings.inequalities is not None or bool(settings.curves)
+        self._unchecked = NUM_CHECKED * (type(settings.space) is not Box)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -90,14 +125,31 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         if X.shape[-1] != (d := self._pending.shape[-1]):
             raise InputError(f"X must have shape batch x q x {d}, got {tuple(X.shape)}.")
         designs = self._settings.pin(X.flatten(0, -3).to(self._pending))
-        first = designs.detach().flatten(0, 1)
+        first, space = designs.detach().flatten(0, 1), self._settings.space
         # The score follows the inputs that an optimiser holds fixed, until it lets one of them go.
-        if self._score is None or (first[:, self._held] != self._held_values).any():
+        if self._score is None or any((first[:, i] != x).any() for i, x in self._held):
             is_held = (first == first[0]).all(0)
-            self._held = is_held & ~is_held.all()
-            self._held_values = first[0, self._held]
+            inputs = (is_held & ~is_held.all()).nonzero()[:, 0].tolist()
+            self._held = [(i, float(first[0, i])) for i in inputs]
             with exact_arithmetic():
                 self._score = self._analysis.score(self._pending, first)
+            self._is_confined |= not Box.contains(space, first).all()  # its bounds are wider
         with exact_arithmetic(with_gradients=True):
             score = self._score(designs)
+            if self._is_confined:
+                score = score - penalty(space, designs.flatten(0, 1)).view(len(designs), -1).sum(-1)
+        # BoTorch hides warnings from its gradient steps, so its raw samples are checked instead.
+        if self._unchecked > 0 and not X.requires_grad:
+            self._unchecked -= len(first)
+            with exact_arithmetic():
+                if not leads_inside(space, first[:NUM_CHECKED]):
+                    self._unchecked = 0
+                    warn(CANNOT_LEAD)
         return (SCALE * score).view(X.shape[:-2]).to(X)
+
+
+def _is_vector(bounds: Any) -> bool:
+    """As a reference point is."""
+    if isinstance(bounds, list | tuple):
+        return all(isinstance(x, int | float) for x in bounds)
+    return getattr(bounds, "ndim", None) == 1

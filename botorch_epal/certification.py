@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 from botorch.models.model import Model
@@ -21,12 +22,8 @@ from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, trai
 from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import warn
 from botorch_epal.result import ParetoResult
+from botorch_epal.results.advice import has_known_noise, model_advice
 from botorch_epal.results.reporting import report
-
-TRY_FIT_MODEL = (
-    "This is a model that you fitted yourself. botorch_epal.fit_model gives the default model for "
-    "the same data, which usually reaches a stop with far fewer evaluations."
-)
 
 
 @manual.explains(manual.OPTIONS)
@@ -63,7 +60,7 @@ def analyse_model(
         # A single fit understates its own error, and the band is wide enough to absorb that. But it
         # has no bound for our own kernel, or for a posterior that is not Gaussian.
         is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
-        if is_ours or not surrogate.is_gaussian:
+        if is_ours or not surrogate.is_gaussian or surrogate.perturb is not None:
             settings = replace(settings, method=method_for("paths", settings.delta))
     data = Observations(*training_data(model, surrogate, settings.probes))
     X = data.X
@@ -87,4 +84,6 @@ def conclude(settings: Settings, analysis: Analysis, model: Model) -> ParetoResu
     result = report(settings, analysis, status, {}, data.Y, record_of(settings, data))
     if status != Status.running or isinstance(model, EnsembleModel) or not len(data):
         return result
-    return replace(result, caveats=(*result.caveats, TRY_FIT_MODEL))
+    return replace(
+        result, _advice=partial(model_advice, settings, analysis, has_known_noise(model))
+    )

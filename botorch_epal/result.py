@@ -126,6 +126,7 @@ class ParetoResult:
     _outcome: Outcome | None = None
     _chance_of: Callable[[Outcome], float] | None = None
     _is_shortlist: bool = False
+    _advice: Callable[[], str] = str  # worked out only for the printout
 
     @property
     def converged(self) -> bool:
@@ -182,6 +183,10 @@ class ParetoResult:
 
     def _repr_html_(self) -> str:
         return self._standing().as_html()
+
+    @cached_property
+    def _model_advice(self) -> str:
+        return self._advice()
 
     @property
     def _labels(self) -> list[Hashable]:
@@ -292,6 +297,7 @@ class ParetoResult:
             shortlist=short._table(columns),
             better_measured=self._trials_at(better)[list(dict.fromkeys([*inputs, *self._labels]))],
             caveats=self.caveats,
+            model_advice=self._model_advice,
         )
 
 

@@ -1,17 +1,21 @@
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import pytest
 import torch
-from botorch.test_functions import BraninCurrin
+from botorch.acquisition import PosteriorMean
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.test_functions import BraninCurrin, ConstrainedBraninCurrin
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
-from botorch_epal.benchmarks import Problem, cli, phase_times, run_benchmark
+from botorch_epal.benchmarks import Problem, cli, phase_times, run_benchmark, tutorial_loop
 from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.benchmarks.runner import Job
 from botorch_epal.benchmarks.scoring import first_good_enough
 from botorch_epal.benchmarks.suite import load_problem
 from botorch_epal.benchmarks.tables import read_table
@@ -83,6 +87,62 @@ def test_the_trust_suite_scores_stops_and_resumes(tmp_path, capsys):
     assert first.count("| sort_256 | 1 | 1 | 0 |") == 2 and "where both stop" in first
     cli.main(arguments)
     assert capsys.readouterr().out == first == (tmp_path / "trust.md").read_text("utf-8") + "\n"
+
+
+def mean_of_the_first(model, X, Y):
+    return PosteriorMean(model, ScalarizedPosteriorTransform(torch.eye(Y.shape[-1])[0].to(Y)))
+
+
+def test_it_takes_botorchs_problems_constraints_and_an_acquisition_of_ones_own(tmp_path, capsys):
+    cut = Problem("cut", two_bowls, UNIT_1D, constraints=lambda X: X - 0.5)
+    assert instantiate(cut, 0).front[:, 1].max() == pytest.approx(-0.04, abs=1e-3)
+    flipped, named = instantiate(BraninCurrin(noise_std=0.5), 0), instantiate("BraninCurrin", 0)
+    assert (
+        torch.equal(flipped.f(grid(2, 3)), named.f(grid(2, 3)))
+        and flipped.noise_std.tolist() == [0.5] * 2
+    )
+    assert torch.equal(flipped.ref_point, named.ref_point)
+    records = run_benchmark(
+        [cut, ConstrainedBraninCurrin()], [mean_of_the_first, "parego"], seeds=1, budget=7
+    ).records
+    assert [len(record["train_Y"][0]) for record in records] == [3] * 4
+    assert records[0]["method"] == "mean_of_the_first" and records[0]["train_X"][
+        -1
+    ] == pytest.approx([0.2], abs=0.1)
+    with pytest.raises(InputError, match="must return an AcquisitionFunction"):
+        run_benchmark([BOWLS], lambda *_: None, seeds=1, budget=5)
+    arguments = "--suite front --problems test_benchmarks:BOWLS --seeds 2 --budget 6 --methods epal"
+    cli.main(
+        [
+            "bench",
+            *arguments.split(),
+            "test_benchmarks:mean_of_the_first",
+            "--output",
+            str(tmp_path),
+        ]
+    )
+    assert "| bowls |" in (out := capsys.readouterr().out) and "geometric mean" in out
+
+
+def test_optuna_is_told_the_reference_point():
+    """It covers only the second bowl's end of the front."""
+    problem = instantiate(replace(BOWLS, ref_point=[-1, -0.01], noise_std=0), 0)
+    told, untold = (
+        double(Job(problem, name, 0, 12, is_certified=False)()["train_X"][6:])
+        for name in ("optuna", "optuna-untold")
+    )
+    assert told.median() > 0.59 > untold.median()
+
+
+def test_the_tutorial_suite_keeps_its_runs(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(tutorial_loop.TUTORIALS, "C2DTLZ2", tutorial_loop.Tutorial(1, 1, None))
+    arguments = (
+        "bench --suite tutorial --problems C2DTLZ2 --methods swap fit_model --seeds 1 --output"
+    )
+    cli.main([*arguments.split(), str(tmp_path)])
+    first = capsys.readouterr().out
+    cli.main([*arguments.split(), str(tmp_path)])
+    assert capsys.readouterr().out == first and "| C2DTLZ2 | fit_model | -" in first
 
 
 def test_a_relative_epsilon_and_the_first_good_front(tmp_path):

@@ -144,7 +144,6 @@ def test_models_that_are_read_through_their_posterior_are_checked_or_say_so():
     kernel.lengthscale = 3.0
     result = certify(SingleTaskGP(X, Y, 1e-4 + 0 * Y, covar_module=kernel), UNIT_1D, epsilon=0.3)
     assert not result.converged and has_caveat(result, "fails its checks")
-    assert has_caveat(result, "fit_model")
     variational = ModelList(*(SingleTaskVariationalGP(X, y) for y in Y.split(1, -1)))
     assert has_caveat(certify(variational, UNIT_1D, epsilon=0.3, max_cells=99), "not checked")
 
@@ -179,3 +178,11 @@ def test_a_botorch_loop_with_it_stops_truly(policy):
         X = torch.cat([X, optimize_acqf(acqf, UNIT_2D, 2, 3, 64, {"maxiter": 20})[0]])
     assert acqf.result.converged
     assert_promise(two_bowls(acqf.result.X), two_bowls(grid(2)), double(0.03))
+
+
+def test_the_printout_says_when_it_would_help():
+    X = points(16, 2)
+    poor, good = (smooth_model(X, two_bowls(X), 0.02, lengthscale) for lengthscale in (0.1, 1.0))
+    assert "fit_model would help" in repr(certify(poor, UNIT_2D, epsilon=0.01, method="paths"))
+    assert "fit_model" not in repr(certify(good, UNIT_2D, epsilon=0.01, method="paths"))
+    assert "method='paths', which" in repr(certify(good, UNIT_2D, epsilon=0.01, max_cells=500))

@@ -45,6 +45,7 @@ from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.tensors import like, rows_in
+from botorch_epal.exceptions import InputError
 
 Proposer = Callable[[Model, Instance, Tensor], Tensor]
 
@@ -188,8 +189,8 @@ class OptunaStudy:
         acqf = importlib.import_module("optuna._gp.acqf")
         if (own := getattr(acqf, "_get_reference_point", None)) is None:
             raise InputError(
-                f"Optuna {optuna.__version__} can't be told a reference point. Upgrade it, or use the "
-                "method 'optuna-untold'."
+                f"Optuna {optuna.__version__} can't be told a reference point. Upgrade it, or "
+                "use the method 'optuna-untold'."
             )
         Y = np.array([trial.values for trial in self._study.get_trials(False) if trial.values])
         # It standardises the results, and minimises.

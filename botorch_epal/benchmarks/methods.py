@@ -69,7 +69,8 @@ def check_method(name: str | Acquisition) -> None:
         return
     if not isinstance(name, str) or name not in BASELINES and not re.fullmatch(OURS, name):
         raise InputError(
-            f"methods must be among {', '.join(BASELINES)}, {OUR_NAMES}, or 'module:function'; got {name!r}."
+            f"methods must be among {', '.join(BASELINES)}, {OUR_NAMES}, or 'module:function'; "
+            f"got {name!r}."
         )
 
 
@@ -197,7 +198,7 @@ class Baseline(_Loop):
             return PROPOSERS[self._name](model, problem, self.X)
         if not isinstance(acqf := self._name(model, self.X, self.Y), AcquisitionFunction):
             raise InputError(
-                f"{label(self._name)} must return an AcquisitionFunction, got {type(acqf).__name__}."
+                f"{label(self._name)} must return an AcquisitionFunction, got {type(acqf)}."
             )
         return maximise(acqf, problem, self.X)
 

@@ -33,7 +33,8 @@ class Problem:
 
     Args:
         constraints: A function from `n x d` to `n x c` numbers that are feasible at <= 0. They are
-            measured like outputs, with noise of 1% and a tolerance of 5% of their interquartile range.
+            measured like outputs. Their noise is 1%, and their tolerance 5%, of their
+            interquartile range.
         front: `n x m` true Pareto values. By default they are sought with about 200,000 calls.
         epsilon: By default 5% of each objective's range over the front.
         noise_std: By default 1% of that range.

@@ -61,7 +61,8 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         choices=["compare", "trust", "front", "tutorial", "speed", "phases"],
         default="compare",
         help="compare: methods side by side; trust: whether stops are true, and their cost; "
-        "front: the hypervolume that a fixed budget buys; tutorial: the swap in BoTorch's tutorials; "
+        "front: the hypervolume that a fixed budget buys; tutorial: the swap in BoTorch's "
+        "tutorials; "
         "speed: time ratios against qLogNEHVI and Optuna; phases: the work in an ask",
     )
     add(
@@ -78,7 +79,8 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         help="such as epal, epal-hypervolume, epal-posterior, epal-paper, epal-loop, qlognehvi, "
-        "optuna and sobol, or module:function for an acquisition of your own; a wrong name lists them all",
+        "optuna and sobol, or module:function for an acquisition of your own; a wrong name "
+        "lists them all",
     )
     add("--seeds", type=int, default=3, help="runs of each method")
     add("--first-seed", type=int, default=0, help="the seed of the first run")

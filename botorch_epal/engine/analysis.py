@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.problem import Outcome, Problem, Status
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.policies.policy import Policy
 from botorch_epal.engine.registry import Method
 from botorch_epal.engine.spaces.box import Box
-from botorch_epal.engine.verdict.guards import Evidence, Guard
+from botorch_epal.engine.surrogates.risk import Risk
+from botorch_epal.engine.verdict.guards import MAX_WISHED, Evidence, Guard, nearness
 from botorch_epal.engine.verdict.stopping import decide
 
 
@@ -79,11 +82,19 @@ class Analysis:
         for guard in self.waiting:
             if (wish := guard.score(X_pending)) is not None:
                 return wish
+        # A perturbed design's risk is settled by measuring elsewhere, which no score of it shows.
+        is_robust = isinstance(self.problem.criteria.derived, Risk) and self.policy.seeks_stop
+        if (
+            is_robust
+            and self.certificate.gap <= EFFORT.closing_gap
+            and self.status == Status.running
+        ):
+            return partial(nearness, self.problem.space.scale, self.propose(MAX_WISHED, X_pending))
         score, space = self.policy.score.given(X_pending), self.problem.space
         is_held = (X_first == X_first[0]).all(0)
         if not is_held.all() and (is_held & (space.high > space.low)).any():
-            return score.in_slice(self.certificate.candidates, is_held, X_first[0])
-        return score
+            return score.in_slice(self.certificate.candidates, is_held, X_first[0]).ready()
+        return score.ready()
 
     def within(self, space: Box) -> Analysis:
         """The same model and goal in a part of the space, for choosing designs there."""
@@ -100,5 +111,6 @@ class Analysis:
     @cached_property
     def _evidence(self) -> Evidence:
         usable = self.data.successes
-        noise = usable.Yvar.nanmean(0).nan_to_num(0.0)
-        return Evidence(self.certificate, usable.X, usable.Y, noise, self.num_initial)
+        Y = self.problem.criteria.outputs(usable.X, usable.Y)
+        noise = pad(usable.Yvar.nanmean(0).nan_to_num(0.0), (0, Y.shape[-1] - usable.Y.shape[-1]))
+        return Evidence(self.certificate, usable.X, Y, noise, self.num_initial)

@@ -170,6 +170,12 @@ class Effort:
     hole_weight: float = 4.0
     # A gap that needs no more evaluations. A proof needs some room below 1.
     settled_gap: float = 0.85
+    # The joint draws over which a gain in hypervolume is averaged; half as many above 2 objectives.
+    front_draws: int = 32
+    # They are at so many measured designs at most, besides the pending ones.
+    drawn_designs: int = 48
+    # In units of ε, a band so wide at the witnesses that the score spends nothing on a certificate.
+    out_of_reach: float = 3.0
     # In units of εᵐ, the hypervolume that is worth as much as measuring at an open gap of 2.5 ε.
     gap_worth: float = 30.0
     # That worth grows as this power of the share of the space whose gaps are closed.

@@ -29,7 +29,7 @@ def caveats_of(analysis: Analysis, status: Status, told_Y: Tensor, labels: Label
     if problem.region.has_holes:
         caveats.append(_failing_region(problem, outcome, train_X, train_Y, labels))
     is_stalled = status in (Status.running, Status.max_evals)
-    suspects = _suspects(problem, train_X, train_Y, labels)
+    suspects = _suspects(problem, train_X, problem.criteria.outputs(train_X, train_Y), labels)
     caveats += suspects
     # One wrong result also looks like noise.
     if is_stalled and len(outcome.boxes) and not suspects:

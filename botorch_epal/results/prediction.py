@@ -12,6 +12,7 @@ from scipy import stats
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.utils.tensors import chunk_rows, exact_arithmetic, like, sobol
 
 NUM_DRAWS = 256
@@ -39,9 +40,13 @@ def predict(settings: Settings, analysis: Analysis, designs: Any) -> pd.DataFram
     values = np.moveaxis(torch.cat(parts, dim=1).cpu().numpy(), -1, 0)
     frame = names.to_frame(X, designs.index if isinstance(designs, pd.DataFrame) else None)
     labels = names.objective_labels(m) if settings.objective is not None else []
+    is_robust = isinstance(problem.criteria.derived, Risk)
+    outputs = names.output_labels(
+        k if problem.criteria.derived is None else analysis.data.Y.shape[-1]
+    )
     columns = [
         *zip(labels, values, strict=False),
-        *zip(names.output_labels(k), values[m:], strict=True),
+        *zip([] if is_robust else outputs, values[m:], strict=False),
     ]
     for label, (median, lower, upper) in columns:
         if label not in frame.columns:

@@ -35,6 +35,7 @@ class Standing:
     shortlist: pd.DataFrame
     better_measured: pd.DataFrame  # trials whose results beat the shortlist's estimates
     caveats: Sequence[str]
+    model_advice: str
 
     def as_text(self) -> str:
         lines = self._sentences()
@@ -71,7 +72,7 @@ class Standing:
             ]
         if self.chance > 0:
             lines.append(f"{chance}: {as_percent(self.chance)}. {self._so_far()}")
-        return [*lines, self._advice()]
+        return [*lines, self._advice(), *filter(None, [self.model_advice])]
 
     def _headline(self) -> str:
         n = self.num_evals

@@ -129,7 +129,7 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
     m = len(settings.names.objectives or ()) or m
     X, Y = train_X[:0], train_X.new_empty(0, m)
     if criteria is not None:
-        m, values = criteria.num_objectives, criteria(train_Y)
+        m, values = criteria.num_objectives, criteria(criteria.outputs(train_X, train_Y))
         usable = (values[:, m:] >= 0).all(-1) & ~values[:, :m].isnan().all(-1)
         usable &= space.contains(train_X)
         X, Y = train_X[usable], values[usable, :m]
@@ -181,7 +181,7 @@ def _context(
         names = replace(names, objectives=names.outputs)
     values, signs = X.new_full((len(X), m), math.nan), X.new_ones(m)
     if criteria is not None:
-        m, values = criteria.num_objectives, criteria(Y)
+        m, values = criteria.num_objectives, criteria(criteria.outputs(X, Y))
     if len(settings.maximize) in (1, m):
         signs = settings.signs(m)
     is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)

@@ -19,7 +19,8 @@ from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.options import inputs, naming
 from botorch_epal.campaign.options.functions import OfDesigns, OfOutputs
 from botorch_epal.campaign.options.inputs import Inequalities, Levels, Numbers, one_each
-from botorch_epal.engine.methods.criteria import CONSTRAINT_FORM, Criteria, make_criteria
+from botorch_epal.campaign.options.objectives import check_objective, read_criteria
+from botorch_epal.engine.methods.criteria import CONSTRAINT_FORM, Criteria
 from botorch_epal.engine.registry import METHODS, POLICIES, method_for
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.conditions import Conditions
@@ -127,9 +128,7 @@ class Settings:
                 f"method={method!r} needs a delta of at least {least}, got {delta}: it draws "
                 "50 / delta paths. method='posterior' takes any delta."
             )
-        objective = options.get("objective")
-        if objective is not None and not callable(objective):
-            raise InputError(f"objective must be callable, got {objective!r}.")
+        check_objective(objective := options.get("objective"), options.get("constraints"))
 
         def vector(name: str, **kind: bool) -> Tensor | None:
             value = options.get(name)
@@ -311,7 +310,7 @@ class Settings:
             constraints = [OfOutputs(constraint, outputs) for constraint in constraints]
             if objective is not None or len(names.objectives) < k:
                 objective = OfOutputs(objective or dict, outputs, names.objectives)
-        criteria = make_criteria(k, objective, constraints, self.maximize, self.bounds)
+        criteria = read_criteria(k, objective, constraints, self.maximize, self.bounds)
         self.targets(criteria)
         self.output_limits(k)
         return criteria

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.campaign.options.objectives import RISK_MEASURES
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.problem import Problem
@@ -16,9 +17,11 @@ from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.registry import METHODS
 from botorch_epal.engine.spaces.failures import Failures
 from botorch_epal.engine.spaces.region import Region
+from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import is_first, rows_in
 from botorch_epal.engine.verdict.missing import failing_outputs
+from botorch_epal.exceptions import InputError
 
 
 def pose(
@@ -36,6 +39,10 @@ def pose(
     """
     space, method = settings.space, METHODS[settings.method]
     surrogate = replace(surrogate, limits=settings.output_limits(surrogate.num_outputs))
+    if surrogate.perturb is not None and not isinstance(criteria.derived, Risk):
+        raise InputError(f"A model with InputPerturbation needs an objective: {RISK_MEASURES}.")
+    if criteria.derived is not None:
+        surrogate = criteria.derived.of_model(surrogate, settings.probes)
     if criteria.source is not None:
         mean, std = surrogate.predict(torch.cat([data.X[-256:], space.spread(128, seed=0)]))
         criteria = criteria.checked(*(surrogate.observed(mean + z * std) for z in (-6, 6)))

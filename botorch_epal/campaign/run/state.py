@@ -62,7 +62,8 @@ class RunState:
         guess = range(max(2, len(settings.maximize), *sizes))
         data, numbers = observe(settings, record, keys or guess, noise_std if keys else None)
         try:
-            criteria = settings.criteria(len(keys)).checked(data.Y, data.Y) if keys else None
+            if (criteria := settings.criteria(len(keys)) if keys else None) is not None:
+                criteria = criteria.checked(Y := criteria.outputs(data.X, data.Y), Y)
         except AbsentFunction:  # the record is of use without it
             criteria = None
         return RunState(fitter, num_initial, noise_std, record, data, numbers, criteria)

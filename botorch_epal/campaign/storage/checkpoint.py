@@ -110,7 +110,7 @@ def options_of(state: RunState) -> dict[str, Any]:
 
 def to_state_dict(state: RunState) -> dict[str, Any]:
     fitter, criteria = state.fitter, state.criteria
-    is_affine = criteria is not None and criteria.function is None
+    is_affine = criteria is not None and criteria.function is None and criteria.derived is None
     saved = {
         "format": FORMAT,
         "version": VERSION,

@@ -5,14 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from botorch_epal.engine.surrogates.surrogate import Surrogate, with_inputs
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
 from botorch_epal.exceptions import InputError
 
@@ -21,6 +23,25 @@ CONSTRAINT_FORM = (
     "<= 0. For output 2 at most 5, write [lambda Y: Y[..., 2] - 5]"
 )
 MAX_CORNER_OUTPUTS = 10
+
+
+class Derived(Protocol):
+    """Outputs that follow from a model's own, for an objective that needs more than those."""
+
+    def of_results(self, X: Tensor, Y: Tensor) -> Tensor: ...
+
+    def of_model(self, surrogate: Surrogate, X: Tensor, /) -> Surrogate:
+        """`X` holds some designs."""
+
+
+class WithInputs:
+    """The outputs and then the inputs, for an objective that reads `X`."""
+
+    def of_results(self, X: Tensor, Y: Tensor) -> Tensor:
+        return torch.cat([Y, X], dim=-1)
+
+    def of_model(self, surrogate: Surrogate, X: Tensor) -> Surrogate:
+        return with_inputs(surrogate, X)
 
 
 @dataclass(frozen=True)
@@ -33,6 +54,11 @@ class Criteria:
     function: Callable[[Tensor], Tensor] | None = None
     # The user's code behind a map that has looked affine so far.
     source: Callable[[Tensor], Tensor] | None = None
+    derived: Derived | None = None  # the k outputs, if they are not the measured ones
+
+    def outputs(self, X: Tensor, Y: Tensor) -> Tensor:
+        """The k outputs of these results."""
+        return Y if self.derived is None else self.derived.of_results(X, Y)
 
     def checked(self, lower: Tensor, upper: Tensor) -> Criteria:
         """No longer affine, if the user's code is not so throughout these `n x k` boxes."""
@@ -48,7 +74,9 @@ class Criteria:
         )
         if _is_affine(self.source, self.weight, self.offset, probes):
             return self
-        return _general(self.num_objectives, self.weight, self.source)
+        return replace(
+            _general(self.num_objectives, self.weight, self.source), derived=self.derived
+        )
 
     def __call__(self, Y: Tensor) -> Tensor:
         """NaN where a criterion needs an output that is NaN."""
@@ -75,12 +103,21 @@ class Criteria:
             ends = linear(torch.cat([lower, upper], dim=-1), *self._of_ends)
             return ends[..., : len(self.offset)], ends[..., len(self.offset) :]
         k, shape = lower.shape[-1], (*lower.shape[:-1], len(self.offset))
-        if k > MAX_CORNER_OUTPUTS:
+        # An output that is known exactly, as an input is at a design, has no corners.
+        is_open = (
+            [True] * k
+            if self.derived is None
+            else (upper - lower > 1e-100).reshape(-1, k).any(0).tolist()
+        )
+        if sum(is_open) > MAX_CORNER_OUTPUTS:
             raise InputError(
                 f"objective and constraints must be affine for a model of more than "
-                f"{MAX_CORNER_OUTPUTS} outputs, got {k} outputs."
+                f"{MAX_CORNER_OUTPUTS} outputs, got {sum(is_open)} outputs."
+                + " Over a cell, inputs count too. Use method='paths'."
+                * (self.derived is not None)
             )
-        corners = like([*itertools.product((0, 1), repeat=k), (0.5,) * k], lower).unsqueeze(1)
+        ends = itertools.product(*((0, 1) if varies else (0,) for varies in is_open))
+        corners = like([*ends, (0.5,) * k], lower).unsqueeze(1)
         size, lows, highs = chunk_rows(len(corners) * k), [], []
         for low, high in zip(*(x.reshape(-1, k).split(size) for x in (lower, upper)), strict=True):
             values = self.function(low + corners * (high - low))
@@ -180,7 +217,7 @@ def _check_callables(
             values = objective(probes)
     except (IndexError, KeyError, RuntimeError, TypeError) as error:
         raise InputError(
-            f"objective or constraints failed on a tensor of {k} outputs, with no X: {error}"
+            f"objective or constraints failed on a tensor of {k} outputs: {error}"
         ) from error
     for i, slack in enumerate(slacks):
         if not isinstance(slack, Tensor) or not slack.is_floating_point() or slack.shape != (n,):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,6 +15,7 @@ from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import remaining_gaps
 from botorch_epal.engine.methods.problem import Goal, Problem
 from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.tensors import median
 
 MAX_WITNESSES = 96
 # Corners are rounded over this share of ε plus a box's width.
@@ -30,10 +32,13 @@ class OpenGap:
     closed: float  # the share of the space whose gaps are within ε
 
     @staticmethod
-    def of(problem: Problem, goal: Goal, points: Points, b: float) -> OpenGap:
+    def of(problem: Problem, goal: Goal, points: Points, b: float) -> OpenGap | None:
+        """None while even the witnesses are so uncertain that the certificate is out of reach."""
         lower, upper = points.box(problem, goal, b)
         best = points.witnesses(problem, goal, lower)
         best = best[thin(lower[best, : goal.m], MAX_WITNESSES)]
+        if len(best) and median((upper - lower)[best, : goal.m].amax(-1)) > EFFORT.out_of_reach:
+            return None
         # The points start from the measured designs, and then from points that span the space.
         spanning = upper[: len(problem.X_measured) + EFFORT.spanning_points]
         gap = remaining_gaps(goal, spanning, goal.is_excluded(spanning), lower[best])[0]
@@ -48,7 +53,8 @@ class OpenGap:
         return replace(self, witness_lower=lower[:, : self.goal.m])
 
     def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
-        """log log(1 + the gap above `EFFORT.settled_gap`), which stays well scaled at any gap."""
+        """The logarithm of its worth, which grows as log(1 + the gap
+        above `EFFORT.settled_gap`)."""
         goal, m = self.goal, self.goal.m
         lower, upper = (end / goal.unit for end in self.problem.box(mean, self.b * std))
         sides = upper - lower
@@ -64,7 +70,8 @@ class OpenGap:
             gap = softness * (nearest * (-nearest).softmax(-1)).sum(-1, keepdim=True)
         is_open = softness * softplus(_tamed((gap - EFFORT.settled_gap) / softness), threshold=40)
         is_wanted = logsigmoid(_tamed((upper - goal.floor.clamp_min(-1e30)) / softness)).sum(-1)
-        return is_open[:, 0].log1p().log() + is_wanted
+        worth = EFFORT.gap_worth * max(self.closed, 0.1) ** EFFORT.gap_worth_power
+        return is_open[:, 0].log1p().log() + is_wanted + math.log(worth)
 
 
 def _tamed(x: Tensor) -> Tensor:

@@ -13,16 +13,26 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
+from torch.nn.functional import linear
 
 from botorch_epal.engine.constants import EFFORT
+from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import pessimistic_set
 from botorch_epal.engine.methods.problem import Goal, Problem
-from botorch_epal.engine.policies.front_gain import FAR, FrontGain
+from botorch_epal.engine.policies.front_gain import FAR, SMOOTHING, Extent, FrontGain
 from botorch_epal.engine.policies.open_gap import OpenGap
+from botorch_epal.engine.surrogates.draws import Moments
 from botorch_epal.engine.surrogates.surrogate import Surrogate
-from botorch_epal.engine.utils.tensors import chunk_rows, distinct_rows, first_argmax
+from botorch_epal.engine.utils.tensors import (
+    chunk_rows,
+    distinct_rows,
+    exact_arithmetic,
+    first_argmax,
+    like,
+)
 
 # Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
 REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
@@ -40,53 +50,59 @@ class Score:
     """log(a design's gain for the measured front + what its open gap is worth)."""
 
     problem: Problem
-    gain: FrontGain
-    gap: OpenGap | None  # None once the certificate holds
-    surrogate: Surrogate  # with the variance that pending designs will leave; it may be a batch
-    X_taken: Tensor
-    # The gain against those designs alone that share the inputs which the optimiser holds fixed.
-    gain_in_slice: FrontGain | None = None
+    goal: Goal
+    extent: Extent
+    surrogate: Surrogate  # it may be a batch of members
+    gap: OpenGap | None  # None while the certificate is out of reach, and once it holds
+    X_front: Tensor  # the measured designs that may be on the measured front
+    X_doubted: Tensor  # those of them whose values are drawn
+    X_pending: Tensor
+    # Where an optimiser holds some inputs fixed: the extent there, which inputs, and a design.
+    held: tuple[Extent, Tensor, Tensor] | None = None
 
     @staticmethod
     def of(problem: Problem, goal: Goal, points: Points, b: float | None) -> Score:
         """With gaps under a band of `b` deviations, or without any."""
         gap = None if b is None else OpenGap.of(problem, goal, points, b)
-        gain = FrontGain.of(problem, goal, points)
-        return Score(problem, gain, gap, problem.surrogate, problem.X_measured)
+        measured, m = points[points.measured], goal.m
+        lower, upper = measured.box(problem, goal, EFFORT.optimism)
+        sure = pareto_front(lower[(lower[:, m:] >= 0).all(-1), :m])
+        may_count = (gaps(upper[:, :m], sure)[0] >= 0) & ~goal.is_excluded(upper)
+        doubt = (upper - lower).amax(-1) * may_count / (2 * EFFORT.optimism)
+        doubt, most = doubt.topk(min(EFFORT.drawn_designs, len(doubt)))
+        X_front, X_doubted = measured.X[may_count], measured.X[most[doubt > SMOOTHING]]
+        extent = Extent.of(problem, goal, points)
+        return Score(problem, goal, extent, problem.surrogate, gap, X_front, X_doubted, X_front[:0])
 
     def given(self, X_pending: Tensor) -> Score:
-        if not len(X_pending):
-            return self
-        surrogate = self.surrogate.given(X_pending)
-        expected = self._criteria(*self.problem.surrogate.predict(X_pending))[0]
-        return replace(
-            self,
-            gap=self.gap and self.gap.given(surrogate),
-            gain=self.gain.given(expected),
-            surrogate=surrogate,
-            X_taken=torch.cat([self.X_taken, X_pending]),
+        return (
+            replace(self, X_pending=torch.cat([self.X_pending, X_pending]))
+            if len(X_pending)
+            else self
         )
 
     def in_slice(self, points: Points, is_held: Tensor, x: Tensor) -> Score:
         """For an optimiser that keeps the inputs `is_held` at their values in the design `x`."""
-        problem, taken = self.problem, self.X_taken
-        known = Points.at(problem, taken[((taken == x) | ~is_held).all(-1)])
-        moved = Points.at(problem, x.where(is_held, points.X))
-        in_slice = Points.cat([moved, replace(known, measured=torch.ones_like(known.measured))])
-        return replace(self, gain_in_slice=FrontGain.of(problem, self.gain.goal, in_slice))
+        moved = Points.at(self.problem, x.where(is_held, points.X))
+        return replace(self, held=(Extent.of(self.problem, self.goal, moved), is_held, x))
+
+    @exact_arithmetic()
+    def ready(self) -> Score:
+        """With what every call needs worked out, so that none of it enters a gradient."""
+        _ = self._gains, self._open_gap, self._taken
+        return self
 
     def __call__(self, X: Tensor) -> Tensor:
         """`b x q x d` to `b`: the sum over designs, each given those before it."""
         designs, (b, q, _) = X.flatten(0, 1), X.shape
-        mean, std = self.surrogate.predict(designs)
         if q == 1:
-            return self._of(designs, mean, std)
-        score = self._of(designs, mean, self._std_in_turn(X)).view(b, q)
+            return self._of(designs)
+        score = self._of(designs, self._shrinkage(X)).view(b, q)
         # Two designs share their gain if they are nearer than the side of a cube of that volume.
-        centre, deviation = (_over_members(x, 2) for x in self._criteria(mean, std))
-        side = (self.gain(centre, deviation) / self.gain.goal.m).exp().view(b, q, 1)
-        centre = centre.view(b, q, -1)
-        offsets = (centre.unsqueeze(2) - centre.unsqueeze(1))[..., : self.gain.goal.m]
+        centre, deviation = self._criteria(*self._moments(designs))
+        side = (self._gains[0](centre, deviation) / self.goal.m).exp().view(b, q, 1)
+        centre = centre.mean(0).view(b, q, -1)
+        offsets = (centre.unsqueeze(2) - centre.unsqueeze(1))[..., : self.goal.m]
         shared = _novelty(offsets.square().sum(-1) / (side.square() + 1e-2))
         return score.sum(-1) + shared.tril(-1).sum((1, 2))
 
@@ -116,7 +132,7 @@ class Score:
 
     def _promising(self, points: Points, count: int, X_pending: Tensor) -> Tensor:
         """Those whose boxes reach furthest beyond the measured front, or beyond the witnesses."""
-        problem, goal = self.problem, self.gain.goal
+        problem, goal = self.problem, self.goal
         estimate = points.box(problem, goal, 0.0)[0]
         rivals = [(1.0, estimate[pessimistic_set(goal, estimate, points.measured)])]
         rivals += [] if self.gap is None else [(self.gap.b, self.gap.witness_lower)]
@@ -130,61 +146,111 @@ class Score:
         return points.X[torch.cat(best).unique()]
 
     def _at(self, X: Tensor) -> Tensor:
-        chunks = X.split(chunk_rows(max(self.X_taken.numel(), 512))) if len(X) else ()
-        return torch.cat([X[:0, 0], *(self._of(x, *self.surrogate.predict(x)) for x in chunks)])
+        chunks = X.split(chunk_rows(max(self._taken.numel(), 512))) if len(X) else ()
+        return torch.cat([X[:0, 0], *map(self._of, chunks)])
 
-    def _of(self, X: Tensor, mean: Tensor, std: Tensor) -> Tensor:
-        centre, deviation = self._criteria(mean, std)
-        space, shape = self.problem.space, centre.shape[:-1]
-        centre, deviation = centre.flatten(0, -2), deviation.flatten(0, -2)
-        if self.gain_in_slice is None:
-            score = self.gain(centre, deviation)
-        else:
-            fallback = math.log(EFFORT.slice_worth) + self.gain_in_slice(centre, deviation)
-            score = self.gain(centre, deviation, guide=0.0).logaddexp(fallback)
-        if len(shape) > 1:  # the mean over the members
-            score = score.view(shape).logsumexp(0) - math.log(shape[0])
-        if self.gap is not None:
-            worth = EFFORT.gap_worth * max(self.gap.closed, 0.1) ** EFFORT.gap_worth_power
-            score = score.logaddexp(math.log(worth) + self.gap(mean, std))
+    def _of(self, X: Tensor, shrinkage: Tensor | None = None) -> Tensor:
+        (mean, std), (gain, *in_slice), space = self._moments(X), self._gains, self.problem.space
+        criteria = self._criteria(mean, std if shrinkage is None else std * shrinkage)
+        score = gain(*criteria)
+        if in_slice:
+            score = score.logaddexp(math.log(EFFORT.slice_worth) + in_slice[0](*criteria))
+        if (gap := self._open_gap) is not None:
+            mean, std = self._with_pending.predict(X)
+            score = score.logaddexp(gap(mean, std if shrinkage is None else std * shrinkage))
         if self.problem.region.has_holes:
             score = score - LEFT_OUT * self.problem.region.with_margin().leaves_out(X)
         offsets = space.warp.place(X, space.log_share).unsqueeze(1) - self._taken
-        return score + _novelty((offsets / REPEAT_DISTANCE).square().sum(-1)).sum(-1)
+        return score + _novelty(torch.linalg.vecdot(offsets, offsets) / REPEAT_DISTANCE**2).sum(-1)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        """Under each draw. Exact results leave nothing to draw, unless some are pending."""
+        Z, k = (
+            torch.cat([self.X_doubted, self.X_pending[-MAX_IN_TURN:]]),
+            self.surrogate.num_outputs,
+        )
+        count = (
+            EFFORT.front_draws
+            // (1 if self.goal.m <= 2 else 2)
+            // self.surrogate.noise[..., 0].numel()
+        )
+        # Each value has one draw from each of equally likely strata, in mirrored pairs.
+        strata = np.broadcast_to(
+            ndtri((np.arange(count // 2) + 0.5) / count), (len(Z), k, count // 2)
+        )
+        rng = np.random.default_rng([self.problem.seed, 7])
+        half = rng.permuted(strata, axis=-1) * rng.choice([-1, 1], strata.shape)
+        normals = like(np.concatenate([half, -half], axis=-1), Z)
+        return self.surrogate.given_draws(Z, normals if len(Z) else normals[..., :1])
+
+    @cached_property
+    def _gains(self) -> list[FrontGain]:
+        """Against all designs, and against those alone that share the inputs which are held."""
+
+        def at(X: Tensor) -> Tensor:
+            return self._criteria(*self._moments(torch.cat([self.problem.space.low[None], X])))[0][
+                :, 1:
+            ]
+
+        everywhere = at(torch.cat([self.X_front, self.X_pending]))
+        if self.held is None:
+            return [FrontGain(self.extent, everywhere)]
+        (extent, is_held, x), taken = (
+            self.held,
+            torch.cat([self.problem.X_measured, self.X_pending]),
+        )
+        in_slice = at(taken[((taken == x) | ~is_held).all(-1)])
+        return [FrontGain(self.extent, everywhere, guide=0.0), FrontGain(extent, in_slice)]
+
+    @cached_property
+    def _with_pending(self) -> Surrogate:
+        """The best single fit, with the variance that the pending designs will leave."""
+        return self.problem.surrogate.given(self.X_pending)
+
+    @cached_property
+    def _open_gap(self) -> OpenGap | None:
+        return self.gap.given(self._with_pending) if self.gap and len(self.X_pending) else self.gap
 
     @cached_property
     def _taken(self) -> Tensor:
         space = self.problem.space
-        return space.warp.place(self.X_taken, space.log_share)
+        return space.warp.place(
+            torch.cat([self.problem.X_measured, self.X_pending]), space.log_share
+        )
 
     def _criteria(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = self.problem.box(mean, std)
-        unit = 2 * self.gain.goal.unit
-        return (upper + lower) / unit, (upper - lower) / unit
+        """Their centres and deviations under each member and draw: `D x n x c`."""
+        if self._affine is not None:
+            weight, offset, size = self._affine
+            return linear(mean.flatten(0, 1), weight, offset), (std @ size).expand(
+                -1, mean.shape[1], -1, -1
+            ).flatten(0, 1)
+        lower, upper = (end.flatten(0, 1) / self.goal.unit for end in self.problem.box(mean, std))
+        return (upper + lower) / 2, (upper - lower) / 2
 
-    def _std_in_turn(self, X: Tensor) -> Tensor:
-        """Each design's deviation once the ones before it in its batch are measured."""
-        # The designs' own dimensions go before that of any members.
-        covariance, variances = (
-            self.surrogate.covariance(X.unsqueeze(1) if self._is_batch else X),
-            [],
-        )
+    @cached_property
+    def _affine(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Most criteria are affine in the Gaussian outputs, and an optimiser calls very often."""
+        criteria, surrogate, unit = self.problem.criteria, self.surrogate, self.goal.unit
+        if (
+            criteria.function is not None
+            or surrogate.log_sign is not None
+            or surrogate.limits is not None
+        ):
+            return None
+        return (criteria.weight / unit).T, criteria.offset / unit, criteria.weight.abs() / unit
+
+    def _shrinkage(self, X: Tensor) -> Tensor:
+        """The share of each design's deviation that is left once those before it are measured."""
+        covariance, variances = self._with_pending.covariance(X), []
+        first = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200).mT
         for _ in range(X.shape[1]):
-            variance = covariance[..., 0, 0].clamp_min(1e-200)
-            variances.append(variance)
-            total = (variance + self.surrogate.noise).sqrt()[..., None, None]
+            variances.append(variance := covariance[..., 0, 0].clamp_min(1e-200))
+            total = (variance + self._with_pending.noise).sqrt()[..., None, None]
             column = covariance[..., 1:, :1] / total
             covariance = covariance[..., 1:, 1:] - column * column.mT
-        std = torch.stack(variances, dim=1).flatten(0, 1).sqrt()
-        return std.transpose(0, 1) if self._is_batch else std
-
-    @property
-    def _is_batch(self) -> bool:
-        return self.surrogate.noise.dim() > 1
-
-
-def _over_members(values: Tensor, dims: int) -> Tensor:
-    return values.mean(0) if values.dim() > dims else values
+        return (torch.stack(variances, dim=1) / first).flatten(0, 1).sqrt()
 
 
 def _novelty(squared_distance: Tensor) -> Tensor:

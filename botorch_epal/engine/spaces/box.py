@@ -71,6 +71,10 @@ class Box:
     def contains(self, X: Tensor) -> Tensor:
         return ((X - X.clamp(self.low, self.high)).abs() <= TOLERANCE * self.scale).all(-1)
 
+    def slacks(self, X: Tensor) -> Tensor:
+        """`n x constraints`: about how far inside each constraint a design is, in input ranges."""
+        return X[:, :0]
+
     def is_exhausted_by(self, X: Tensor) -> bool:
         """Whether `X` holds every design."""
         return False

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -96,6 +98,24 @@ class Curved(Polytope):
                 outer.where(is_legal[:, None], middle),
             )
         return X.index_copy(0, lost, inner), found
+
+    def slacks(self, X: Tensor) -> Tensor:
+        """Only functions that torch can differentiate have one."""
+        own = [(f(X).reshape(-1, 1) / slope).nan_to_num(-1.0) for f, slope in self._slopes]
+        return torch.cat([super().slacks(X), *own], dim=-1)
+
+    @cached_property
+    def _slopes(self) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
+        """Each function with its typical slope near its boundary."""
+        found, X = [], self._flat.sample(NUM_ANCHORS, seed=0).requires_grad_()
+        for function in self._curves.functions:
+            with torch.enable_grad(), suppress(RuntimeError, TypeError):
+                values = function(X).reshape(-1)
+                slope = (torch.autograd.grad(values.sum(), X)[0] * self.scale).norm(dim=-1)
+                nearest = values.abs().nan_to_num(torch.inf).topk(16, largest=False).indices
+                if (typical := slope[nearest].nanmean()) > 0:
+                    found.append((function, typical))
+        return found
 
     def contains(self, X: Tensor) -> Tensor:
         # As in BoTorch, whose optimisers end a little outside.

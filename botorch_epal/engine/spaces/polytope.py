@@ -67,6 +67,9 @@ class Polytope(Mixed):
     def contains(self, X: Tensor) -> Tensor:
         return super().contains(X) & satisfies(X, self.A, self.rhs, self.scale, TOLERANCE)
 
+    def slacks(self, X: Tensor) -> Tensor:
+        return (X @ self.A.T - self.rhs) / (self.A * self.scale).norm(dim=-1).clamp_min(1e-300)
+
     def sample(self, n: int, seed: int) -> Tensor:
         for drawn in (n, 16 * n + 4096):
             X = super().sample(drawn, seed)

@@ -107,12 +107,12 @@ class ConditionedProcess(Generic[KernelType]):
         rounding = 1e3 * self._least_variance.squeeze(-2).repeat_interleave(q, dim=-1)
         return self.mean(cross), covariance + rounding.diag_embed()
 
-    def given(self, X_pending: Tensor) -> Self:
+    def given(self, X_pending: Tensor, noise: Tensor | None = None) -> Self:
         def by_group(values: Tensor) -> Tensor:
             return values.unflatten(-1, (self.num_groups, -1)).transpose(-3, -2).flatten(-2)
 
         expected = self.predict(X_pending)[0]
-        noise = by_group(self.noise.unsqueeze(-2).expand_as(expected))
+        noise = by_group((self.noise if noise is None else noise).unsqueeze(-2).expand_as(expected))
         return replace(
             self,
             X=torch.cat([self.X, X_pending.repeat_interleave(len(self.tasks), dim=0)]),

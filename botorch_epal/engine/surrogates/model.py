@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_epal.engine.surrogates.mixture import MixtureModel
+from botorch_epal.engine.surrogates.perturbation import without_perturbation
 from botorch_epal.engine.surrogates.reader import read_processes
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import exact_arithmetic
@@ -23,7 +24,8 @@ def read_model(model: Model, reference: Tensor) -> Surrogate:
     """Any model's posterior, in float64 on the device of the few designs in `reference`."""
     with torch.no_grad():
         if not isinstance(model, EnsembleModel):
-            return Surrogate(read_processes(model, reference))
+            nominal, perturb = without_perturbation(model, reference)
+            return Surrogate(read_processes(nominal, reference), perturb=perturb)
         if (d := model.train_X.shape[-1]) != reference.shape[-1]:
             raise InputError(
                 f"model has {d} inputs, but the design space has {reference.shape[-1]}."

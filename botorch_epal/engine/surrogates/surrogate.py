@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.surrogates.column import ColumnProcess
+from botorch_epal.engine.surrogates.draws import Moments, given_draws
 from botorch_epal.engine.surrogates.process import CellBounds, PathDraw, Process, Smoothness
 from botorch_epal.engine.surrogates.rank_one import predict_pool
 from botorch_epal.engine.utils.caveat import Caveat, Kind
-from botorch_epal.engine.utils.tensors import RowIndex, row_keys
+from botorch_epal.engine.utils.tensors import RowIndex, like, row_keys
 from botorch_epal.engine.utils.warp import signed_exp, signed_log
 
 
@@ -48,6 +49,7 @@ class Surrogate:
     # single fit, which steers the search.
     members: Members | None = None
     limits: Tensor | None = None  # 2 x k: values that the outputs can't pass
+    perturb: Callable[[Tensor], Tensor] | None = None  # the model's `InputPerturbation`, if any
 
     @property
     def num_outputs(self) -> int:
@@ -143,6 +145,16 @@ class Surrogate:
             return self
         return Surrogate([p.given(X_pending) for p in self.processes], None, self.limits)
 
+    def given_draws(self, Z: Tensor, normals: Tensor) -> Moments:
+        sizes = [p.num_outputs for p in self.processes]
+        parts = list(map(given_draws, self.processes, [Z] * len(sizes), normals.split(sizes, 1)))
+
+        def moments(X: Tensor) -> tuple[Tensor, Tensor]:
+            means, stds = zip(*(part(X) for part in parts), strict=True)
+            return _side_by_side(means, -1), _side_by_side(stds, -1)
+
+        return parts[0] if len(parts) == 1 else moments
+
     def without(self, X: Tensor, measured: Tensor) -> Surrogate:
         """Before the latest results at `X` were in. `measured` (`n x k`) marks their outputs."""
         members = self.members
@@ -226,8 +238,8 @@ def _side_by_side(parts: Sequence[Tensor], dim: int) -> Tensor:
     """The outputs of several processes, of which some may lack the dimension of the members."""
     if len(parts) == 1:
         return parts[0]
-    batch = max((part.shape[:dim] for part in parts), key=lambda shape: (len(shape), shape.numel()))
-    if any(part.shape[:dim] != batch for part in parts):
+    if len(shapes := {part.shape[:dim] for part in parts}) > 1:
+        batch = torch.broadcast_shapes(*shapes)
         parts = [part.expand(batch + part.shape[dim:]) for part in parts]
     return torch.cat(list(parts), dim=dim)
 
@@ -250,3 +262,20 @@ def select(processes: list[Any], outputs: list[int]) -> list[Process]:
         is_whole = own == list(range(processes[i].num_outputs))
         chosen.append(processes[i] if is_whole else processes[i].subset(own))
     return chosen
+
+
+def with_inputs(surrogate: Surrogate, X: Tensor) -> Surrogate:
+    """With each input as one more output, which is known exactly. `X` are the measured designs."""
+    columns: list[Process] = [ColumnProcess(i, X) for i in range(X.shape[-1])]
+    members, limits = surrogate.members, surrogate.limits
+    if members is not None:
+        members = Members(partial(_members_with, members, columns), members.count)
+    if limits is not None:
+        limits = torch.cat(
+            [limits, like([[-math.inf], [math.inf]], X).expand(-1, len(columns))], dim=-1
+        )
+    return Surrogate([*surrogate.processes, *columns], members, limits)
+
+
+def _members_with(members: Members, more: list[Process], which: range) -> list[Process]:
+    return [*members(which), *more]

@@ -62,6 +62,10 @@ def _upload(values: Tensor, reference: Tensor) -> Tensor:
 def exact_arithmetic(with_gradients: bool = False) -> Iterator[None]:
     """Without the caller's autocast, which would round sample paths to a few digits, or inference
     mode, whose tensors would break gradients once they are cached."""
+    is_cast = any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+    if with_gradients and not is_cast and not torch.is_inference_mode_enabled():
+        yield  # an optimiser comes this way thousands of times
+        return
     with contextlib.ExitStack() as stack:
         for kind in _AUTOCAST_DEVICES:
             if torch.is_autocast_enabled(kind):

@@ -24,7 +24,7 @@ from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.utils.tensors import first_argmax, like
 from botorch_epal.engine.verdict.audit import Audit, farthest, open_holes
 
-MAX_HOLES = 16
+MAX_WISHED = 16
 
 
 @dataclass(frozen=True)
@@ -186,8 +186,8 @@ class NoOpenHole(Guard):
         return open_holes(self.problem, self.goal, self.certificate.X_returned, tried, q)
 
     def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
-        holes = self.designs(MAX_HOLES, X_pending)
-        return partial(_nearness, self.problem.space.scale, holes) if len(holes) else None
+        holes = self.designs(MAX_WISHED, X_pending)
+        return partial(nearness, self.problem.space.scale, holes) if len(holes) else None
 
 
 class FrontMeasured(Guard):
@@ -273,7 +273,7 @@ class Averaged(Guard):
         return [Caveat(Kind.single_fit, text)]
 
 
-def _nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:
+def nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:
     """`b x q x d` to `b`: highest where the designs are the targets in turn, and else far apart."""
     squared = ((X[:, : len(targets)] - targets[: X.shape[1]]) / scale).square().sum((1, 2))
     apart = ((X.unsqueeze(1) - X.unsqueeze(2)) / scale).square().sum(-1) + 1e-4

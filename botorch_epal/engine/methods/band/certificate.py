@@ -57,7 +57,7 @@ class BandCertificate(Certificate):
 
     @property
     def is_near_stop(self) -> bool:
-        return (
+        return not self._is_far and (
             self.status_of(self.tree) != Status.running
             or self.tree.point_gap <= EFFORT.within_reach
         )
@@ -91,8 +91,7 @@ class BandCertificate(Certificate):
     @cached_property
     def candidates(self) -> Points:
         """The searched points, and near a stop the challengers that only the tree can find."""
-        is_far = self._first_judgement[1] > 1.5
-        return self.points if is_far else self.tree.distinct_points()
+        return self.points if self._is_far else self.tree.distinct_points()
 
     @property
     def is_closing(self) -> bool:
@@ -103,6 +102,11 @@ class BandCertificate(Certificate):
         return point_gap <= EFFORT.closing_gap and (
             point_gap > 1 or self.status_of(self.tree) == Status.running
         )
+
+    @property
+    def _is_far(self) -> bool:
+        """Whether the searched points alone show that no tree could finish the proof."""
+        return self._first_judgement[1] > 1.5
 
     @cached_property
     def _first_judgement(self) -> tuple[Boxes, float]:

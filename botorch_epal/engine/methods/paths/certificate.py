@@ -23,6 +23,7 @@ from botorch_epal.engine.methods.paths.shortlist import PathShortlist
 from botorch_epal.engine.methods.paths.tree import Tree, classify_cells
 from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
 from botorch_epal.engine.methods.problem import Outcome, Problem, Status
+from botorch_epal.engine.surrogates.risk import RiskProcess
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import distinct_rows
 
@@ -184,7 +185,17 @@ class PathCertificate(Certificate):
         if len(problem.space.axes) and wanted > len(spare):
             more = problem.space.spread(wanted, problem.seed + 1)
             spare = distinct_rows(torch.cat([spare, more.to(problem.dtype).double()]))
-        return select(problem, self.goal, votes, spare, q, X_pending)
+        X = select(problem, self.goal, votes, spare, q, X_pending)
+        if isinstance(process := problem.surrogate.processes[0], RiskProcess):
+            for i, x in enumerate(X.split(1)):
+                taken = torch.cat([X_pending, X[:i]])
+                site = (process.given(taken) if len(taken) else process).most_doubted(x)
+                site, is_legal = problem.space.project(site, problem.space.low, problem.space.high)
+                is_legal &= problem.space.contains(site) & problem.may_evaluate(
+                    site, torch.cat([taken, X])
+                )
+                X[i] = site.where(is_legal, x)[0]
+        return X
 
     def _quick(self, problem: Problem, X_returned: Tensor) -> PathSample | ClosedForm:
         if len(X_returned) and has_closed_form(problem):

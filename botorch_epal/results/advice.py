@@ -1,0 +1,71 @@
+"""Whether another model, or another method, would certify far more from the same results."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from botorch.models.model import Model
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+
+from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.run.fitter import Fitter
+from botorch_epal.campaign.run.posing import pose
+from botorch_epal.engine.analysis import Analysis
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.registry import METHODS
+from botorch_epal.engine.surrogates.model import read_model
+from botorch_epal.engine.surrogates.risk import Risk
+from botorch_epal.engine.utils.tensors import exact_arithmetic
+from botorch_epal.exceptions import InputError
+
+PATHS = METHODS["paths"]
+
+
+def has_known_noise(model: Model) -> bool:
+    likelihoods = [x for x in model.modules() if hasattr(x, "noise_covar")]
+    return all(isinstance(x, FixedNoiseGaussianLikelihood) for x in likelihoods)
+
+
+@exact_arithmetic()
+def model_advice(settings: Settings, analysis: Analysis, knows_noise: bool) -> str:
+    """A sentence for each of the two that would at least halve the certificate of a
+    user's model."""
+    problem, outcome = analysis.problem, analysis.outcome
+    if outcome.gap <= 1 or settings.delta < TRUST.least_delta:
+        return ""
+    epsilon, tolerance = outcome.goal.unit.tensor_split([outcome.goal.m])
+    sentences = []
+    if settings.method != "paths":
+        own = PATHS.certifier(replace(problem, epsilon=epsilon, tolerance=tolerance)).gap
+        if own < outcome.gap / 2:
+            sentences.append(
+                f"Most of the certificate is room for error in your model's fit: method='paths', "
+                f"which takes the fit on trust, certifies about {own:.2g} ε."
+            )
+    settings = replace(settings, method="paths", epsilon=epsilon, constraint_tolerance=tolerance)
+    if (gap := _gap_of_default_model(settings, analysis, knows_noise)) < outcome.gap / 2:
+        sentences.append(
+            f"fit_model would help: from the same results it certifies about {gap:.2g} ε, against "
+            f"{outcome.gap:.3g} ε here."
+        )
+    return " ".join(sentences)
+
+
+def _gap_of_default_model(settings: Settings, analysis: Analysis, knows_noise: bool) -> float:
+    problem, data = analysis.problem, analysis.data
+    surrogate, criteria = problem.surrogate, problem.criteria
+    if (
+        isinstance(criteria.derived, Risk)
+        or len(data) > TRUST.fitted_designs
+        or data.Y.isnan().all(0).any()
+    ):
+        return math.inf
+    if knows_noise:
+        slope = surrogate.slope(surrogate.latent(criteria.outputs(data.X, data.Y)))
+        data = replace(data, Yvar=(surrogate.noise * slope.square())[:, : data.Y.shape[-1]])
+    try:
+        ours = read_model(Fitter(settings, "independent").fit(data, PATHS.fitter), settings.probes)
+    except InputError:
+        return math.inf
+    return PATHS.certifier(pose(settings, ours, criteria, data, problem.region.failures.X)).gap
