@@ -99,7 +99,7 @@ class ParetoResult:
         cells: How the method has cut up the space.
         train_X: `n x d` evaluated designs, in the order of their results.
         train_Y: `n x outputs` results.
-        history: `steps x m`: the certified ε after each step.
+        history: `steps x m`: the certified ε at each ask, and now.
         history_evals: `steps`: the evaluations made by then.
     """
 

@@ -45,7 +45,6 @@ from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.tensors import like, rows_in
-from botorch_epal.exceptions import InputError
 
 Proposer = Callable[[Model, Instance, Tensor], Tensor]
 
@@ -186,20 +185,17 @@ class OptunaStudy:
 
     def _reference_point(self) -> AbstractContextManager:
         """Its own point serves until a result beats ours, since it needs one that does."""
-        acqf = importlib.import_module("optuna._gp.acqf")
-        if (own := getattr(acqf, "_get_reference_point", None)) is None:
-            raise InputError(
-                f"Optuna {optuna.__version__} can't be told a reference point. Upgrade it, or "
-                "use the method 'optuna-untold'."
-            )
+        acqf: Any = importlib.import_module("optuna._gp.acqf")
+        partition = acqf.get_non_dominated_box_bounds
         Y = np.array([trial.values for trial in self._study.get_trials(False) if trial.values])
         # It standardises the results, and minimises.
         ours = (Y.mean(0) - self._problem.ref_point.cpu().numpy()) / Y.std(0).clip(1e-10)
 
-        def point(values: Tensor) -> np.ndarray:
-            return ours if (-values.numpy() < ours).all(-1).any() else own(values)
+        def from_ours(front: np.ndarray, own: np.ndarray) -> Any:
+            counts = (front < ours).all(-1)
+            return partition(front[counts], ours) if counts.any() else partition(front, own)
 
-        return patch.object(acqf, "_get_reference_point", point)
+        return patch.object(acqf, "get_non_dominated_box_bounds", from_ours)
 
     def _suggest(self, trial: Any) -> list[float]:
         suggest = trial.suggest_float if self._problem.choices is None else trial.suggest_int

@@ -33,7 +33,8 @@ OPTIONS = """
         Default False.
     ref_point: Designs that don't beat it in every objective are left out. Default None.
     objective: Maps `... x outputs` to `... x objectives`, or in a named run a dict of tensors to
-        another. By default every output is an objective.
+        another. One that takes `X` gets the designs, and it may be a risk measure for a model with
+        `InputPerturbation`. By default every output is an objective.
     constraints: Functions of the outputs, feasible at <= 0, such as `[lambda Y: Y[..., 2] - 5]`
         or in a named run `[lambda Y: Y["memory"] - 5]`. Default None.
     constraint_tolerance: How far above 0 a returned design's constraints may be. The default is

@@ -116,8 +116,8 @@ class Criteria:
                 + " Over a cell, inputs count too. Use method='paths'."
                 * (self.derived is not None)
             )
-        ends = itertools.product(*((0, 1) if varies else (0,) for varies in is_open))
-        corners = like([*ends, (0.5,) * k], lower).unsqueeze(1)
+        sides = itertools.product(*((0, 1) if varies else (0,) for varies in is_open))
+        corners = like([*sides, (0.5,) * k], lower).unsqueeze(1)
         size, lows, highs = chunk_rows(len(corners) * k), [], []
         for low, high in zip(*(x.reshape(-1, k).split(size) for x in (lower, upper)), strict=True):
             values = self.function(low + corners * (high - low))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from botorch.models import ModelList
@@ -57,7 +58,7 @@ def _members(model: Model) -> list[Model]:
 
 def _take_off(model: Model) -> Perturbation | None:
     whole = getattr(model, "input_transform", None)
-    chain = dict(whole) if isinstance(whole, ChainedInputTransform) else {"": whole}
+    chain: dict[str, Any] = dict(whole) if isinstance(whole, ChainedInputTransform) else {"": whole}
     names = [name for name, part in chain.items() if isinstance(part, InputPerturbation)]
     if not names:
         return None
