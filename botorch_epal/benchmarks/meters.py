@@ -14,22 +14,22 @@ import torch
 
 @dataclass
 class Clock:
-    """Adds up the wall time of its `with` blocks."""
+    """Adds up the time of its `with` blocks. On one thread of a CPU, other load doesn't count."""
 
     seconds: float = 0.0
 
     def __enter__(self) -> Clock:
+        self._is_alone = torch.get_num_threads() == 1 and not torch.cuda.is_initialized()
         self.seconds -= self._now()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.seconds += self._now()
 
-    @staticmethod
-    def _now() -> float:
+    def _now(self) -> float:
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        return time.perf_counter()
+        return time.thread_time() if self._is_alone else time.perf_counter()
 
 
 @dataclass
