@@ -16,25 +16,18 @@ from botorch_epal.campaign.options.inputs import Numbers, as_batch_size
 from botorch_epal.campaign.options.settings import Options
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.engine.methods.problem import Status
-from botorch_epal.engine.policies.legality import leads_inside, penalty
+from botorch_epal.engine.policies.legality import OptimiserWatch, penalty
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import exact_arithmetic
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import InputError
 from botorch_epal.result import ParetoResult
 
 # L-BFGS stops at a gain of about 10⁻⁹, which is below the rounding in a tight posterior's variance.
 # Its line search would fail there, so the score is scaled until it stops first.
 SCALE = 0.01
-# The first so many designs show whether an optimiser knows the constraints on inputs.
-NUM_CHECKED = 128
 RIGHT_CALL = (
     "qEpsilonPAL takes the 2 x d bounds second, or choices=, and all else by name. In place of "
     "qLogNEHVI(model, ref_point, X), write qEpsilonPAL(model, bounds, ref_point=ref_point)."
-)
-CANNOT_LEAD = (
-    "The optimiser is trying designs that break this qEpsilonPAL's equality constraints, levels, "
-    "choices or constraints without a gradient. A score can't lead it back to those, so its "
-    "proposals may be illegal. Tell the optimiser the same constraints, or use propose()."
 )
 
 
@@ -91,7 +84,7 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         self._settings, self._analysis = settings, analysis
         self._held: list[tuple[int, float]] = []
         self._is_confined = settings.inequalities is not None or bool(settings.curves)
-        self._unchecked = NUM_CHECKED * (type(settings.space) is not Box)
+        self._watch = OptimiserWatch(settings.space)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -138,13 +131,7 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
             score = self._score(designs)
             if self._is_confined:
                 score = score - penalty(space, designs.flatten(0, 1)).view(len(designs), -1).sum(-1)
-        # BoTorch hides warnings from its gradient steps, so its raw samples are checked instead.
-        if self._unchecked > 0 and not X.requires_grad:
-            self._unchecked -= len(first)
-            with exact_arithmetic():
-                if not leads_inside(space, first[:NUM_CHECKED]):
-                    self._unchecked = 0
-                    warn(CANNOT_LEAD)
+        self._watch.see(first, is_climbing=X.requires_grad)
         return (SCALE * score).view(X.shape[:-2]).to(X)
 
 

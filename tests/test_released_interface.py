@@ -20,6 +20,7 @@ from botorch_epal import (
     Status,
     certify,
     find_pareto_set,
+    fit_model,
     qEpsilonPAL,
 )
 from botorch_epal.benchmarks import cli
@@ -79,7 +80,9 @@ def describe():
     return found
 
 
-@pytest.mark.parametrize("fixture", ["released_interface", "released_interface_e521312"])
+@pytest.mark.parametrize(
+    "fixture", ["released_interface", "released_interface_e521312", "released_interface_ab8ac65"]
+)
 def test_released_names_and_signatures_remain(fixture):
     now = describe()
     for name, released in json.loads((FIXTURES / f"{fixture}.json").read_text()).items():
@@ -182,3 +185,23 @@ def test_a_lab_and_a_box_of_version_3_go_on_in_their_files(tmp_path, recwarn):
     path = shutil.copy(FIXTURES / "version_3_box.npz", tmp_path)
     result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path)
     assert result.converged and not list(tmp_path.glob("*kept*")) and not recwarn
+
+
+def test_a_checkpoint_and_a_model_of_version_4_open_whole():
+    run = AdaptiveEpsilonPAL.load(FIXTURES / "version_4_named.npz")
+    trials = run.trials()
+    assert trials.state.tolist() == ["removed", *["done"] * 10, "failed", "withdrawn", "pending"]
+    for row in trials[:11].itertuples():
+        assert train(row.rate, row.depth, row.optimiser)["accuracy"] == row.accuracy
+    assert run.result().history_evals.tolist() == [11] and len(run.ask(2)) == 2
+
+    saved, X = torch.load(FIXTURES / "version_4_models.pt", weights_only=True), points(12, 2)
+    model = fit_model(X, X, UNIT_2D)
+    model.load_state_dict(saved["fit_model"])
+    mean = model.posterior(points(3, 2, seed=1)).mixture_mean
+    torch.testing.assert_close(mean, saved["mean"], rtol=0, atol=0.02)
+    best = model.best_fit()
+    best.load_state_dict(saved["best_fit"])
+    torch.testing.assert_close(
+        best.posterior(points(3, 2, seed=1)).mean, saved["best_mean"], rtol=0, atol=1e-4
+    )

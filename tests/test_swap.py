@@ -1,7 +1,6 @@
 """`qEpsilonPAL` in place of qLogNEHVI: its score under noise, its arguments and its objectives."""
 
 import inspect
-import warnings
 
 import pytest
 import torch
@@ -12,6 +11,7 @@ from botorch.acquisition.multi_objective.objective import (
     IdentityMCMultiOutputObjective,
 )
 from botorch.models import SingleTaskGP
+from botorch.models.deterministic import GenericDeterministicModel
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import RQKernel
@@ -29,10 +29,14 @@ from helpers import (
 
 from botorch_epal import AdaptiveEpsilonPAL, fit_model, qEpsilonPAL
 from botorch_epal.acquisition import SCALE
-from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError
+from botorch_epal.exceptions import CheckpointError, InputError
 
 X = points(20, 2)
 SEARCH = {"num_restarts": 4, "raw_samples": 128}
+
+
+def has_warned(caught):
+    return any("may be illegal" in str(warning.message) for warning in caught)
 
 
 def three_outputs(X):
@@ -84,7 +88,7 @@ def test_nothing_is_spent_on_a_certificate_that_is_out_of_reach():
         smooth_model(X, noisy(two_bowls, 0.1)(X), 0.1),
         points(9, 2, seed=1).unsqueeze(1),
     )
-    for epsilon, is_same in ((0.01, True), (0.3, False)):
+    for epsilon, is_same in ((0.01, True), (None, True), (0.3, False)):
         scores = (
             qEpsilonPAL(model, UNIT_2D, epsilon=epsilon, policy=x)(designs)
             for x in (None, "hypervolume")
@@ -161,13 +165,15 @@ def test_an_objective_gets_the_designs(price, method):
         ({"bounds": 0.4 * UNIT_2D}, lambda X: (X <= 0.4001).all(-1)),
     ],
 )
-def test_the_score_leads_inside_constraints_that_only_it_was_given(options, is_legal, sequential):
+def test_the_score_leads_inside_constraints_that_only_it_was_given(
+    options, is_legal, sequential, recwarn
+):
     torch.manual_seed(0)
     acqf = qEpsilonPAL(
         smooth_model(X, two_bowls(X)), **{"bounds": UNIT_2D, "epsilon": 0.01} | options
     )
-    with warnings.catch_warnings(action="error", category=EpalWarning):
-        assert is_legal(optimize_acqf(acqf, UNIT_2D, 4, sequential=sequential, **SEARCH)[0]).all()
+    assert is_legal(optimize_acqf(acqf, UNIT_2D, 4, sequential=sequential, **SEARCH)[0]).all()
+    assert not has_warned(recwarn)
 
 
 SUM_TO_ONE = {"equality_constraints": [(torch.arange(2), double([1, 1]), 1.0)]}
@@ -182,14 +188,41 @@ SUM_TO_ONE = {"equality_constraints": [(torch.arange(2), double([1, 1]), 1.0)]}
         {"nonlinear_inequality_constraints": [(lambda x: 0.7 - float(x.detach().sum()), True)]},
     ],
 )
-def test_it_warns_where_it_cannot(options):
+def test_it_warns_where_it_cannot(options, recwarn):
     torch.manual_seed(0)
     acqf = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D, **options)
-    with pytest.warns(EpalWarning, match="may be illegal"):
-        optimize_acqf(acqf, UNIT_2D, 1, **SEARCH)
+    optimize_acqf(acqf, UNIT_2D, 1, **SEARCH)
+    assert has_warned(recwarn)
 
 
-def test_it_is_quiet_when_the_optimiser_was_told_too():
+def test_it_is_quiet_when_the_optimiser_was_told_too(recwarn):
     acqf = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D, **SUM_TO_ONE)
-    with warnings.catch_warnings(action="error", category=EpalWarning):
-        assert optimize_acqf(acqf, UNIT_2D, 1, **SEARCH, **SUM_TO_ONE)[0].sum() == pytest.approx(1)
+    assert optimize_acqf(acqf, UNIT_2D, 1, **SEARCH, **SUM_TO_ONE)[0].sum() == pytest.approx(1)
+    assert not has_warned(recwarn)
+
+
+def test_a_loop_with_no_epsilon_turns_to_the_certificate_once_the_front_is_full():
+    def is_filling(X):
+        return (
+            qEpsilonPAL(smooth_model(X, two_bowls(X), 1e-3), UNIT_2D)._analysis.policy.score.gap
+            is None
+        )
+
+    assert is_filling(X) and not is_filling(torch.cat([X, (0.2 + grid(1, 200) / 2).repeat(1, 2)]))
+
+
+def test_a_steep_front_gets_designs_that_are_close_together():
+    def f(X):
+        return torch.cat([(X + 1e-4).log(), -1000 * X], dim=-1)
+
+    designs = torch.cat([grid(1, 4) / 100, grid(1, 5)[1:]])
+    formula = GenericDeterministicModel(f, num_outputs=2)
+    acqf = qEpsilonPAL(
+        formula,
+        [[0.0], [1.0]],
+        epsilon=0.1,
+        ref_point=[-10, -10],
+        X_pending=designs,
+        policy="hypervolume",
+    )
+    assert 5e-4 < acqf.propose(1) < 2.5e-3

@@ -176,6 +176,8 @@ class Effort:
     drawn_designs: int = 48
     # In units of ε, a band so wide at the witnesses that the score spends nothing on a certificate.
     out_of_reach: float = 3.0
+    # In units of εᵐ, a gain so small that a loop with no ε of its own turns to the certificate.
+    filled_front: float = 0.01
     # In units of εᵐ, the hypervolume that is worth as much as measuring at an open gap of 2.5 ε.
     gap_worth: float = 30.0
     # That worth grows as this power of the share of the space whose gaps are closed.

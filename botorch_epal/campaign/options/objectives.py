@@ -70,9 +70,11 @@ def _reads_designs(objective: Any, k: int, bounds: Tensor) -> bool:
         return False
     unit = sobol(128, k + bounds.shape[-1], 0, bounds)
     Y, X = unit[:, :k], bounds[0].lerp(bounds[1], unit[:, k:])
-    with suppress(AttributeError, IndexError, RuntimeError, TypeError, ValueError):
-        return not torch.equal(objective(Y).nan_to_num(), objective(Y, X=X).nan_to_num())
-    return True
+    values = []
+    for given in ({"X": X}, {}):
+        with suppress(AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+            values.append(objective(Y, **given).nan_to_num())
+    return len(values) == 1 or (len(values) == 2 and not torch.equal(*values))
 
 
 @dataclass(frozen=True)

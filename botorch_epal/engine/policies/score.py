@@ -20,7 +20,7 @@ from torch.nn.functional import linear
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.phases import pessimistic_set
+from botorch_epal.engine.methods.phases import largest, pessimistic_set
 from botorch_epal.engine.methods.problem import Goal, Problem
 from botorch_epal.engine.policies.front_gain import FAR, SMOOTHING, Extent, FrontGain
 from botorch_epal.engine.policies.open_gap import OpenGap
@@ -35,10 +35,13 @@ from botorch_epal.engine.utils.tensors import (
 )
 
 # Within this fraction of the range, a design counts as a repeat, which scales its gain by the next.
-REPEAT_DISTANCE, REPEAT_WORTH = 0.005, 1e-3
+# A steep front needs designs that are very close together.
+REPEAT_DISTANCE, REPEAT_WORTH = 5e-4, 1e-3
+# A gap stays open under noise, so for its worth a repeat reaches this many times as far.
+GAP_REPEAT = 10.0
 # What lying in a failing region takes from a score.
 LEFT_OUT = 50.0
-NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 128, (0.15, 0.08, 0.04, 0.02, 0.01, 0.005)
+NUM_STARTS, NUM_ELITE, NUM_CHILDREN, STEPS = 96, 8, 128, (0.1, 0.04, 0.015, 0.006, 0.002, 0.001)
 # No search improves on the starts among finitely many designs, so more of those are scored.
 NUM_CHOICES = 1024
 # Past this many designs, a batch is filled by the method.
@@ -130,6 +133,9 @@ class Score:
             chosen = torch.cat([chosen, found[best, None]])
         return chosen
 
+    def highest(self, points: Points) -> float:
+        return largest(self._at(self._promising(points, NUM_STARTS, self.X_pending)))
+
     def _promising(self, points: Points, count: int, X_pending: Tensor) -> Tensor:
         """Those whose boxes reach furthest beyond the measured front, or beyond the witnesses."""
         problem, goal = self.problem, self.goal
@@ -155,13 +161,16 @@ class Score:
         score = gain(*criteria)
         if in_slice:
             score = score.logaddexp(math.log(EFFORT.slice_worth) + in_slice[0](*criteria))
+        offsets = space.warp.place(X, space.log_share).unsqueeze(1) - self._taken
+        distance = torch.linalg.vecdot(offsets, offsets) / REPEAT_DISTANCE**2
+        score = score + _novelty(distance).sum(-1)
         if (gap := self._open_gap) is not None:
             mean, std = self._with_pending.predict(X)
-            score = score.logaddexp(gap(mean, std if shrinkage is None else std * shrinkage))
+            worth = gap(mean, std if shrinkage is None else std * shrinkage)
+            score = score.logaddexp(worth + _novelty(distance / GAP_REPEAT**2).sum(-1))
         if self.problem.region.has_holes:
             score = score - LEFT_OUT * self.problem.region.with_margin().leaves_out(X)
-        offsets = space.warp.place(X, space.log_share).unsqueeze(1) - self._taken
-        return score + _novelty(torch.linalg.vecdot(offsets, offsets) / REPEAT_DISTANCE**2).sum(-1)
+        return score
 
     @cached_property
     def _moments(self) -> Moments:

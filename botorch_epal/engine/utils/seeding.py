@@ -54,10 +54,12 @@ class seeded(TorchFunctionMode):
         if device.type not in ("cpu", "cuda"):
             return func(*args, **kwargs)
         if device not in self._generators:
-            self._generators[device] = torch.Generator(device).manual_seed(self._seed)
+            self._generators[device] = torch.Generator(device).manual_seed(
+                self._seed + len(self._generators)
+            )
         own = {"generator": self._generators[device]}
         if name in _LIKE:
-            empty = torch.empty_like(*args, **kwargs)
+            empty = torch.empty_like(*args, **{k: x for k, x in kwargs.items() if k != "generator"})
             getattr(empty.detach(), _LIKE[name])(**own)
             return empty
         return func(*args, **kwargs | own)
