@@ -100,6 +100,7 @@ def test_a_fantasy_is_the_model_told_that_draw(options):
     posterior = fantasies.posterior(NEW)
     torch.testing.assert_close(posterior.mean[3, 2, 7], told.mean[7], rtol=1e-5, atol=1e-6)
     torch.testing.assert_close(posterior.variance[3, 2, 7], told.variance[7], rtol=1e-3, atol=1e-9)
+    assert model.condition_on_observations(designs, Y[:, :, 0]).batch_shape == (5, 4, 16)
     assert fantasies.fantasize(NEW, sampler(2)).batch_shape == (2, 5, 4, 16)
     assert model.fantasize(NEW[:0], sampler(2)).posterior(NEW).mean.shape == (2, 16, 3, 2)
 
@@ -142,11 +143,11 @@ def test_a_transform_is_given_the_designs():
 
 
 def test_shapes_are_those_of_an_ensemble_and_wrong_ones_are_refused():
-    model, designs = fitted(two_bowls(X)[:, :1]), NEW.expand(5, 3, 2)
+    model, designs = fitted(two_bowls(X)[:, :1]), NEW.expand(16, 3, 2)  # as many as the members
     theirs = EnsembleMapSaasSingleTaskGP(X, SKEWED[:, :1], num_taus=16).posterior(designs)
     plain = model.posterior(designs)
     assert plain.mean.shape == theirs.mean.shape
-    noise = points(5 * 16 * 3, 1).view_as(plain.mean)
+    noise = points(16 * 16 * 3, 1).view_as(plain.mean)
     for given, added in ((noise, noise), (noise[:, 0], noise[:, :1]), (noise[0, 0], noise[0, 0])):
         noisy = model.posterior(designs, observation_noise=given)
         torch.testing.assert_close(noisy.variance, plain.variance + added)

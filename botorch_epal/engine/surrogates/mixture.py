@@ -85,16 +85,17 @@ class MixtureModel(Model):
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> MixtureModel:
-        """A batch of models. `Y` has a dimension for the members if it has more than `X`."""
+        """A batch of models. `Y` may have a dimension for the members, as a sample has."""
         self.check_results(X, Y)
-        return FantasyModel(self, X, Y if Y.dim() > X.dim() else Y.unsqueeze(MCMC_DIM), noise)
+        has_members = Y.dim() > X.dim() and Y.shape[MCMC_DIM] == self.batch_shape[-1]
+        return FantasyModel(self, X, Y if has_members else Y.unsqueeze(MCMC_DIM), noise)
 
     def latent_noise(self, noise: Tensor | None, latent: Tensor) -> Tensor:
         """Variances on the Gaussian scale, shaped like `latent`. By default, the model's own."""
         if noise is None:
             return self.members.noise.unsqueeze(-2).expand_as(latent)
         given = tuple(noise.shape)
-        if 2 < noise.dim() < latent.dim() and noise.shape[MCMC_DIM] != latent.shape[MCMC_DIM]:
+        if 2 < noise.dim() < latent.dim() and noise.shape[-3] == latent.shape[-4]:
             noise = noise.unsqueeze(MCMC_DIM)
         try:
             return (noise / self.members.slope(latent).square()).expand_as(latent)

@@ -32,8 +32,7 @@ AT_STOP = LEVELS.index(0.9)
 
 
 def has_closed_form(problem: Problem) -> bool:
-    """Whether every criterion is a multiple of one independent output, and no two objectives
-    of one."""
+    """Whether each criterion is a multiple of one independent output, each objective's its own."""
     criteria, is_used = problem.criteria, problem.criteria.weight != 0
     if problem.space.size is None or not problem.surrogate.is_independent or criteria.function:
         return False
@@ -43,8 +42,7 @@ def has_closed_form(problem: Problem) -> bool:
 
 
 class ClosedForm:
-    """It sums over a sample of the choices, drawn in proportion to a rough form of
-    their chances."""
+    """It sums over a sample of the choices, drawn in proportion to their rough chances."""
 
     def __init__(
         self,
@@ -73,10 +71,8 @@ class ClosedForm:
         )
 
         # What counts is a choice's lead over its witness, whose own value may be in doubt too.
-        covariance, K = (
-            problem.surrogate.covariance(torch.cat([self._points.X, returned.X])),
-            len(drawn),
-        )
+        K, designs = len(drawn), torch.cat([self._points.X, returned.X])
+        covariance = problem.surrogate.covariance(designs)
         covariance = covariance[self._output[:m], :K] - covariance[self._output[:m]][:, K + witness]
         self._leads = covariance[..., :K] - covariance[..., K + witness]
 
@@ -84,10 +80,8 @@ class ClosedForm:
     def gap(self) -> float:
         """The multiple of ε that some choice beats them by with a chance of δ."""
         expected = self._chances @ (self._inflation / self._clump_sizes())
-        breaks, allowed = (
-            np.log(np.array(expected.tolist()) + 1e-300),
-            -math.log1p(-self._problem.delta),
-        )
+        breaks = np.log(np.array(expected.tolist()) + 1e-300)
+        allowed = -math.log1p(-self._problem.delta)
         return math.exp(np.interp(-math.log(allowed), -breaks, np.log(LEVELS)))
 
     def holds(self, limit: float) -> bool:
