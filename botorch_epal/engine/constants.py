@@ -174,6 +174,8 @@ class Effort:
     front_draws: int = 32
     # They are at so many measured designs at most, besides the pending ones.
     drawn_designs: int = 48
+    # Volumes start at most so many of the front's own ranges below it.
+    furthest_origin: float = 1.0
     # In units of ε, a band so wide at the witnesses that the score spends nothing on a certificate.
     out_of_reach: float = 3.0
     # In units of εᵐ, a gain so small that a loop with no ε of its own turns to the certificate.

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import gelu, softplus
 
+from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.partition import undominated_boxes
@@ -49,7 +50,10 @@ class Extent:
         worst, ideal = front.amin(0), front.amax(0)
         is_near = goal.floor[:m] > worst - 1e6
         origin = goal.floor[:m].where(is_near, worst - 0.1 * (ideal - worst) - 1)
-        return Extent(origin, ideal.maximum(origin), ideal - worst + 1)
+        # A far `ref_point` would make doubt at the front's ends, however slight, worth the most.
+        size = ideal - worst + 1
+        origin = origin.maximum(worst - EFFORT.furthest_origin * size)
+        return Extent(origin, ideal.maximum(origin), size)
 
 
 class FrontGain:
