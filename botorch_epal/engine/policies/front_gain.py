@@ -82,8 +82,7 @@ class FrontGain:
         self._guide = max(guide, 1e-12) * extent.size.prod()
 
     def __call__(self, centre: Tensor, deviation: Tensor) -> Tensor:
-        """The logarithm of the mean gain, from `D x n x c` criteria that are taken
-        for independent."""
+        """The log of the mean gain, from `D x n x c` criteria treated as independent."""
         m, extent = self._m, self._extent
         if centre.shape[1] > (size := chunk_rows(4 * self._incidence[:, :, 0].numel())):
             chunks = zip(centre.split(size, 1), deviation.split(size, 1), strict=True)

@@ -53,8 +53,7 @@ class OpenGap:
         return replace(self, witness_lower=lower[:, : self.goal.m])
 
     def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
-        """The logarithm of its worth, which grows as log(1 + the gap
-        above `EFFORT.settled_gap`)."""
+        """The log of its worth, which grows as log(1 + the gap above `EFFORT.settled_gap`)."""
         goal, m = self.goal, self.goal.m
         lower, upper = (end / goal.unit for end in self.problem.box(mean, self.b * std))
         sides = upper - lower

@@ -34,10 +34,6 @@ class Region:
         left_out = self.failures.hides(low, low if high is None else high)
         return left_out | self.failures.doubts(low) if self.has_margin else left_out
 
-    def without_holes(self, X: Tensor) -> Tensor:
-        """The designs that are not left out."""
-        return X[~self.leaves_out(X)] if self.has_holes else X
-
     def admits(self, X: Tensor) -> Tensor:
         """Designs that may be returned."""
         confirmed = self.X_confirmed
