@@ -12,6 +12,7 @@ nav:
   - walkthrough.md
   - Recipes:
       - recipes/botorch-loop.md
+      - recipes/cheaper-information.md
       - recipes/ax.md
       - recipes/lab-sheet.md
       - recipes/cluster.md

@@ -10,7 +10,8 @@ from botorch.models.model import Model
 
 from botorch_epal.campaign.options import manual
 from botorch_epal.campaign.options.inputs import Numbers
-from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.options.reading import Options, read_settings
+from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.observations import record_of
 from botorch_epal.campaign.run.posing import pose
 from botorch_epal.engine.analysis import Analysis
@@ -20,7 +21,7 @@ from botorch_epal.engine.registry import METHODS, POLICIES, method_for
 from botorch_epal.engine.surrogates.family import FamilyProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, training_data
 from botorch_epal.engine.utils.tensors import exact_arithmetic
-from botorch_epal.exceptions import warn
+from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.advice import has_known_noise, model_advice
 from botorch_epal.results.reporting import report
@@ -54,8 +55,12 @@ def analyse_model(
         "seed": options.get("seed") or 0,
         "method": options.get("method") or "posterior",
     }
-    settings = Settings.read(bounds, options | defaults, device)
+    settings = read_settings(bounds, options | defaults, device)
     surrogate = read_model(model, settings.probes)
+    if settings.earlier and not getattr(model, "has_earlier", False):
+        raise InputError(
+            "earlier can't teach a model that is fitted already. Pass it to fit_model."
+        )
     if not options.get("method"):
         # A single fit understates its own error, and the band is wide enough to absorb that. But it
         # has no bound for our own kernel, or for a posterior that is not Gaussian.

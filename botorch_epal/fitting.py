@@ -8,7 +8,7 @@ from botorch.models.model import Model
 
 from botorch_epal.campaign.options import manual
 from botorch_epal.campaign.options.inputs import Numbers
-from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.options.reading import Options, read_settings
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.engine.utils.tensors import device_within
@@ -42,7 +42,7 @@ def fit_model(
     """
     if not isinstance(model, str):
         raise InputError(f"model must be 'independent' or 'multitask', got {model!r}.")
-    settings = Settings.read(bounds, options, device_within(train_X))
+    settings = read_settings(bounds, options, device_within(train_X))
     run = Run(RunState.first(settings, model, 0, noise_std))
     run.tell(train_X, train_Y, train_Yvar)
     if (fitted := run.fit()) is None:

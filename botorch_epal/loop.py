@@ -5,20 +5,22 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 from tqdm.auto import tqdm
 
 from botorch_epal.campaign.evaluation.driver import Driver
+from botorch_epal.campaign.evaluation.functions import as_functions
 from botorch_epal.campaign.evaluation.workers import Workers
 from botorch_epal.campaign.options import manual
 from botorch_epal.campaign.options.inputs import Numbers, as_count
-from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.options.reading import Options, read_settings
+from botorch_epal.campaign.record import parts
 from botorch_epal.campaign.run.fitter import ModelFactory
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
@@ -30,12 +32,22 @@ from botorch_epal.result import ParetoResult
 from botorch_epal.results.reporting import result_of
 
 
+class _Default(int):
+    """A number that the user did not choose."""
+
+
+MAX_EVALS = _Default(200)
+# Cheap measurements are many, so a budget in cost allows this many times as many by default.
+CHEAP_GROWTH = 10
+
+
 @manual.explains(manual.MODELING, manual.OPTIONS)
 def find_pareto_set(
-    f: Callable[..., Numbers],
+    f: Callable[..., Numbers] | Mapping[Any, Callable[..., Any]] | Sequence[Callable[..., Any]],
     bounds: Numbers | None = None,
     *,
-    max_evals: int = 200,
+    max_evals: int = MAX_EVALS,
+    max_cost: float | None = None,
     q: int = 1,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -46,15 +58,19 @@ def find_pareto_set(
     noise_std: Numbers | None = None,
     **options: Unpack[Options],
 ) -> ParetoResult:
-    """Evaluate `f` until an ε-accurate Pareto set is certified, or `max_evals` are spent.
+    """Evaluate `f` until an ε-accurate Pareto set is certified, or the budget is spent.
 
     Whatever ends the run early, Ctrl-C included, is raised with an `optimizer` attribute: the
     `AdaptiveEpsilonPAL` that holds every finished evaluation.
 
     Args:
         f: Maps `n x d` to `n x m`. In a named run it takes one design as keyword arguments, and
-            returns a dict. NaN means not measured.
-        max_evals: The budget, which counts evaluations in a checkpoint too. Default 200.
+            returns a dict. NaN means not measured. With `costs` it may be a dict or a list of
+            functions with the same keys, each of which returns only its own outputs.
+        max_evals: The budget, which counts evaluations in a checkpoint too. Default 200. With
+            `costs` or `fidelity_cost`, the default is 2,000, within the cost of 200 whole ones.
+        max_cost: A budget in the units of `costs`, which is never passed. Without those, a whole
+            evaluation at the target costs 1, times any `fidelity_cost`. Default None.
         q: Designs in each step, or with an executor, evaluations in flight. Default 1.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, which runs each evaluation as
             a task. Default None.
@@ -64,16 +80,29 @@ def find_pareto_set(
             Default None.
         progress: Whether to show a bar. By default, only in terminals and notebooks.
     """
-    if not callable(f):
-        raise InputError(f"f must be callable, got {f!r}.")
+    if max_cost is not None and not (isinstance(max_cost, numbers.Real) and float(max_cost) >= 0):
+        raise InputError(f"max_cost must be a number that is not negative, got {max_cost!r}.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
     if timeout is not None and not (isinstance(timeout, numbers.Real) and float(timeout) > 0):
         raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}.")
     if timeout is not None and executor is None:
         raise InputError("timeout needs an executor: a call in this thread can't be left behind.")
-    max_evals, q = as_count("max_evals", max_evals, 0), as_count("q", q, 1)
-    state = RunState.first(Settings.read(bounds, options), model, num_initial, noise_std)
+    is_default, max_evals, q = (
+        max_evals is MAX_EVALS,
+        as_count("max_evals", max_evals, 0),
+        as_count("q", q, 1),
+    )
+    state = RunState.first(read_settings(bounds, options), model, num_initial, noise_std)
+    settings = state.settings
+    functions = as_functions(f, settings)
+    if is_default and (settings.costs or settings.fidelity_cost):
+        max_cost = max_evals * parts.whole_cost(settings) if max_cost is None else max_cost
+        max_evals *= CHEAP_GROWTH
+    budget = math.inf if max_cost is None else float(max_cost)
+    checkpoint = (
+        None if checkpoint is None else Path(checkpoint).absolute()
+    )  # `f` may change folder
     with nullcontext() if checkpoint is None else archive.claimed(checkpoint):
         if checkpoint is not None and Path(checkpoint).exists():
             stated = {"num_initial": num_initial, **options}
@@ -83,7 +112,7 @@ def find_pareto_set(
             None if progress is None else not progress,
         )
         with tqdm(total=max_evals, initial=run.num_evals, disable=hidden, unit="eval") as bar:
-            driver = Driver(run, f, max_evals, checkpoint, bar)
+            driver = Driver(run, functions, max_evals, budget, checkpoint, bar)
             driver.save()  # a path that can't be written fails before any evaluation
             try:
                 if executor is None:
@@ -104,7 +133,7 @@ def _finish(driver: Driver) -> ParetoResult:
     run = driver.run
     run.note_step()
     if not run.is_done:
-        is_spent = run.num_evals >= driver.max_evals
+        is_spent = run.num_evals >= driver.max_evals or run.state.is_out_of_budget
         run.state = replace(run.state, is_out_of_budget=is_spent)
         if not is_spent:
             warn(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any, TypeAlias, Unpack
 
 import pandas as pd
@@ -14,14 +13,16 @@ from torch import Tensor
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.options import manual
 from botorch_epal.campaign.options.inputs import Numbers, as_numbers_below
-from botorch_epal.campaign.options.settings import Options, Settings
+from botorch_epal.campaign.options.reading import Options, read_settings
+from botorch_epal.campaign.record import parts
+from botorch_epal.campaign.record.observations import output_keys
 from botorch_epal.campaign.record.trials import State
 from botorch_epal.campaign.run import updating
 from botorch_epal.campaign.run.fitter import ModelFactory
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.sheets import exchange
 from botorch_epal.campaign.storage import archive, checkpoint
-from botorch_epal.campaign.storage.migrations import space_digest
 from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
@@ -48,7 +49,7 @@ class AdaptiveEpsilonPAL:
         noise_std: Numbers | None = None,
         **options: Unpack[Options],
     ) -> None:
-        settings = Settings.read(bounds, options)
+        settings = read_settings(bounds, options)
         self._run = Run(RunState.first(settings, model, num_initial, noise_std))
 
     def ask(self, q: int = 1, *, fixed: dict[Any, Any] | None = None) -> Designs:
@@ -69,6 +70,22 @@ class AdaptiveEpsilonPAL:
             )
         return self._designs(numbers)
 
+    def evaluation_mask(self, designs: Designs) -> Any:
+        """Which outputs to measure at these pending designs, as `n x outputs` booleans.
+
+        In a named run it is a DataFrame with the designs' index. Without `costs`, all are True.
+        """
+        settings, state = self._run.settings, self._run.state
+        numbers, names = self._run.pending_among(designs), settings.names
+        if (keys := output_keys(settings, state.record)) is None:
+            raise InputError("The outputs are not known yet. Pass costs, or tell a result first.")
+        mask = state.masks(numbers)[1]
+        if not names.is_named:
+            return mask
+        index = designs.index if isinstance(designs, pd.DataFrame) else None
+        frame = pd.DataFrame(mask.cpu().numpy(), index, keys)
+        return frame.drop(columns=[keys[j] for j in names.known_outputs])
+
     def tell(self, X: Numbers, Y: Numbers | None = None, Yvar: Numbers | None = None) -> None:
         """Record results, whether they were asked for or not.
 
@@ -78,7 +95,9 @@ class AdaptiveEpsilonPAL:
         Args:
             X: `n x d` designs. In a named run it may hold the results too, in place of `Y`.
             Y: `n x m` results. NaN means not measured, and a row of NaN means that it failed. In
-                a named run a result may be a pair of a mean and its standard error.
+                a named run a result may be a pair of a mean and its standard error. With `costs`,
+                an output that was not asked for is no failure, and one that has no column stays
+                pending.
             Yvar: The variances of the noise in `Y`, for all outputs or by name for some.
         """
         self._run.tell(X, Y, Yvar)
@@ -115,21 +134,31 @@ class AdaptiveEpsilonPAL:
             **options: Any argument of the constructor. Dicts for `bounds` and `epsilon` need only
                 the entries that change. Any other value replaces the old one.
         """
-        old = self._run.state
-        new = updating.updated(old, options, past)
-        spaces = (*old.earlier_spaces, space_digest(checkpoint.options_of(old)))
-        self._run = Run(replace(new, earlier_spaces=tuple(dict.fromkeys(spaces))))
+        self._run = Run(updating.updated(self._run.state, options, past))
 
     def trials(self) -> pd.DataFrame:
         """A row for each trial, by its number: inputs, results, notes and `state`.
 
         The state is pending, done, failed, withdrawn or removed. With `choices`, `choice` is the
-        design's label there. Telling this frame to another run carries the trials over.
+        design's label there. Telling this frame to another run carries the trials over. With
+        prices there is each trial's `cost`, and with `costs` the outputs that it was `asked` for.
         """
-        settings = self._run.settings
-        return self._run.state.record.to_frame(
-            settings.names, settings.d, settings.choices is not None
-        )
+        return parts.frame_of(self._run.settings, self._run.state.record)
+
+    def write_sheet(self, path: str | os.PathLike[str]) -> None:
+        """Write every trial to a CSV or `.xlsx` file, with empty cells for the wanted results.
+
+        A file that is open in a spreadsheet, or has edits that were not read, is never overwritten.
+        """
+        exchange.write_sheet(self._run, path)
+
+    def read_sheet(self, path: str | os.PathLike[str]) -> None:
+        """Record what a sheet adds or corrects. If it is refused, nothing is recorded.
+
+        A row with a trial's number is that trial, and a row without one is new. An edited value
+        corrects its trial with a warning, and the old one stays in the record.
+        """
+        exchange.read_sheet(self._run, path)
 
     def predict(self, designs: Numbers) -> pd.DataFrame:
         """The designs with an estimate of each objective and output, and an interval around it.
@@ -161,7 +190,7 @@ class AdaptiveEpsilonPAL:
     def indices(self, X: Numbers) -> Tensor:
         """Each design's first row in `choices`, or −1 for a design that is not there."""
         settings = self._run.settings
-        if (indices := settings.space.indices(settings.designs("X", X))) is None:
+        if (indices := settings.proposal_space.indices(settings.designs("X", X))) is None:
             raise InputError("indices needs a run that was given choices.")
         return indices
 
@@ -200,16 +229,19 @@ class AdaptiveEpsilonPAL:
         objective: Any = None,
         constraints: Any = None,
         nonlinear_inequality_constraints: Any = None,
+        fidelity_cost: Any = None,
         device: torch.device | str | None = None,
     ) -> AdaptiveEpsilonPAL:
         """The run in a file or a `state_dict`, ready to go on.
 
         Code is never saved, so pass again your own `model` function, any `objective` and
-        `constraints` that are not affine, and any `nonlinear_inequality_constraints`.
-        `device` defaults to the one that the run was on.
+        `constraints` that are not affine, any `nonlinear_inequality_constraints`, and a
+        `fidelity_cost` that is a function. `device` defaults to the one that the run was on.
         """
         saved = source if isinstance(source, dict) else archive.read(source)
-        code = checkpoint.Code(model, objective, constraints, nonlinear_inequality_constraints)
+        code = checkpoint.Code(
+            model, objective, constraints, nonlinear_inequality_constraints, fidelity_cost
+        )
         optimizer = cls.__new__(cls)
         optimizer._run = Run(checkpoint.from_state_dict(saved, code, device))
         return optimizer

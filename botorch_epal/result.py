@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,15 +12,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.options.inputs import as_count
-from botorch_epal.campaign.record.trials import Record
 from botorch_epal.engine.methods.dominance import is_covered, pareto_mask
-from botorch_epal.engine.methods.problem import CellStatus, Outcome, Status
+from botorch_epal.engine.methods.problem import CellStatus, Judged, Outcome, Status
 from botorch_epal.engine.methods.shortlist import greedy_cover
-from botorch_epal.engine.utils.tensors import exact_arithmetic
+from botorch_epal.engine.utils.tensors import exact_arithmetic, median
 from botorch_epal.engine.verdict.forecast import Forecast
+from botorch_epal.exceptions import InputError
+from botorch_epal.results.contents import Contents, Designs
+from botorch_epal.results.context import Context
+from botorch_epal.results.explanation import Explanation
 from botorch_epal.results.printing import Standing, with_interval
+from botorch_epal.results.scale import Scale
+
+# The most designs that are printed, and the most while they are unlikely to be within ε.
+MAX_PRINTED, MAX_PRINTED_EARLY = 40, 12
+# In units of ε, an interval so wide that a shortlist avoids its design as much as any.
+WIDE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +68,6 @@ class Cells:
         return self._status == CellStatus.failed
 
 
-@dataclass(frozen=True)
-class Context:
-    """What a result keeps for its tables and pictures."""
-
-    names: Names
-    log_dims: list[int]
-    record: Record
-    signs: Tensor  # m: 1 to maximise, −1 to minimise
-    measured_Y: Tensor  # n x m: the objectives of each row of `train_Y`
-    is_eligible: Tensor  # n: whether it is complete, feasible and in the space
-    numbers: list[int]  # n: its trial
-    waiting_for: str = ""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class ParetoResult:
     """The designs found, what is certified about them, and how far a stop is.
@@ -86,11 +82,13 @@ class ParetoResult:
         lower: `k x m`. With probability 1 − δ or more under the model, the noise-free objectives of
             all k designs lie between `lower` and `upper` together.
         upper: `k x m`.
-        evaluated: `k`: whether each design was measured.
+        evaluated: `k`: whether each design was measured: with prices, in all outputs at the target.
         feasible: `k`: whether each is confidently feasible, with no need of the tolerance.
         indices: `k`: their places in `choices`, or None without any.
         epsilon: `m`: the ε that was asked for, or its default.
         certified_epsilon: `m`: the ε for which the promise holds now.
+        is_relative: `m`: whether each ε is a share of the value. 0.05 then stands for 5%, in
+            `epsilon`, `certified_epsilon`, `likely_epsilon` and `history`.
         constraint_tolerance: How far above 0 each constraint may be at a returned design.
         delta: δ.
         status: Why the run ended, or that it has not.
@@ -101,6 +99,11 @@ class ParetoResult:
         train_Y: `n x outputs` results.
         history: `steps x m`: the certified ε at each ask, and now.
         history_evals: `steps`: the evaluations made by then.
+        history_cost: `steps`: what those had cost.
+        cost: What the results have cost. Without prices, each costs 1.
+        forecast_cost: The forecast in those units.
+        trust: For each fidelity level and earlier campaign, the share of each output's variation
+            at the target that the model takes it to explain. NaN if it has no such result.
     """
 
     X: Tensor
@@ -112,6 +115,7 @@ class ParetoResult:
     indices: Tensor | None
     epsilon: Tensor
     certified_epsilon: Tensor
+    is_relative: Tensor
     constraint_tolerance: Tensor
     delta: float
     status: Status
@@ -122,9 +126,14 @@ class ParetoResult:
     train_Y: Tensor
     history: Tensor
     history_evals: Tensor
+    history_cost: Tensor
+    cost: float
+    forecast_cost: Forecast
+    trust: pd.DataFrame
     _context: Context
     _outcome: Outcome | None = None
-    _chance_of: Callable[[Outcome], float] | None = None
+    _errors_of: Callable[[Outcome], Tensor] | None = None
+    _explanation: Explanation | None = None
     _is_shortlist: bool = False
     _advice: Callable[[], str] = str  # worked out only for the printout
 
@@ -141,17 +150,34 @@ class ParetoResult:
     @cached_property
     def chance(self) -> float:
         """The probability, under the model, that these designs keep the promise at ε already."""
-        if self._outcome is None or self._chance_of is None:
-            return 0.0
-        with exact_arithmetic():
-            return self._chance_of(self._outcome)
+        errors = self._errors  # no sample makes it certain
+        return 0.0 if errors is None else (float((errors <= 1).sum()) + 0.5) / (len(errors) + 1)
+
+    @cached_property
+    def likely_epsilon(self) -> Tensor:
+        """`m`: the median, under the model, of what these designs still miss.
+
+        It is what going on would probably gain.
+        """
+        if (errors := self._errors) is None or (scale := self._context.scale) is None:
+            return torch.full_like(self.certified_epsilon, math.inf)
+        likely = scale.epsilon(float(median(errors)) + 0.0).to(self.certified_epsilon)
+        return likely.minimum(self.certified_epsilon)
+
+    @cached_property
+    @exact_arithmetic()
+    def _errors(self) -> Tensor | None:
+        if self._outcome is None or self._errors_of is None:
+            return None
+        return self._errors_of(self._outcome)
 
     def shortlist(self, n: int | None = None) -> ParetoResult:
         """This result with only a few designs, and their own `certified_epsilon`.
 
         Args:
             n: How many designs to keep. By default, a few that are still certified within ε, or
-                before a stop a few whose estimates come within ε of all the others'.
+                before a stop a few whose estimates come within ε of all the others'. Measured
+                designs are preferred, and then those with narrow intervals.
         """
         return self._shortlist if n is None else self._shortened(as_count("n", n, 1))
 
@@ -169,14 +195,39 @@ class ParetoResult:
     def trials(self) -> pd.DataFrame:
         """A row for each trial, by its number: inputs, results, notes and `state`."""
         context = self._context
-        return context.record.to_frame(context.names, self.X.shape[-1], self.indices is not None)
+        has_choices = self.indices is not None
+        return context.record.to_frame(context.names, self.X.shape[-1], has_choices, context.costs)
 
     def measured_front(self) -> pd.DataFrame:
         """The rows of `trials()` that no other trial beats, by their results as they were told.
 
         Only feasible trials within the space count, and only those that have every objective.
+        With prices, a design counts once it has them all at the target, under its last trial.
         """
         return self._trials_at(self._measured_front)
+
+    def importance(self) -> pd.DataFrame:
+        """Inputs by objectives: each input's share of the variance, with its interactions.
+
+        These are total Sobol indices over the legal space, and medians over sample paths. An
+        interaction counts for each of its inputs, so a column may add up to more than 1.
+        """
+        return explanation_of(self).importance()
+
+    def cross_validation(self) -> pd.DataFrame:
+        """By trial: each output, and `<name>_predicted`, `_lower` and `_upper` from the
+        other trials.
+
+        The interval holds a measurement, noise included, with probability 1 − δ. Hyperparameters
+        are kept at the likeliest fit to all the trials.
+        """
+        return explanation_of(self).cross_validation()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file that needs no network. It needs the `report` extra."""
+        from botorch_epal.report.writing import write_report
+
+        write_report(contents_of(self), path)
 
     def __repr__(self) -> str:
         return self._standing().as_text()
@@ -206,7 +257,8 @@ class ParetoResult:
         context = self._context
         frame = self.trials().loc[[context.numbers[row] for row in rows.tolist()]]
         for label, values in zip(self._labels, context.measured_Y[rows].T.tolist(), strict=True):
-            if label not in frame.columns:
+            # The trial that completed a design lacks what earlier ones measured there.
+            if label not in frame.columns or frame[label].isna().any():
                 frame[label] = values
         return frame
 
@@ -233,13 +285,16 @@ class ParetoResult:
         outcome = self._outcome
         if outcome is None or len(self.X) <= (n or 1):
             return replace(self, _is_shortlist=True) if n else self
-        # Measured designs come first, unless those that are surely feasible are the scarcer kind.
-        preferred = self.evaluated if self.feasible.all() else self.feasible
+        scale = self._context.scale
+        assert scale is not None
         if n is None and outcome.gap > 1:
-            keep = self._cover_of_estimates(preferred)
-            gap = max(outcome.gap, outcome.shortlister.certify(outcome.boxes[keep]))
+            keep = self._cover_of_estimates(scale)
+            own = outcome.shortlister.judge(outcome.boxes[keep]) if not keep.all() else Judged(0.0)
         else:
-            keep, gap = outcome.shortlister.shortlist(outcome.boxes, outcome.gap, preferred, n)
+            keep, own = outcome.shortlister.shortlist(
+                outcome.boxes, outcome.gap, self._penalty(), n
+            )
+        gap = max(outcome.gap, own.gap)
         return replace(
             self,
             X=self.X[keep],
@@ -249,36 +304,72 @@ class ParetoResult:
             evaluated=self.evaluated[keep],
             feasible=self.feasible[keep],
             indices=None if self.indices is None else self.indices[keep],
-            certified_epsilon=gap * self.epsilon,
+            certified_epsilon=scale.epsilon(gap).to(self.epsilon),
             _outcome=outcome
             if keep.all()
-            else replace(outcome, boxes=outcome.boxes[keep], gap=gap, chance=None),
+            else replace(outcome, boxes=outcome.boxes[keep], gap=gap, errors=own.errors),
             _is_shortlist=True,
         )
 
-    def _cover_of_estimates(self, preferred: Tensor) -> Tensor:
+    def _penalty(self) -> Tensor:
+        """From 0 to 1. Measured designs come first, unless surely feasible ones are scarcer."""
+        assert self._outcome is not None
+        boxes, is_preferred = (
+            self._outcome.boxes,
+            self.evaluated if self.feasible.all() else self.feasible,
+        )
+        width = (boxes.upper - boxes.lower)[:, : self.Y.shape[-1]].amax(-1).clamp(0, WIDE)
+        return (~is_preferred * (1 + width / WIDE) / 2).where(self._beats_ref_point, 1.0)
+
+    @property
+    def _beats_ref_point(self) -> Tensor:
+        """By its estimates."""
+        if self._outcome is None or (scale := self._context.scale) is None:
+            return torch.ones_like(self.evaluated)
+        return (scale.in_units(self.Y) >= self._outcome.goal.floor[: self.Y.shape[-1]]).all(-1)
+
+    def _cover_of_estimates(self, scale: Scale) -> Tensor:
         """Measured designs are covered by measured ones, so that no estimate hides them."""
-        values, keep = self._context.signs * self.Y / self.epsilon, torch.zeros_like(preferred)
-        if (is_measured := self.evaluated).any():
-            measured = values[is_measured]
-            keep[is_measured] = greedy_cover(
-                measured, measured + 1, keep[is_measured], preferred[is_measured]
-            )
-        return greedy_cover(values, values + 1, keep, preferred)
+        values, counts, is_preferred = (
+            scale.in_units(self.Y),
+            self._beats_ref_point,
+            self._penalty() == 0,
+        )
+        # A list that is all but done must leave room for what the estimates still miss.
+        likely = math.inf if self._errors is None else float(median(self._errors))
+        reach = values + min(max(abs(likely - 1) / 2, 0.35), 1.0)
+        keep = torch.zeros_like(counts)
+        for some in (self.evaluated & counts, counts | ~counts.any()):
+            if some.any():
+                keep[some] = greedy_cover(values[some], reach[some], keep[some], is_preferred[some])
+        return keep
+
+    @cached_property
+    def _answer(self) -> ParetoResult:
+        """The designs that are printed. A long list is worth reading only if it may be right."""
+        short = self.shortlist()
+        most = MAX_PRINTED if self.converged or short.chance > 0.2 else MAX_PRINTED_EARLY
+        if len(short.X) <= most or self._outcome is None:
+            return short
+        return short.shortlist(most) if not self.converged else self.shortlist(most)
 
     def _standing(self) -> Standing:
-        short, context, rows = self.shortlist(), self._context, self._measured_front
-        ends = torch.stack([short.Y, short.lower, short.upper], dim=-1).transpose(0, 1).tolist()
-        columns = [
-            (label, [with_interval(y, low, high, epsilon) for y, low, high in own])
-            for label, own, epsilon in zip(self._labels, ends, self.epsilon.tolist(), strict=True)
+        short, context, rows = self._answer, self._context, self._measured_front
+        sizes = torch.where(self.is_relative, self.epsilon * short.Y.abs(), self.epsilon)
+        cells = torch.stack([short.Y, short.lower, short.upper, sizes], dim=-1).transpose(0, 1)
+        columns: list[tuple[Hashable, list]] = [
+            (label, [with_interval(*cell) for cell in own])
+            for label, own in zip(self._labels, cells.tolist(), strict=True)
         ]
-        reach = context.signs * short.Y + self.epsilon.nan_to_num(0.0)
-        better = (
-            rows[~is_covered(context.signs * context.measured_Y[rows], by=reach)]
-            if len(rows)
-            else rows
-        )
+        table = short._table(columns)
+        if not short._beats_ref_point.all():
+            table["beats ref_point"] = short._beats_ref_point.tolist()
+        if (scale := context.scale) is None or self._outcome is None or not len(rows):
+            rows = rows[:0]
+        else:
+            values = scale.in_units(context.measured_Y[rows])
+            is_wanted = (values >= self._outcome.goal.floor[: values.shape[-1]]).all(-1)
+            rows = rows[is_wanted & ~is_covered(values, by=scale.in_units(short.Y) + 1)]
         inputs = [column.name for column in context.names.columns(self.X.shape[-1])]
         return Standing(
             status=self.status,
@@ -286,20 +377,69 @@ class ParetoResult:
             objectives=self._labels,
             maximize=(context.signs > 0).tolist(),
             epsilon=self.epsilon.tolist(),
-            certified=self.certified_epsilon.tolist(),
+            is_relative=self.is_relative.tolist(),
+            certified=short.certified_epsilon.tolist(),
+            is_vacuous=short._is_vacuous,
+            likely=self.likely_epsilon.tolist(),
+            chance=short.chance,
             delta=self.delta,
             tolerance=self.constraint_tolerance.tolist(),
-            chance=0.0 if self.converged else self.chance,
             forecast=self.forecast,
             waiting_for=context.waiting_for,
+            reachable=context.reachable,
+            has_drift=context.has_drift,
             num_designs=len(self.X),
-            shortlist_certified=short.certified_epsilon.tolist(),
-            shortlist=short._table(columns),
-            better_measured=self._trials_at(better)[list(dict.fromkeys([*inputs, *self._labels]))],
+            table=table,
+            better_measured=self._trials_at(rows)[list(dict.fromkeys([*inputs, *self._labels]))],
             caveats=self.caveats,
             model_advice=self._model_advice,
+            cost=None if context.costs is None else self.cost,
+            forecast_cost=self.forecast_cost,
+            trust=self.trust,
         )
+
+    @property
+    def _is_vacuous(self) -> bool:
+        """Whether the certificate is wider than all that was measured or estimated."""
+        if self._outcome is None or (scale := self._context.scale) is None or not len(self.Y):
+            return True
+        values = scale.in_units(torch.cat([self._context.measured_Y, self.Y.double()]))
+        spread = values.nan_to_num(-math.inf).amax(0) - values.nan_to_num(math.inf).amin(0)
+        return self._outcome.gap > max(float(spread.max()), 1.0)
 
 
 def context_of(result: ParetoResult) -> Context:
     return result._context
+
+
+def has_model(result: ParetoResult) -> bool:
+    return result._explanation is not None
+
+
+def explanation_of(result: ParetoResult) -> Explanation:
+    if result._explanation is None:
+        raise InputError("There are too few results for a model, so there is nothing to explain.")
+    return result._explanation
+
+
+def contents_of(result: ParetoResult) -> Contents:
+    """All that a report shows."""
+    ratios = (
+        (result.history / result.epsilon).amax(-1) if len(result.history) else result.history_cost
+    )
+    return Contents(
+        standing=result._standing(),
+        context=result._context,
+        trials=result.trials(),
+        found=Designs(result.X, result.Y, result.lower, result.upper),
+        shown=Designs(*(getattr(result._answer, name) for name in ("X", "Y", "lower", "upper"))),
+        train_X=result.train_X,
+        spent=result.history_cost,
+        certified=ratios,
+        explanation=result._explanation,
+    )
+
+
+def printed(result: ParetoResult) -> ParetoResult:
+    """The result of only those designs that printing this one shows."""
+    return result._answer

@@ -95,6 +95,19 @@ def botorch_loops():
         check(acqf.propose(2), optimize_acqf(acqf, bounds, 2, 1, 4, {"maxiter": 2})[0])
 
 
+def prices_and_sources():
+    bounds, old = UNIT_2D.to(DEVICE), points(6, 2).to(DEVICE)
+    prices = {"costs": [1, 10], "target_fidelities": {1: 1.0}, "fidelity_cost": {0: 0.1, 0.5: 0.3}}
+    f = [lambda X, j=j: two_bowls(X)[:, j] for j in range(2)]
+    earlier = [(old, two_bowls(old))]
+    result = find_pareto_set(f, bounds, q=4, max_evals=8, earlier=earlier, **QUICK, **prices)
+    assert "Trust" in repr(result)
+    model = fit_model(result.train_X, result.train_Y, bounds, **prices)
+    acqf = qEpsilonPAL(model, bounds, **QUICK, **prices)
+    X = optimize_acqf(acqf, bounds, 2, 1, 4, {"maxiter": 2})[0]
+    check(result, X, acqf.evaluation_mask(X))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -105,6 +118,7 @@ if __name__ == "__main__":
         whole_runs_keep_their_tensors_there,
         a_named_run,
         botorch_loops,
+        prices_and_sources,
     ):
         case()
         assert not second_device.refusals, (case.__name__, second_device.refusals)

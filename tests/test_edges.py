@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 import torch
+from botorch_epal.engine.spaces.edge import find_edge
 from helpers import UNIT_1D, assert_promise, double, grid, points, run_steps, two_bowls
 from test_devices import DEVICES, guard
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
 from botorch_epal.engine.spaces.box import Box
-from botorch_epal.engine.spaces.edge import find_edge
 from botorch_epal.engine.spaces.failures import Failures
 from botorch_epal.engine.spaces.mixed import Mixed
 

@@ -3,11 +3,11 @@ import math
 import numpy as np
 import pytest
 import torch
+from botorch_epal.engine.verdict.missing import _beyond_chance
 from helpers import UNIT_1D, UNIT_2D, assert_promise, grid, points, run_steps, two_bowls
 from test_devices import DEVICES, guard
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.engine.verdict.missing import _beyond_chance
 
 OPTIONS = {"epsilon": 0.04, "noise_std": 0, "seed": 0}
 

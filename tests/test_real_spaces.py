@@ -10,7 +10,7 @@ import torch
 from helpers import UNIT_2D, assert_promise, double, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, Choice, Integer, Real, find_pareto_set
-from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.options.reading import read_settings
 from botorch_epal.exceptions import EpalWarning, InputError
 
 NESTED = {
@@ -178,6 +178,6 @@ def test_an_empty_ask_is_explained():
 
 
 def test_failing_regions_go_by_log_scales():
-    space = Settings.read({"rate": Real(1e-5, 1e-1, log=True)}, {}).space
+    space = read_settings({"rate": Real(1e-5, 1e-1, log=True)}, {}).space
     places = space.embed(double([[1e-5], [1e-4], [1e-1]]))[:, 0]
     torch.testing.assert_close(places, double([0, 0.25, 1]))

@@ -205,3 +205,11 @@ def test_a_checkpoint_and_a_model_of_version_4_open_whole():
     torch.testing.assert_close(
         best.posterior(points(3, 2, seed=1)).mean, saved["best_mean"], rtol=0, atol=1e-4
     )
+
+
+def test_a_version_5_file_keeps_its_prices_and_what_is_awaited():
+    run = AdaptiveEpsilonPAL.load(FIXTURES / "version_5_priced.npz")
+    assert list(run.trials().cost) == [11] * 5 + [2.75] * 2 and run.result().cost == 47.75
+    assert run.evaluation_mask(run.pending).to_numpy().tolist() == [[False, True], [True, True]]
+    run.tell(run.pending.assign(quick=[None, 0.1], slow=[0.2, 0.3]))
+    assert list(run.result().trust.index) == ["size=small", "earlier[0]"]

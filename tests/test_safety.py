@@ -49,7 +49,7 @@ def test_a_save_keeps_the_results_that_the_saver_lacks(tmp_path):
     first.tell(X[3:7], Y[3:7])
     second.tell(X[7:8], Y[7:8])
     first.save(path)
-    with pytest.warns(EpalWarning, match="4 results that this run lacks.*lab.kept-1.npz"):
+    with pytest.warns(EpalWarning, match="4 results.* that this run lacks.*lab.kept-1.npz"):
         second.save(path)
     with pytest.warns(EpalWarning, match="lab.kept-2.npz"):
         told(0).save(path)

@@ -15,7 +15,8 @@ from botorch.models.transforms.outcome import StratifiedStandardize
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from helpers import double, grid, points, two_bowls
 
-from botorch_epal import AdaptiveEpsilonPAL, certify
+from botorch_epal import AdaptiveEpsilonPAL, certify, fit_model
+from botorch_epal.engine.surrogates import panels
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES
 from botorch_epal.engine.surrogates.model import read_model
@@ -240,3 +241,20 @@ def test_remainder_constants_bound_the_exact_remainders_and_are_sharp(nu):
     for variance, (c, power) in zip(exact, profile.remainders, strict=False):
         ratio = variance / (c * s**power) ** 2
         assert 0.9 < ratio.max() <= 1 + 1e-4
+
+
+@pytest.mark.parametrize("is_pool", [False, True])
+def test_a_factor_by_panels_gives_the_same_posterior(is_pool, monkeypatch):
+    X, Z = points(50, 2)[[*range(45), 3, 3]], points(50, 2)
+    Y = two_bowls(X) + 0.01 * (40 * X).sin()
+    Y[7, 1] = torch.nan
+    model = (
+        fit_model(X, Y, choices=Z) if is_pool else fit_model(X, Y, Z.new_tensor([[0, 0], [1, 1]]))
+    )
+    whole = model.surrogate
+    expected = [*whole.predict(Z), *whole.residuals(), whole.batch(range(2)).predict(Z)[0]]
+    monkeypatch.setattr(panels, "LARGE", 10)
+    monkeypatch.setattr(panels, "WIDTH", 16)
+    parts = model.make_surrogate(X.device)
+    found = [*parts.predict(Z), *parts.residuals(), parts.batch(range(2)).predict(Z)[0]]
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)

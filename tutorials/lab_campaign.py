@@ -51,29 +51,31 @@ lab = AdaptiveEpsilonPAL(
     noise_std=0,
     seed=0,
 )
-lab.ask(8).to_csv(folder / "sheet.csv")
+lab.ask(8)
+lab.write_sheet(folder / "sheet.csv")
 lab.save(folder / "campaign.npz")
 
 # %% [markdown]
-# This is all that a later round runs. Columns match by name, and others are kept as notes.
-# An empty cell means not measured, and a row with no result at all means that it failed.
+# This is all that a later round runs. A row's number says which trial it is, and a row with no
+# result stays pending. `botorch-epal next` does the same with no Python.
 
 # %%
 ROUND = """
-import pandas as pd
 from botorch_epal import AdaptiveEpsilonPAL
 
 lab = AdaptiveEpsilonPAL.load("campaign.npz")
-lab.tell(pd.read_csv("sheet.csv", index_col=0))
-lab.ask(8).to_csv("sheet.csv")
+lab.read_sheet("sheet.csv")
+lab.ask(8)
+lab.write_sheet("sheet.csv")
 lab.save("campaign.npz")
 """
 
 for _ in range(2 if QUICK else 25):
     sheet = pd.read_csv(folder / "sheet.csv", index_col=0)
-    if sheet.empty:
+    if sheet["yield"].notna().all():
         break
-    sheet.join(truth["yield"]).to_csv(folder / "sheet.csv")  # the lab's part
+    sheet["yield"] = truth["yield"][sheet.choice].to_numpy()  # the lab's part
+    sheet.to_csv(folder / "sheet.csv")
     subprocess.run([sys.executable, "-c", ROUND], cwd=folder, check=True)
 
 # %%

@@ -14,8 +14,9 @@ from torch import Tensor
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.campaign.options.inputs import Numbers
+from botorch_epal.campaign.options.relative import as_given, read_shares
 from botorch_epal.engine.utils.caveat import format_numbers
-from botorch_epal.exceptions import EpalWarning
+from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
 
@@ -50,6 +51,10 @@ def _construct_inputs(
     whole_front: bool = False,
 ) -> dict[str, Any]:
     """`epsilon` is in the units of Ax's model, which standardises each metric."""
+    if read_shares(epsilon)[1]:
+        raise InputError(
+            "Ax standardises this model's metrics, so epsilon can't be a share of them."
+        )
     device = next(model.parameters()).device
     has_ref_point = ref_point is not None and not whole_front and not ref_point.isnan().any()
     return {
@@ -75,8 +80,8 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
     generator, and stops sooner with its own `generation_strategy()`.
 
     Args:
-        epsilon: By metric name and in the metrics' own units, or one number for all. None is 5%
-            of each objective's range over the estimated front.
+        epsilon: By metric name and in the metrics' own units or as a share such as "5%", or one
+            value for all. None is 5% of each objective's range over the estimated front.
         delta: The promise holds with probability 1 − δ.
         min_trials: Completed trials before the first check.
         inactive_when_pending_trials: Whether running trials prevent a stop.
@@ -87,7 +92,7 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
 
     def __init__(
         self,
-        epsilon: Mapping[str, float] | float | None = None,
+        epsilon: Mapping[str, float | str] | float | str | None = None,
         *,
         delta: float = 0.05,
         min_trials: int = 10,
@@ -165,7 +170,8 @@ def _go_past_stop(run: AdaptiveEpsilonPAL) -> None:
     for _ in range(MAX_TIGHTENINGS):
         if not run.done or not (result := run.result()).converged:
             break
-        run.update(epsilon=result.certified_epsilon.clamp_min(result.epsilon / 30) / 3)
+        smaller = result.certified_epsilon.clamp_min(result.epsilon / 30) / 3
+        run.update(epsilon=as_given(smaller.tolist(), result.is_relative.tolist()))
     if run.done:
         run.update(num_initial=len(run.trials()) + 1)
 

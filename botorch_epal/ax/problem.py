@@ -49,7 +49,8 @@ class AxProblem:
                         for key, name in self._metrics.items()
                     }
                     if_blank = "failed" if any(told.values()) else "withdrawn"
-                    row = row | _finite(told, index) | {self._state_key: if_blank}
+                    row = row | (results := _finite(told, index))
+                    row[self._state_key] = "done" if any(results.values()) else if_blank
                 elif status.is_failed or status.is_stale:
                     row[self._state_key] = "failed"
                 rows.append(row)

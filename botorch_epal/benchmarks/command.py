@@ -6,6 +6,7 @@ import argparse
 import multiprocessing
 import os
 import sys
+from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -14,12 +15,15 @@ from typing import Any
 import torch
 
 from botorch_epal.benchmarks import speed
+from botorch_epal.benchmarks.costs import run_costs
 from botorch_epal.benchmarks.front import run_fronts
+from botorch_epal.benchmarks.knowledge_gradient import run_knowledge_gradients
 from botorch_epal.benchmarks.phase_times import ask_costs, phase_times
 from botorch_epal.benchmarks.runner import run_benchmark
 from botorch_epal.benchmarks.suite import run_suite
 from botorch_epal.benchmarks.tables import layouts, public_table, read_table
 from botorch_epal.benchmarks.tutorial_loop import run_tutorials
+from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.options.inputs import as_device
 from botorch_epal.exceptions import InputError
 
@@ -38,8 +42,8 @@ def bench(args: argparse.Namespace) -> None:
         print(speed.compare(args.device, args.tables))
     elif args.suite == "trust":
         _trust(args)
-    elif args.suite in ("front", "tutorial"):
-        _fixed_budget(args)
+    elif args.suite in ("front", "tutorial", "costs", "knowledge-gradient"):
+        _on_seeds(args)
     else:
         _compare(args)
     if args.suite != "phases" and args.device != "cpu":
@@ -67,13 +71,27 @@ def _trust(args: argparse.Namespace) -> None:
         )
 
 
-def _fixed_budget(args: argparse.Namespace) -> None:
+def _on_seeds(args: argparse.Namespace) -> None:
     chosen, output = (args.problems, args.methods, _seeds(args)), Path(args.output)
     with _workers(args) as pool:
         if args.suite == "front":
             print(run_fronts(*chosen, args.tables, args.budget or 60, pool, output))
+        elif args.suite == "costs":
+            print(run_costs(*chosen, args.tables, args.budget, pool, output))
+        elif args.suite == "knowledge-gradient":
+            print(run_knowledge_gradients(*chosen, args.budget, pool, output))
         else:
             print(run_tutorials(*chosen, args.device, pool, output))
+
+
+def _by_name(entries: Sequence[str]) -> dict[str, float | str]:
+    found: dict[str, float | str] = {}
+    for entry in entries:
+        name, _, value = entry.rpartition("=")
+        if not name:
+            raise InputError(f"--epsilon takes NAME=VALUE, such as cost=5%; got {entry!r}.")
+        found[name] = float(value) if frames.parses(value) else value
+    return found
 
 
 def _compare(args: argparse.Namespace) -> None:
@@ -86,11 +104,19 @@ def _compare(args: argparse.Namespace) -> None:
     methods = ["epal", "qlognehvi", "sobol"]
     if args.table is not None:
         problems.append(
-            read_table(args.table, args.maximize or (), args.minimize or (), args.ignore or ())
+            read_table(
+                args.table,
+                args.maximize or (),
+                args.minimize or (),
+                args.ignore or (),
+                epsilon=_by_name(args.epsilon or ()),
+            )
         )
         methods = ["epal", "epal-hypervolume", "qlognehvi", "optuna"]
-    elif args.maximize or args.minimize:
-        raise InputError("--maximize and --minimize name columns of --table, which is missing.")
+    elif args.maximize or args.minimize or args.epsilon:
+        raise InputError(
+            "--maximize, --minimize and --epsilon name columns of --table, which is missing."
+        )
     with _workers(args) as pool:
         benchmark = run_benchmark(
             problems,

@@ -16,7 +16,7 @@ from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, maximise, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance, imported
-from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.options.reading import read_settings
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.certification import certify
@@ -104,7 +104,7 @@ class AskAndTell:
     """A run, as `find_pareto_set` makes it."""
 
     def __init__(self, problem: Instance, options: Any, stop: bool) -> None:
-        settings = Settings.read(options.pop("bounds"), options)
+        settings = read_settings(options.pop("bounds"), options)
         model = problem.model or "independent"
         self._run = Run(RunState.first(settings, model, problem.num_initial, problem.told_noise))
         self._stop, self.fitting = stop, Clock()

@@ -11,7 +11,7 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
-from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.options.reading import read_settings
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.certification import analyse_model
@@ -62,7 +62,7 @@ def ask_costs(device: str) -> str:
 def ready_to_ask(name: str, n: int, device: str) -> Run:
     """With `n` results, far from a stop, and fitted one result ago."""
     problem = instantiate(name, 0).to(device)
-    settings = Settings.read(problem.bounds, {"epsilon": problem.epsilon / 5, "seed": 0})
+    settings = read_settings(problem.bounds, {"epsilon": problem.epsilon / 5, "seed": 0})
     run, f = Run(RunState.first(settings, "independent", None, problem.noise_std)), problem.noisy(0)
     run.tell(X := Box(problem.bounds).sample(n - 1, seed=0), f(X), None)
     run.settle(trials := run.ask(1), f(run.designs(trials)))

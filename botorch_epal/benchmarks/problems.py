@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
@@ -17,13 +17,15 @@ from torch import Tensor
 from botorch_epal import metrics
 from botorch_epal.benchmarks.functions import Function, named_function, of_botorch
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
-from botorch_epal.campaign.options.inputs import Numbers, as_bounds, as_tensor, as_vector
-from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.options.inputs import Numbers, as_bounds, as_tensor, as_vector, one_each
+from botorch_epal.campaign.options.reading import read_settings
+from botorch_epal.campaign.options.relative import read_shares
 from botorch_epal.campaign.run.fitter import ModelFactory
 from botorch_epal.engine.methods.criteria import Affine
 from botorch_epal.engine.methods.dominance import gaps, pareto_front, pareto_mask, thin
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import like
+from botorch_epal.engine.utils.warp import signed_log
 from botorch_epal.exceptions import InputError
 
 
@@ -36,7 +38,9 @@ class Problem:
             measured like outputs. Their noise is 1%, and their tolerance 5%, of their
             interquartile range.
         front: `n x m` true Pareto values. By default they are sought with about 200,000 calls.
-        epsilon: By default 5% of each objective's range over the front.
+        epsilon: By default 5% of each objective's range over the front. For a share of the value,
+            such as "5%", every method is given that objective's logarithm. Its `noise_std` is then
+            on that scale.
         noise_std: By default 1% of that range.
         ref_point: For hypervolumes. By default 10% of that range below the front.
         model: A function `(train_X, train_Y) -> Model` for all methods, in place of fitting.
@@ -48,7 +52,7 @@ class Problem:
     bounds: Numbers
     constraints: Callable[[Tensor], Tensor] | None = field(default=None, kw_only=True)
     front: Numbers | None = field(default=None, kw_only=True)
-    epsilon: Numbers | None = field(default=None, kw_only=True)
+    epsilon: Numbers | str | None = field(default=None, kw_only=True)
     noise_std: Numbers | None = field(default=None, kw_only=True)
     ref_point: Numbers | None = field(default=None, kw_only=True)
     model: ModelFactory | None = field(default=None, kw_only=True)
@@ -110,7 +114,7 @@ class Instance:
     def initial_designs(self, seed: int, count: int | None = None) -> Tensor:
         """The designs from which every method starts."""
         options: Any = self.options
-        settings = Settings.read(options.pop("bounds"), options)
+        settings = read_settings(options.pop("bounds"), options)
         return settings.space.spread(
             count or self.num_initial or settings.default_num_initial, seed
         )
@@ -137,6 +141,7 @@ def instantiate(problem: Problem | MultiObjectiveTestProblem | str, seed: int) -
             "A problem must be a name, a benchmarks.Problem or a MultiObjectiveTestProblem, got "
             f"{type(problem).__name__}."
         )
+    problem = _by_logarithms(problem)
     bounds, f, front = as_bounds(problem.bounds).cpu(), problem.f, problem.front
     slack = bounds.new_empty(1, 0)
     if problem.constraints is not None:
@@ -167,6 +172,37 @@ def instantiate(problem: Problem | MultiObjectiveTestProblem | str, seed: int) -
         num_initial=problem.num_initial,
         tolerance=0.05 * scale if len(scale) else None,
     )
+
+
+def signs_of(values: Tensor, is_relative: Sequence[bool], names: Sequence[Any]) -> Tensor:
+    """`m`: the one sign of each objective that has a relative ε, and 0 for the others."""
+    sign = values[0].sign() * (flags := like(is_relative or [False], values))
+    if len(bad := ((flags * (values * sign <= 0)).amax(0)).nonzero()):
+        raise InputError(f"epsilon is a share of {names[int(bad[0])]!r}, which must have one sign.")
+    return sign
+
+
+def _by_logarithms(problem: Problem) -> Problem:
+    given, relative = read_shares(problem.epsilon)
+    if not relative:
+        return problem
+    values = as_tensor("f(X)", problem.f(Box(as_bounds(problem.bounds).cpu()).sample(1024, seed=0)))
+    m = values.shape[-1]
+    epsilon = one_each(
+        "epsilon", as_vector("epsilon", given, values.device, positive=True), m, "objective"
+    )
+    sign = signs_of(values, relative, range(m))
+    logged: dict[str, Any] = {
+        name: signed_log(as_tensor(name, value), sign)
+        for name in ("front", "ref_point")
+        if (value := getattr(problem, name)) is not None
+    }
+    epsilon = epsilon.where(sign == 0, epsilon.log1p())
+    return replace(problem, f=partial(_logged, problem.f, sign), epsilon=epsilon, **logged)
+
+
+def _logged(f: Callable[[Tensor], Tensor], sign: Tensor, X: Tensor) -> Tensor:
+    return signed_log(as_tensor("f(X)", f(X)), sign)
 
 
 def imported(kind: str, name: str) -> Any:
@@ -214,7 +250,13 @@ def _penalised(f: Callable[[Tensor], Tensor], m: int, X: Tensor) -> Tensor:
 def find_front(
     f: Callable[[Tensor], Tensor], bounds: Tensor, rounds: int = 40, size: int = 4096
 ) -> Tensor:
-    """Quasi-random points, then ever smaller random steps from the best."""
+    return pareto_front(search_designs(f, bounds, rounds, size)[1])
+
+
+def search_designs(
+    f: Callable[[Tensor], Tensor], bounds: Tensor, rounds: int, size: int
+) -> tuple[Tensor, Tensor]:
+    """Designs and their values: quasi-random ones, then ever smaller random steps from the best."""
     rng, d = np.random.default_rng(0), bounds.shape[-1]
     X = Box(bounds).sample(8 * size, seed=0)
     Y = as_tensor("f(X)", f(X))
@@ -225,7 +267,7 @@ def find_front(
         parents = X[best[rng.integers(len(best), size=size)]]
         children = (parents + like(moves, X) * (bounds[1] - bounds[0])).clamp(*bounds)
         X, Y = torch.cat([X[best], children]), torch.cat([Y[best], as_tensor("f(X)", f(children))])
-    return pareto_front(Y)
+    return X, Y
 
 
 @cache

@@ -24,6 +24,8 @@ from botorch_epal.benchmarks.methods import Acquisition, Method, check_method, l
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import look, regret, score
 from botorch_epal.campaign.options.inputs import as_count, as_device
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.utils.tensors import digest
 from botorch_epal.exceptions import InputError
 
 # A result costs more than a step, so one is looked at only when the data have grown by this factor.
@@ -172,7 +174,10 @@ class Job:
     @property
     def protocol(self) -> list[float]:
         p = self.problem
-        return torch.cat([p.bounds.flatten(), p.epsilon, p.noise_std, p.ref_point]).tolist()
+        stated = torch.cat([p.bounds.flatten(), p.epsilon, p.noise_std, p.ref_point]).tolist()
+        if p.choices is None:
+            return stated + p.f(Box(p.bounds).sample(4, seed=0)).nan_to_num().flatten().tolist()
+        return [*stated, *divmod(digest(p.choices, p.f(p.choices)) % 10**8, 10**4)]
 
     def __call__(self) -> dict[str, Any]:
         problem, device = self.problem.to(self.device), torch.device(self.device)
@@ -213,9 +218,10 @@ def _saved(job: Job, folder: Path | None) -> dict[str, Any] | None:
     saved, wanted = (
         torch.tensor(x, dtype=torch.float64) for x in (record["protocol"], job.protocol)
     )
-    if saved.shape != wanted.shape or not torch.allclose(saved, wanted):
+    # An earlier release kept nothing of the problem's values.
+    if len(saved) > len(wanted) or not torch.allclose(saved, wanted[: len(saved)]):
         raise InputError(
-            f"{path} is a run of another problem of that name: its bounds, epsilon, "
+            f"{path} is a run of another problem of that name: its values, bounds, epsilon, "
             "noise_std or ref_point differ. Choose another output folder."
         )
     return record

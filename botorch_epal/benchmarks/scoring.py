@@ -14,20 +14,26 @@ from botorch_epal import metrics
 from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.engine.methods.dominance import at_least
 from botorch_epal.engine.utils.tensors import like
-from botorch_epal.result import ParetoResult
+from botorch_epal.result import ParetoResult, printed
 
 # The paper's thresholds ε′, as fractions of its ε of 0.05.
 THRESHOLDS = (1.0, 0.2, 0.1, 0.02)
 
 
 def look(problem: Instance, result: ParetoResult) -> list[float]:
-    """Evaluations, the certified and the true multiple of ε, the chance, and the forecast."""
+    """Evaluations, the certified and the true multiple of ε, the chance, and the forecast.
+
+    Then the likely multiple, and the chance and the true multiple of the designs that are printed.
+    """
     return [
         result.num_evals,
         _certified(problem, result),
         problem.error(result.X),
         result.chance,
         *result.forecast,
+        float((result.likely_epsilon / problem.epsilon).max()),
+        printed(result).chance,
+        problem.error(printed(result).X),
     ]
 
 

@@ -68,6 +68,25 @@ def run_suite(
 ) -> str:
     """Markdown: tables for each method, and how the first compares with the others."""
     known = layouts(tables) if tables else {}
+    jobs = suite_jobs(names, methods, seeds, tables, quick, budget)
+    records = run_jobs(jobs, executor, output / "trust")
+    for job, record in zip(jobs, records, strict=True):
+        record["family"] = _family(job.problem.name, known)
+        record["good_enough"] = first_good_enough(job.problem, record["train_X"])
+    text = summary(records)
+    (output / "trust.md").write_text(text, encoding="utf-8")
+    return text
+
+
+def suite_jobs(
+    names: Sequence[str] | None,
+    methods: Sequence[str],
+    seeds: Sequence[int],
+    tables: Path | None,
+    quick: bool,
+    budget: int | None,
+) -> list[Job]:
+    known = layouts(tables) if tables else {}
     if names is None:
         again = [
             f"{x}/{RELATIVE:.0%}"
@@ -83,13 +102,7 @@ def run_suite(
             # Noise is inferred in a third of the runs that have any.
             problem = replace(problem, tells_noise=seed % 3 != 2 or not problem.noise_std.any())
             jobs += [Job(problem, method, seed, budget) for method in methods]
-    records = run_jobs(jobs, executor, output / "trust")
-    for job, record in zip(jobs, records, strict=True):
-        record["family"] = _family(job.problem.name, known)
-        record["good_enough"] = first_good_enough(job.problem, record["train_X"])
-    text = summary(records)
-    (output / "trust.md").write_text(text, encoding="utf-8")
-    return text
+    return jobs
 
 
 def _family(name: str, tables: dict[str, dict[str, Any]]) -> str:
@@ -181,8 +194,9 @@ def _totals(runs: Records) -> str:
 
 
 def _chances(runs: Records) -> str:
-    """How often the looks that gave each chance were right."""
-    looks = [(chance, error <= 1) for run in runs for _, _, error, chance, *_ in run["looks"]]
+    """How often the looks that printed each chance were right, and the likely miss too large."""
+    looks = [(chance, error <= 1) for run in runs for *_, chance, error in run["looks"]]
+    below = statistics.mean(look[2] < look[7] for run in runs for look in run["looks"])
     rows = []
     for low, high in zip(CHANCE_LEVELS, CHANCE_LEVELS[1:], strict=False):
         if right := [is_right for chance, is_right in looks if low <= chance < high]:
@@ -192,20 +206,23 @@ def _chances(runs: Records) -> str:
     rate = statistics.mean(is_right for _, is_right in looks)
     brier = statistics.mean((chance - is_right) ** 2 for chance, is_right in looks)
     scores = f"Brier score {brier:.3f}; the best constant's is {rate * (1 - rate):.3f}."
+    scores += f" The true miss was below likely_epsilon in {below:.0%} of the looks."
     return markdown(["Chance", "Looks", "Right"], rows) + "\n\n" + scores
 
 
 def _forecasts(runs: Records) -> str:
     """A run that never stopped agrees with a range that reaches beyond its budget."""
-    held, close = [], []
+    held, close, soon = [], [], []
     for run in runs:
-        for n, _, _, _, low, median, high in run["looks"][:-1]:
+        for n, _, _, _, low, median, high, *_ in run["looks"][:-1]:
             left = run["evaluations"] - n
             held.append(left <= high and (low <= left or not run["stopped"]))
             close += [left / 2 <= median <= 2 * left] * run["stopped"]
+            soon += [median < 30] * (not run["stopped"])
     return (
         f"The forecast's range held in {sum(held)} of {len(held)} looks. Its median was within a "
-        f"factor of 2 in {sum(close)} of the {len(close)} looks of runs that stopped."
+        f"factor of 2 in {sum(close)} of the {len(close)} looks of runs that stopped, and under "
+        f"30 in {sum(soon)} of the {len(soon)} looks of the others."
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_epal.benchmarks.problems import Instance
+from botorch_epal.benchmarks.problems import Instance, signs_of
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
+from botorch_epal.campaign.options.inputs import as_vector
+from botorch_epal.campaign.options.naming import in_order
+from botorch_epal.campaign.options.relative import read_shares
+from botorch_epal.campaign.sheets.files import Reading
+from botorch_epal.campaign.sheets.table import Table, input_frame
 from botorch_epal.engine.methods.dominance import pareto_front
 from botorch_epal.engine.utils.tensors import RowIndex
 from botorch_epal.engine.utils.warp import signed_log
@@ -26,6 +31,23 @@ from botorch_epal.exceptions import InputError
 # The layouts of the public tables: in a checkout, and where an install puts them.
 LAYOUT_FOLDERS = (Path(__file__).parents[2] / "studies", Path(sys.prefix) / "share/botorch_epal")
 RELATIVE = 0.05
+# For a public table, one with the same inputs. A layout may name another as `related`.
+RELATED = {
+    "jetson_inception_400": "jetson_inception_200",
+    "jetson_inception_600": "jetson_inception_200",
+    "jetson_inception_800": "jetson_inception_400",
+    "spector_bfs_dense": "spector_bfs_sparse",
+    "spector_bfs_sparse": "spector_bfs_dense",
+    "storm_d": "storm_g",
+    "storm_f": "storm_d",
+    "storm_g": "storm_f",
+    "nmt_en_ja": "nmt_ja_en",
+    "nmt_ja_en": "nmt_en_ja",
+    "nmt_so_en": "nmt_ja_en",
+    "suzuki_case_1": "suzuki_case_3",
+    "suzuki_case_2": "suzuki_case_1",
+    "suzuki_case_3": "suzuki_case_2",
+}
 
 
 def layouts(folder: Path) -> dict[str, dict[str, Any]]:
@@ -43,31 +65,48 @@ def read_table(
     ignore: Sequence[Any] = (),
     *,
     read_csv: dict[str, Any] | None = None,
+    epsilon: Mapping[Any, float | str] | None = None,
 ) -> Instance:
     """Every other column is an input. A repeated design has the mean of its rows."""
+    choices, values, columns, objectives = _read_rows(path, maximize, minimize, ignore, read_csv)
+    categories = tuple(i for i, column in enumerate(columns) if column.is_category)
+    default = dict(
+        zip(objectives, (0.04 * (values.amax(0) - values.amin(0))).tolist(), strict=True)
+    )
+    given, relative = read_shares(in_order("--epsilon", default | dict(epsilon or {}), objectives))
+    sizes = as_vector("--epsilon", given, values.device, positive=True)
+    sign = signs_of(values, relative, objectives)
+    return _table(
+        path.stem,
+        choices,
+        signed_log(values, sign),
+        sizes.where(sign == 0, sizes.log1p()),
+        categories,
+    )
+
+
+def _read_rows(
+    path: Path,
+    maximize: Sequence[Any],
+    minimize: Sequence[Any],
+    ignore: Sequence[Any],
+    read_csv: dict[str, Any] | None,
+) -> tuple[Tensor, Tensor, list[Column], list[Any]]:
+    """The distinct designs, their objectives to maximise, the inputs and the objectives' names."""
     objectives = [*maximize, *minimize]
     if not objectives or len(set(objectives)) < len(objectives):
         raise InputError("Name each objective of the table once, with --maximize or --minimize.")
-    try:
-        frame = pd.read_csv(
-            path, **{"keep_default_na": False, "na_values": [""]} | (read_csv or {})
-        )
-    except (OSError, UnicodeError, pd.errors.EmptyDataError, pd.errors.ParserError) as error:
-        raise InputError(f"{path} can't be read as a CSV file in UTF-8: {error}") from None
-    frame = frames.read(str(path), frame.dropna(how="all"), [*objectives, *ignore])
-    objectives.sort(key=list(frame.columns).index)
-    Y = np.column_stack([frames.to_numbers(str(path), frame[name]) for name in objectives])
+    table = _stated(path, read_csv) if read_csv else _found(path, [*objectives, *ignore])
+    frames.require(str(path), list(table.columns), [*objectives, *ignore])
+    objectives.sort(key=list(table.columns).index)
+    Y = np.column_stack([table.numbers(name) for name in objectives])
     for row, j in np.argwhere(np.isnan(Y))[:1]:
-        raise frames.not_a_number(str(path), frame[objectives[j]], int(row))
-    names = [
-        c for c in frame.columns if c not in (*objectives, *ignore) and "Unnamed: " not in str(c)
-    ]
-    if not names or len(frame) < 2:
+        raise table.error(objectives[j], int(row), "is empty")
+    frame = input_frame(table, [*objectives, *ignore])
+    if not (names := list(frame.columns)) or len(frame) < 2:
         raise InputError(f"{path} must have a column of inputs and at least 2 rows.")
     columns = [Column.of_series(frame[name], is_category=False) for name in names]
     X = np.column_stack([column.encode(frame[column.name].tolist()) for column in columns])
-    for row, i in np.argwhere(~np.isfinite(X))[:1]:
-        raise columns[i].refusal(str(path), frame[names[i]], int(row))
     Y = Y * [1 if name in maximize else -1 for name in objectives]
     means = (
         pd.DataFrame(np.hstack([X, Y]))
@@ -75,12 +114,24 @@ def read_table(
         .mean()
     )
     choices, values = torch.tensor(means.to_numpy()).split([len(names), len(objectives)], dim=-1)
-    if not (epsilon := 0.04 * (values.amax(0) - values.amin(0))).all():
-        raise InputError(
-            f"{path}: the objective {objectives[int(epsilon.argmin())]!r} is constant."
-        )
-    categories = tuple(i for i, column in enumerate(columns) if column.is_category)
-    return _table(path.stem, choices.contiguous(), values, epsilon, categories)
+    if not (spread := values.amax(0) - values.amin(0)).all():
+        raise InputError(f"{path}: the objective {objectives[int(spread.argmin())]!r} is constant.")
+    return choices.contiguous(), values, columns, objectives
+
+
+def _found(path: Path, names: list[Any]) -> Table:
+    try:
+        return Table.read(path, required=names)
+    except OSError as error:
+        raise InputError(f"{path} can't be read: {error.strerror}.") from None
+
+
+def _stated(path: Path, options: dict[str, Any]) -> Table:
+    """A public table whose layout says how to split it, such as one with no header."""
+    frame = pd.read_csv(path, **{"dtype": str, "keep_default_na": False} | options)
+    columns = {key: frame[key].tolist() for key in frame.columns if "Unnamed: " not in str(key)}
+    places = {key: i for i, key in enumerate(frame.columns)}
+    return Table(path, columns, places, list(range(1, len(frame) + 1)), [], Reading([]))
 
 
 def _table(
@@ -101,10 +152,29 @@ def _table(
 
 
 def public_table(folder: Path, name: str) -> Instance:
+    path, *roles, options = _arguments(folder, name)
+    return read_table(path, *roles, read_csv=options)
+
+
+def related_rows(folder: Path, name: str) -> tuple[Tensor, Tensor] | None:
+    """The designs and results of the table that is `related` to this one, in this one's numbers."""
+    if (other := layouts(folder)[name].get("related") or RELATED.get(name)) is None:
+        return None
+    (X, Y, theirs, _), ours = (
+        _read_rows(*_arguments(folder, other)),
+        _read_rows(*_arguments(folder, name))[2],
+    )
+    places = {column.name: i for i, column in enumerate(theirs)}
+    cells = (theirs[places[c.name]].decode(X[:, places[c.name]].numpy()) for c in ours)
+    X = torch.tensor(np.column_stack([c.encode(own) for c, own in zip(ours, cells, strict=True)]))
+    return X[is_known := X.isfinite().all(-1)], Y[is_known]
+
+
+def _arguments(folder: Path, name: str) -> tuple[Any, ...]:
     layout = layouts(folder)[name]
     options = {key: None if x is False else x for key, x in layout.get("read_csv", {}).items()}
     roles = (layout.get(role, ()) for role in ("maximize", "minimize", "ignore"))
-    return read_table(folder / f"{name}.csv", *roles, read_csv=options)
+    return folder / f"{name}.csv", *roles, options
 
 
 def with_relative_epsilon(table: Instance) -> Instance:

@@ -1,8 +1,10 @@
-"""The `botorch-epal` command. Only `bench` and `--plot` need an extra."""
+"""The `botorch-epal` command. Only `bench`, `report` and `--plot` need an extra."""
 
 from __future__ import annotations
 
 import argparse
+import io
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,12 +14,22 @@ from botorch_epal.exceptions import CheckpointError, InputError
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack our symbols
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = parser.parse_args(argv)
     try:
         if args.command == "status":
             from botorch_epal.cli.status import show_status
 
             show_status(args.file, args.plot)
+        elif args.command in ("init", "next"):
+            from botorch_epal.cli.next import next_round, write_example
+
+            write_example(args.file) if args.command == "init" else next_round(args.file, args.q)
+        elif args.command == "report":
+            from botorch_epal.cli.next import report_on
+
+            report_on(args.file, args.output)
         else:
             from botorch_epal.benchmarks.command import bench
 
@@ -30,6 +42,18 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="botorch-epal")
     parser.add_argument("--version", action="version", version=botorch_epal.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
+    init = commands.add_parser("init", help="write a commented example of a campaign's file")
+    init.add_argument("file", type=Path, nargs="?", default=Path("campaign.toml"))
+    ask = commands.add_parser(
+        "next",
+        help="read a campaign's sheet, and add the next experiments to it",
+        description="Read the sheet beside a campaign's file, print where the campaign stands, and "
+        "add rows until q are pending. It is safe to run twice.",
+    )
+    ask.add_argument("file", type=Path, help="the campaign's TOML file")
+    ask.add_argument(
+        "-q", type=int, default=1, help="how many trials are to be pending (default 1)"
+    )
     status = commands.add_parser(
         "status",
         help="print where a saved run stands",
@@ -44,6 +68,13 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="also save its pictures, here or in FOLDER",
     )
+    report = commands.add_parser(
+        "report",
+        help="write one HTML file about a run",
+        description="Write a report that opens with no network. The run is only read.",
+    )
+    report.add_argument("file", type=Path, help="a checkpoint, or a campaign's TOML file")
+    report.add_argument("--output", type=Path, help="where to write it; by default beside FILE")
     bench = commands.add_parser(
         "bench",
         help="compare optimisers",
@@ -58,11 +89,21 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
     add = bench.add_argument
     add(
         "--suite",
-        choices=["compare", "trust", "front", "tutorial", "speed", "phases"],
+        choices=[
+            "compare",
+            "trust",
+            "front",
+            "tutorial",
+            "costs",
+            "knowledge-gradient",
+            "speed",
+            "phases",
+        ],
         default="compare",
         help="compare: methods side by side; trust: whether stops are true, and their cost; "
         "front: the hypervolume that a fixed budget buys; tutorial: the swap in BoTorch's "
-        "tutorials; "
+        "tutorials; costs: what cheaper information saves; knowledge-gradient: the same beside "
+        "BoTorch's knowledge gradients; "
         "speed: time ratios against qLogNEHVI and Optuna; phases: the work in an ask",
     )
     add(
@@ -75,6 +116,13 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
     add("--maximize", nargs="+", action="extend", help="for --table: columns to maximise")
     add("--minimize", nargs="+", action="extend", help="for --table: columns to minimise")
     add("--ignore", nargs="+", action="extend", help="for --table: columns that are not inputs")
+    add(
+        "--epsilon",
+        nargs="+",
+        action="extend",
+        metavar="NAME=VALUE",
+        help="for --table: such as yield=2 or cost=5%%; by default 4%% of each objective's range",
+    )
     add(
         "--methods",
         nargs="+",

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from pathlib import Path
 
+from botorch_epal.campaign.record import parts
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.campaign.storage import archive
 from botorch_epal.campaign.storage.checkpoint import Code, from_state_dict
-from botorch_epal.exceptions import EpalWarning
+from botorch_epal.cli.report import quiet_result
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.reporting import result_of
+from botorch_epal.results.printing import each
 
 
 def show_status(path: Path, plot_folder: Path | None) -> None:
@@ -20,21 +21,27 @@ def show_status(path: Path, plot_folder: Path | None) -> None:
     if lacking := Code().lacking(saved):
         print(_without_model(state, lacking))
         return
-    with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
-        print(result := result_of(Run(state)))
+    print(result := quiet_result(Run(state)))
     if plot_folder is not None:
         _save_plots(result, plot_folder, path.stem)
 
 
 def _without_model(state: RunState, lacking: list[str]) -> str:
     settings = state.settings
-    trials = state.record.to_frame(settings.names, settings.d, settings.choices is not None)
+    if "fidelity_cost" in lacking:
+        trials = state.record.to_frame(settings.names, settings.d, settings.choices is not None)
+    else:
+        trials = parts.frame_of(settings, state.record)
     counts = ", ".join(f"{n} {name}" for name, n in trials.iloc[:, -1].value_counts().items())
     lines = [f"{len(trials)} trials: {counts or 'none yet'}."]
     if state.history:
         n, certified = max(state.history.items())
         labels = settings.names.objective_labels(len(certified))
-        values = ", ".join(f"{name} {x:.3g}" for name, x in zip(labels, certified, strict=True))
+        flags = settings.is_relative(len(certified)).tolist()
+        shown = [
+            math.expm1(min(x, 700)) if flag else x for x, flag in zip(certified, flags, strict=True)
+        ]
+        values = each(labels, shown, flags)
         lines.append(f"Certified after {n} evaluations: {values}.")
     lines.append(
         f"The run needs your own {' and '.join(lacking)}, which a checkpoint never holds. For its "

@@ -13,14 +13,19 @@ from torch.nn.functional import pad
 
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.certificate import Certificate
+from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.methods.problem import Outcome, Problem, Status
 from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.policies.appraisal import Appraisal
 from botorch_epal.engine.policies.policy import Policy
 from botorch_epal.engine.registry import Method
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.verdict.guards import MAX_WISHED, Evidence, Guard, nearness
 from botorch_epal.engine.verdict.stopping import decide
+
+# While a stop waits for a check, what a score loses at the far end of a fidelity's range.
+TO_TARGET = 100.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,12 @@ class Analysis:
 
     @cached_property
     def guards(self) -> list[Guard]:
-        return [guard(self._evidence) for guard in self.method.guards]
+        groups = self._evidence_by_group
+        return [
+            guard(evidence)
+            for guard in self.method.guards
+            for evidence in (groups if guard.is_by_group else [self._evidence])
+        ]
 
     @cached_property
     def status(self) -> Status:
@@ -73,6 +83,71 @@ class Analysis:
             if len(X) < q:
                 X = torch.cat([X, source(q - len(X), torch.cat([X_pending, X]))])
         return X
+
+    def measurements(self, q: int, pending: Measurements) -> Measurements:
+        """Up to `q` designs, each with the source and the outputs that are the best value."""
+        assert (log := self.problem.log) is not None
+        X_pending = log.prices.at_target(pending.X)
+        if self.waiting:
+            return self._for_guards(q, X_pending)
+        if not len(X := self.propose(q, X_pending)):
+            return pending[:0]
+        return self._appraisal(pending).best(X)
+
+    def _for_guards(self, q: int, X_pending: Tensor) -> Measurements:
+        """A check needs its own outputs at the target."""
+        parts, taken = [], X_pending
+        for guard in [*self.waiting, None]:
+            if left := q + len(X_pending) - len(taken):
+                X = self.propose(left, taken) if guard is None else guard.designs(left, taken)
+                parts.append(Measurements(X, self._wished_outputs(X, guard or self.waiting[0])))
+                taken = torch.cat([taken, X])
+        return Measurements.cat(parts)
+
+    def _wished_outputs(self, X: Tensor, guard: Guard) -> Tensor:
+        assert (log := self.problem.log) is not None
+        lacking = log.to_complete(X)
+        if (group := guard.evidence.group) is None:
+            return log.prices.outputs(lacking)
+        own = log.prices.touched(group[: self.data.Y.shape[-1]]) & ~log.exhausted(X)
+        return log.prices.outputs(own.where(own.any(-1, keepdim=True), lacking))
+
+    def outputs_at(self, X: Tensor, pending: Measurements) -> Tensor:
+        """`n x k`: the outputs to measure at designs whose sources are settled."""
+        if not len(X):
+            return pending.mask[:0]
+        if self.waiting:
+            return self._wished_outputs(X, self.waiting[0])
+        return self._appraisal(pending).outputs(X)
+
+    def priced_score(
+        self, pending: Measurements, X_first: Tensor, outputs: Tensor | None
+    ) -> Callable[..., Tensor]:
+        """`score` for each unit of cost, of the outputs in a `q x k` mask or else the best ones.
+
+        If only some `outputs` are in question, pending measurements of others are no rivals.
+        """
+        assert (log := self.problem.log) is not None
+        prices, appraisal = log.prices, self._appraisal(pending)
+        scale = (prices.fidelities or self.problem).space.scale
+        rivals = pending.X if outputs is None else pending.X[(pending.mask & outputs).any(-1)]
+        score, is_waiting = (
+            self.score(*map(prices.at_target, (rivals, X_first))),
+            bool(self.waiting),
+        )
+
+        def priced(X: Tensor, mask: Tensor | None = None) -> Tensor:
+            designs, own = prices.at_target(X), None if mask is None else mask.repeat(len(X), 1)
+            if not is_waiting:
+                return score(designs) + appraisal(X.flatten(0, 1), own).view(X.shape[:2]).sum(-1)
+            # A check needs the target, and the outputs that a design still lacks there.
+            value = score(designs) - TO_TARGET * ((X - designs) / scale).square().sum((1, 2))
+            if own is None:
+                return value
+            lacking = self._wished_outputs(designs.flatten(0, 1), self.waiting[0]) & own
+            return value - TO_TARGET * (~lacking.any(-1)).view(X.shape[:2]).sum(-1)
+
+        return priced
 
     def score(self, X_pending: Tensor, X_first: Tensor) -> Callable[[Tensor], Tensor]:
         """The same choice as a smooth function from `b x q x d` to `b`.
@@ -108,9 +183,33 @@ class Analysis:
         )
         return replace(self, problem=part, memory=None)
 
+    def _appraisal(self, pending: Measurements) -> Appraisal:
+        problem, certificate = self.problem, self.certificate
+        is_measured = not self.policy.seeks_stop
+        return Appraisal(problem, certificate.goal, certificate.candidates, pending, is_measured)
+
     @cached_property
     def _evidence(self) -> Evidence:
-        usable = self.data.successes
+        """The results that have all their outputs at the target."""
+        return self._evidence_from(
+            self.data if (log := self.problem.log) is None else log.complete[0]
+        )
+
+    @cached_property
+    def _evidence_by_group(self) -> list[Evidence]:
+        """The same for each group of outputs, the cheapest first."""
+        if (log := self.problem.log) is None or len(log.prices.groups) == 1:
+            return [self._evidence]
+        order, found = log.prices.costs.argsort(stable=True), []
+        for group in log.prices.groups[order][log.is_needed[order]]:
+            evidence = self._evidence_from(log.of_group(group))
+            found.append(
+                replace(evidence, group=pad(group, (0, evidence.Y.shape[-1] - len(group))))
+            )
+        return found
+
+    def _evidence_from(self, data: Observations) -> Evidence:
+        usable = data.successes
         Y = self.problem.criteria.outputs(usable.X, usable.Y)
         noise = pad(usable.Yvar.nanmean(0).nan_to_num(0.0), (0, Y.shape[-1] - usable.Y.shape[-1]))
         return Evidence(self.certificate, usable.X, Y, noise, self.num_initial)

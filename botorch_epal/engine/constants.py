@@ -48,6 +48,15 @@ class Trust:
     member_deviations: float = 3.0
     # A few residuals set a pool's tails, so they are trusted only up to those of a logistic law.
     max_excess_kurtosis: float = 1.2
+    # The levels of an ordered fidelity, besides the target, that have hyperparameters of their own.
+    source_knots: int = 3
+    # In the target's deviations, that of a source's offset. It is wide, since units may differ.
+    source_offset: float = 10.0
+    # The least smooth discrepancy of an earlier campaign. It is judged from rows near the front,
+    # and one that agrees there would otherwise excuse a run from looking anywhere else.
+    least_discrepancy: float = 0.4
+    # A fit sees at most so many rows of earlier campaigns.
+    fitted_earlier: int = 150
     # An output's logarithm must lead by this much in log density, since it rules out one sign.
     log_margin: float = 3.0
     # It is tried if the logarithm spans this much.
@@ -80,12 +89,26 @@ class Trust:
     restart_spread: float = 1.2
     # So many of the latest results must agree with the predictions for them.
     checked_results: int = 5
+    # The posterior is widened if so many of the latest forecasts were further off than it said.
+    scaled_results: int = 20
+    # An error counts there for at most so many deviations. A larger one is the surprise guard's.
+    largest_error: float = 5.0
+    scale_slack: float = 0.0
+    # Those forecasts are sought among so many earlier fits.
+    judged_fits: int = 8
     # The chance that each test of the model rejects a correct one.
     false_alarm: float = 0.001
+    # The gain in log density from which a note is said to split the results. It is high, since
+    # each note is tried again and again, under a model that is never quite right.
+    split_evidence: float = 9.0
     # A result can be a slip only if it is this many deviations from what the others predict.
     suspect_deviations: float = 2.75
-    # A batch may leave an output out on purpose, so only this many gaps of one step count.
-    missing_a_step: int = 3
+    # A design is left out of the promise once its chance of being able to work is below this.
+    least_workable: float = 0.1
+    # The prior odds that failures mark a region, and that the gaps in one output do. Gaps are more
+    # often accidents, or left on purpose.
+    failing_odds: float = 1.0
+    unread_odds: float = 0.1
     # A surprise delays a stop until the certificate has held for this many results.
     patience: int = 10
     # An output that has never varied is taken for constant after this many results for each input.
@@ -144,6 +167,8 @@ class Effort:
     max_judged: int = 512
     # Within this gap designs are chosen more strictly, and proposals don't wait for a full check.
     ample_gap: float = 0.55
+    # In units of ε, how far a measured design may be behind an estimated one and still be returned.
+    measured_slack: float = 0.3
     # In units of ε, a hole in the front that is not worth another design.
     resolution: float = 0.01
     # In units of ε, what a design must gain to be worth being feasible only within the tolerance.
@@ -184,6 +209,16 @@ class Effort:
     gap_worth: float = 30.0
     # That worth grows as this power of the share of the space whose gaps are closed.
     gap_worth_power: int = 6
+    # In units of ε, a deviation so small that removing it settles nothing.
+    known_deviation: float = 0.15
+    # A partial measurement must be this much better value, since it often needs a second trip.
+    partial_margin: float = 1.5
+    # The target is measured again once cheaper levels have cost this share of a whole evaluation.
+    untested_cost: float = 0.75
+    # With prices, this share of the first designs is measured in full, and the rest cheaply.
+    whole_initial: float = 0.5
+    # No measurement counts as cheaper than this share of a whole one, or free ones would never end.
+    least_cost: float = 0.02
     # What a gain within an optimiser's fixed slice counts for, against one on the whole front.
     slice_worth: float = 1e-4
 

@@ -38,8 +38,6 @@ class Method:
     min_delta: float = 0.0
     # A verdict from random paths must not depend on the seed, which a lab may draw anew each day.
     follows_seed: bool = True
-    # A failing region's edge moves with every result, so a method that drops cells can't use it.
-    seeks_edge: bool = True
 
 
 CHECKS = (EnoughResults, OutputsVary, NoSurprise)
@@ -52,7 +50,7 @@ METHODS = {
         follows_seed=False,
     ),
     "posterior": Method(SingleFit, BandCertificate, CHECKS),
-    "paper": Method(SingleFit, PaperCertificate, CHECKS, seeks_edge=False),
+    "paper": Method(SingleFit, PaperCertificate, CHECKS),
 }
 POLICIES: dict[str, type[Policy]] = {
     "certify": Certify,

@@ -43,7 +43,8 @@ def model_advice(settings: Settings, analysis: Analysis, knows_noise: bool) -> s
                 f"Most of the certificate is room for error in your model's fit: method='paths', "
                 f"which takes the fit on trust, certifies about {own:.2g} ε."
             )
-    settings = replace(settings, method="paths", epsilon=epsilon, constraint_tolerance=tolerance)
+    given = epsilon if settings.epsilon is None else settings.epsilon
+    settings = replace(settings, method="paths", epsilon=given, constraint_tolerance=tolerance)
     if (gap := _gap_of_default_model(settings, analysis, knows_noise)) < outcome.gap / 2:
         sentences.append(
             f"fit_model would help: from the same results it certifies about {gap:.2g} ε, against "

@@ -11,29 +11,46 @@ from botorch_epal.campaign.names.names import Labels
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import CellStatus, Outcome, Problem, Status
 from botorch_epal.engine.utils.caveat import Caveat, Kind, format_numbers
-from botorch_epal.engine.utils.tensors import median, rows_in
+from botorch_epal.engine.utils.tensors import rows_in
+from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.outliers import likeliest_slip
 
 
-def caveats_of(analysis: Analysis, status: Status, told_Y: Tensor, labels: Labels) -> list[Caveat]:
-    """`told_Y` also holds the values that the model leaves out."""
+def caveats_of(
+    analysis: Analysis,
+    status: Status,
+    told_Y: Tensor,
+    labels: Labels,
+    unread: Tensor,
+    noisy_reach: str,
+) -> list[Caveat]:
+    """`told_Y` also holds the values that the model leaves out.
+
+    `unread` is of the returned designs by outputs. `noisy_reach` is the ε that noise leaves within
+    reach, if it is in the way.
+    """
     problem, outcome, train_X, train_Y = (
         analysis.problem,
         analysis.outcome,
         analysis.data.X,
         analysis.data.Y,
     )
-    caveats = [caveat for guard in analysis.guards for caveat in guard.caveats()]
+    caveats = list(dict.fromkeys(caveat for guard in analysis.guards for caveat in guard.caveats()))
     caveats = [_with_names(caveat, told_Y.shape[-1], labels) for caveat in caveats]
     caveats += outcome.caveats
     if problem.region.has_holes:
         caveats.append(_failing_region(problem, outcome, train_X, train_Y, labels))
-    is_stalled = status in (Status.running, Status.max_evals)
-    suspects = _suspects(problem, train_X, problem.criteria.outputs(train_X, train_Y), labels)
+    caveats += _unread(unread, labels)
+    suspects = _drift(train_X, train_Y, labels)
+    suspects = suspects or _suspects(
+        problem, train_X, problem.criteria.outputs(train_X, train_Y), labels
+    )
     caveats += suspects
-    # One wrong result also looks like noise.
-    if is_stalled and len(outcome.boxes) and not suspects:
-        caveats += _noise(problem, outcome, len(train_X), status)
+    # Drift, or one wrong result, also looks like noise.
+    if noisy_reach and not suspects and status in (Status.running, Status.max_evals):
+        text = f"Noise is too large for ε with {len(train_X)} evaluations."
+        text += f" What is within reach: {noisy_reach}."
+        caveats.append(Caveat(Kind.noise, text))
     if status == Status.max_cells:
         text = (
             "The tree reached its limit, so only certified_epsilon is proved. Raise max_cells or "
@@ -73,23 +90,29 @@ def _failing_region(
     )
 
 
-def _noise(problem: Problem, outcome: Outcome, n: int, status: Status) -> list[Caveat]:
-    """Intervals narrower than the noise come from averaging, and shrink only as 1/√n."""
-    m, std = outcome.goal.m, problem.surrogate.predict(outcome.boxes.X)[1]
-    widths = median((outcome.boxes.upper - outcome.boxes.lower)[:, :m])
-    width, worst = (float(x) for x in widths.max(0))
-    used = outcome.goal.slopes[:, int(worst)] != 0
-    is_averaging = (median(std).square() < problem.surrogate.noise)[used].any()
-    reach = min(width, outcome.gap)
-    # A small shortfall is not the noise's fault, and with no budget to go by the bar is higher.
-    if not is_averaging or reach <= (1.5 if status == Status.max_evals else 3):
+def _unread(unread: Tensor, labels: Labels) -> list[Caveat]:
+    if not (outputs := unread.any(0).nonzero()[:, 0].tolist()):
         return []
+    names = [labels.output(j, unread.shape[-1]) for j in outputs]
     text = (
-        f"Noise is too large for ε with {n} evaluations. An ε of about "
-        f"{format_numbers(reach * outcome.goal.unit[:m])} is within reach; the one asked for needs "
-        f"roughly {n * reach**2:,.0f} evaluations or more."
+        f"{int(unread.any(-1).sum())} of the designs lie where outputs {names} came back as NaN. "
+        "Their values there are only extrapolated, so a constraint on them counts as not met. If "
+        "you skipped those measurements on purpose, pass costs."
     )
-    return [Caveat(Kind.noise, text)]
+    return [Caveat(Kind.unread_output, text)]
+
+
+def _drift(X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:
+    if (drift := find_drift(X, Y)) is None:
+        return []
+    output, first, last = drift
+    text = (
+        f"The results drift: output {labels.output(output, Y.shape[-1])!r} moves steadily when "
+        f"designs are measured again. It went from {float(Y[first, output]):.4g} to "
+        f"{float(Y[last, output]):.4g} at the design of {labels.result(first, X)}. The model takes "
+        "the function for fixed, so its chance and certificate don't hold."
+    )
+    return [Caveat(Kind.drift, text)]
 
 
 def _unusable(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Caveat]:

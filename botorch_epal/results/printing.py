@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,11 @@ import pandas as pd
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast
 
-MAX_SHOWN = 24
+MAX_BETTER = 12
+# A console or a file may have no Greek.
+IN_ASCII = str.maketrans(
+    {"ε": "epsilon", "δ": "delta", "−": "-", "…": "...", "×": "x", "√": "sqrt"}
+)
 
 
 @dataclass(frozen=True)
@@ -24,121 +29,171 @@ class Standing:
     objectives: Sequence[Hashable]
     maximize: Sequence[bool]
     epsilon: Sequence[float]
+    is_relative: Sequence[bool]
+    table: pd.DataFrame  # the designs that the next three are about
     certified: Sequence[float]
+    is_vacuous: bool
+    chance: float
+    likely: Sequence[float]  # what all the designs found still miss
     delta: float
     tolerance: Sequence[float]
-    chance: float
     forecast: Forecast
     waiting_for: str
+    reachable: Sequence[float] | None  # an ε that is within reach, if the one asked for is not
+    has_drift: bool
     num_designs: int
-    shortlist_certified: Sequence[float]
-    shortlist: pd.DataFrame
-    better_measured: pd.DataFrame  # trials whose results beat the shortlist's estimates
+    better_measured: pd.DataFrame  # trials whose results beat the table's estimates
     caveats: Sequence[str]
     model_advice: str
+    cost: float | None  # in a run that has prices
+    forecast_cost: Forecast
+    trust: pd.DataFrame
 
     def as_text(self) -> str:
-        lines = self._sentences()
-        for title, table in self._tables():
-            text = table.to_string(float_format=_number, max_rows=MAX_SHOWN, na_rep="")
+        lines = self.sentences()
+        for title, table, most in self.tables():
+            text = table.to_string(float_format=_number, max_rows=most, na_rep="")
             lines += [title, *text.splitlines()]
-        return "\n  ".join(lines + [f"Caveat: {caveat}" for caveat in self.caveats])
+        lines += [f"Caveat: {caveat.translate(IN_ASCII)}" for caveat in self.caveats]
+        # The user's own names may still be more than the console can show.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return "\n  ".join(lines).encode(encoding, "backslashreplace").decode(encoding)
 
     def as_html(self) -> str:
-        first, *rest = map(html.escape, self._sentences())
+        first, *rest = map(html.escape, self.sentences())
         parts = ["<p>" + "<br>".join([f"<b>{first}</b>", *rest]) + "</p>"]
-        for title, table in self._tables():
-            text = table.to_html(float_format=_number, max_rows=MAX_SHOWN, na_rep="")
+        for title, table, most in self.tables():
+            text = table.to_html(float_format=_number, max_rows=most, na_rep="")
             parts += [f"<p>{html.escape(title)}</p>", text]
         return "".join(parts + [f"<p><b>Caveat:</b> {html.escape(c)}</p>" for c in self.caveats])
 
-    def _sentences(self) -> list[str]:
+    def sentences(self) -> list[str]:
+        """The headline first."""
         lines = [self._headline(), *([self._goal()] if self.objectives else [])]
         if self.tolerance:
             lines.append(
                 f"Constraints are met to within {', '.join(map(_number, self.tolerance))}."
             )
+        lines += self._trust()
         if self.status == Status.infeasible:
             return lines
-        designs = (
-            "design found is" if self.num_designs == 1 else f"{self.num_designs} designs found are"
-        )
-        chance = f"Chance that the {designs} that close to the best"
+        n = len(self.table)
+        designs = "the design below is" if n == 1 else f"the {n} designs below are"
+        likely = f"Going on would probably gain: {self._each(self.likely)}."
         if self.status == Status.converged:
-            level = f"with probability {100 * (1 - self.delta):g}% under the model"
-            return [
-                *lines,
-                f"Certified {level}: {self._each(self.certified)}.",
-            ]
-        if self.chance > 0:
-            lines.append(f"{chance}: {as_percent(self.chance)}. {self._so_far()}")
-        return [*lines, self._advice(), *filter(None, [self.model_advice])]
+            level = f"With probability {100 * (1 - self.delta):g}% under the model"
+            lines += [f"{level}, {designs} certified within {self._each(self.certified)}.", likely]
+            if any(
+                x > 1.001 * epsilon for x, epsilon in zip(self.certified, self.epsilon, strict=True)
+            ):
+                lines.append("The goal takes more designs than are printed. shortlist() has them.")
+            return lines
+        if self.chance > 0 and n:
+            chance = f"Chance that {designs} that close to the best: {as_percent(self.chance)}."
+            lines += [f"{chance} {self._so_far()}", *[likely] * (math.inf not in self.likely)]
+        return [*lines, self._advice(), *filter(None, [self.model_advice.translate(IN_ASCII)])]
 
     def _headline(self) -> str:
-        n = self.num_evals
+        spent, budget = f"{self.num_evals} evaluations", "of {} (max_evals) is spent"
+        if self.cost is not None:
+            spent, budget = f"{spent}, at a cost of {_amount(self.cost)}", "is spent after {}"
         return {
-            Status.converged: f"Finished: converged after {n} evaluations.",
-            Status.running: f"Not finished: still running after {n} evaluations.",
-            Status.max_evals: f"Not finished: the budget of {n} evaluations (max_evals) is spent.",
-            Status.max_cells: f"Not finished: the tree reached max_cells after {n} evaluations.",
-            Status.infeasible: f"Finished: infeasible. No design is usable, after {n} evaluations.",
+            Status.converged: f"Finished: converged after {spent}.",
+            Status.running: f"Not finished: still running after {spent}.",
+            Status.max_evals: f"Not finished: the budget {budget.format(spent)}.",
+            Status.max_cells: f"Not finished: the tree reached max_cells after {spent}.",
+            Status.infeasible: f"Finished: infeasible. No design is usable, after {spent}.",
         }[self.status]
 
+    def _trust(self) -> list[str]:
+        return [
+            f"Trust in {source}: "
+            + ", ".join(f"{name} {x:.0%}" for name, x in shares.dropna().items())
+            + "."
+            for source, shares in self.trust.dropna(how="all").iterrows()
+        ]
+
     def _goal(self) -> str:
+        rows = zip(self.objectives, self.maximize, self.epsilon, self.is_relative, strict=True)
         parts = [
-            f"{name} ({'higher' if up else 'lower'})" + f" within {epsilon:.3g}" * (epsilon > 0)
-            for name, up, epsilon in zip(self.objectives, self.maximize, self.epsilon, strict=True)
+            f"{name} ({'higher' if up else 'lower'})" + f" within {_size(x, is_share)}" * (x > 0)
+            for name, up, x, is_share in rows
         ]
         return "Goal: " + ", ".join(parts)
 
     def _so_far(self) -> str:
-        if math.inf in self.certified:
+        if self.is_vacuous:
             return "Nothing is certified yet."
         return f"Certified so far: {self._each(self.certified)}."
 
     def _advice(self) -> str:
         low, median, high = self.forecast
+        if self.has_drift:
+            return "The results drift, as a caveat below says. Find the cause before you go on."
         if self.status == Status.max_cells:
             return "More evaluations won't help. Raise max_cells, or accept the certified values."
-        more = "Raise max_evals" if self.status == Status.max_evals else "Go on"
+        budget = "max_evals" if self.cost is None else "max_cost or max_evals"
+        more = f"Raise {budget}" if self.status == Status.max_evals else "Go on"
         if median == math.inf:
             return f"There is no forecast until there is a model. {more}."
-        advice = f"{more}, or accept the certified values."
-        if self.waiting_for:
-            advice = f"The run is {self.waiting_for}. {more}."
-        if high == math.inf:
-            guess = f"{median:,} more evaluations is a guess, and it may never come"
-            return f"No stop is in sight: {guess}. {advice}"
-        return (
-            f"A stop will probably take {median:,} more evaluations ({low:,} to {high:,}). {advice}"
-        )
-
-    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        title = "The designs:"
-        if len(self.shortlist) < self.num_designs:
-            title = f"A shortlist of {len(self.shortlist)} of the {self.num_designs} designs"
-            is_certified = self.status == Status.converged
-            title += (
-                f", certified within {self._each(self.shortlist_certified)}" * is_certified + ":"
+        advice = f"{more}." if self.is_vacuous else f"{more}, or accept the certified values."
+        if self.reachable is not None:
+            advice = (
+                f"Stop here, or take an epsilon that is within reach: {self._each(self.reachable)}."
             )
-        better = "Trials whose measured results beat those by more than ε:"
-        tables = [(title, self.shortlist), (better, self.better_measured)]
-        return [(title, table) for title, table in tables if len(table)]
+        elif self.waiting_for:
+            advice = f"The run is {self.waiting_for}. {more}."
+        elif self.chance >= 1 - 2 * self.delta:
+            advice = (
+                "That chance is only an estimate, and is looked at after every result, so a stop "
+                f"needs about {1 - self.delta / 2:.1%} with some room to spare. {advice}"
+            )
+        least, likely, most = map(_amount, self.forecast_cost)
+        needed, is_priced = f"{median:,} more evaluations", self.cost is not None
+        if high == math.inf:
+            needed += f" at a cost of {likely}" * is_priced
+            return f"No stop is in sight: {needed} is a guess, and it may never come. {advice}"
+        cost = f", at a cost of {likely} ({least} to {most})" * is_priced
+        return f"A stop will probably take {needed} ({low:,} to {high:,}){cost}. {advice}"
+
+    def tables(self) -> list[tuple[str, pd.DataFrame, int | None]]:
+        """Each with its title, and the most rows to show."""
+        title = "The designs:"
+        if len(self.table) < self.num_designs:
+            title = f"A shortlist of {len(self.table)} of the {self.num_designs} designs found:"
+        better = "Trials whose measured results beat those by more than epsilon:"
+        tables = [(title, self.table, None), (better, self.better_measured, MAX_BETTER)]
+        return [entry for entry in tables if len(entry[1])]
 
     def _each(self, values: Sequence[float]) -> str:
-        pairs = zip(self.objectives, values, strict=True)
-        return ", ".join(f"{name} {value:.3g}" for name, value in pairs)
+        return each(self.objectives, values, self.is_relative)
+
+
+def each(
+    objectives: Sequence[Hashable], values: Sequence[float], is_relative: Sequence[bool]
+) -> str:
+    """An ε for each objective, in words."""
+    rows = zip(objectives, values, is_relative, strict=True)
+    return ", ".join(f"{name} {_size(value, is_share)}" for name, value, is_share in rows)
+
+
+def _size(value: float, is_share: bool) -> str:
+    return f"{100 * value:z.3g}%" if is_share else f"{value:z.3g}"
 
 
 def with_interval(value: float, lower: float, upper: float, epsilon: float) -> str:
     """An estimate and its interval, to the digits that matter beside ε."""
-    if not math.isfinite(upper - lower):
+    if not math.isfinite(upper - lower) or not epsilon > 0:
         return _number(value)
     digits = 1 - math.floor(math.log10(epsilon))
     if not -4 <= digits <= 6:
         return f"{value:.4g} ({lower:.4g} to {upper:.4g})"
     value_text, low, high = (f"{x:z.{max(digits, 0)}f}" for x in (value, lower, upper))
     return value_text if low == high else f"{value_text} ({low} to {high})"
+
+
+def _amount(cost: float) -> str:
+    return f"{cost:,.0f}" if cost >= 1000 else f"{cost:.4g}"
 
 
 def _number(value: float) -> str:

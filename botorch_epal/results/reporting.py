@@ -2,31 +2,43 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_epal.campaign.names.names import Labels
 from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.record import parts
 from botorch_epal.campaign.record.trials import Record
+from botorch_epal.campaign.run.posing import log_of
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.engine.analysis import Analysis
-from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_mask
-from botorch_epal.engine.methods.paths.certificate import chance_on_paths
+from botorch_epal.engine.methods.paths.certificate import errors_on_paths
+from botorch_epal.engine.methods.prices import MeasurementLog
 from botorch_epal.engine.methods.problem import CellStatus, Status
 from botorch_epal.engine.utils.caveat import Kind
 from botorch_epal.engine.utils.tensors import exact_arithmetic, first_occurrences, like, rows_in
-from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast, forecast
+from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast
 from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
-from botorch_epal.result import Cells, Context, ParetoResult
+from botorch_epal.result import Cells, ParetoResult
 from botorch_epal.results.caveats import caveats_of
+from botorch_epal.results.context import Context
+from botorch_epal.results.explanation import Explanation
+from botorch_epal.results.outlook import outlook_of
+from botorch_epal.results.printing import each
+from botorch_epal.results.scale import Scale
+from botorch_epal.results.trust import trust_of
+from botorch_epal.results.views import InputAxis
 
 
 @exact_arithmetic()
@@ -34,9 +46,10 @@ def result_of(run: Run) -> ParetoResult:
     analysis, status, state = run.analysis, run.status, run.state
     if analysis is None:
         return _without_model(state, status)
-    return report(
+    result = report(
         run.settings, analysis, status, state.history, state.data.Y, state.record, state.numbers
     )
+    return replace(result, caveats=(*run.split_notes(), *result.caveats))
 
 
 def report(
@@ -50,45 +63,68 @@ def report(
 ) -> ParetoResult:
     """`history` maps a number of evaluations to the ε that was certified then, and `numbers` holds
     the trial behind each result."""
-    problem, outcome = analysis.problem, analysis.outcome
-    train_X = analysis.data.X
-    goal, m, dtype = outcome.goal, outcome.goal.m, settings.dtype
-    epsilon, signs = goal.unit[:m], settings.signs(m)
+    problem, outcome, train_X = analysis.problem, analysis.outcome, analysis.data.X
+    goal, criteria, m, dtype = outcome.goal, problem.criteria, outcome.goal.m, settings.dtype
+    unit, signs = goal.unit[:m], settings.signs(m)
     if outcome.estimate is None:
         mean = problem.surrogate.predict(outcome.boxes.X)[0]
-        Y = problem.criteria(problem.surrogate.observed(mean))[:, :m]
+        Y = criteria(problem.surrogate.observed(mean))[:, :m]
     else:
-        Y = outcome.estimate[:, :m] * epsilon
+        Y = outcome.estimate[:, :m] * unit
     order = (signs[0] * Y[:, 0]).argsort(stable=True)
     order = order[first_occurrences(outcome.boxes.X[order].to(dtype).double())]
-    outcome = replace(outcome, boxes=outcome.boxes[order])
+    outcome = replace(
+        outcome, boxes=outcome.boxes[order], gap=outcome.gap if outcome.gap > 0 else 0.0
+    )
     X, lower, upper = outcome.boxes.X, outcome.boxes.lower[:, :m], outcome.boxes.upper[:, :m]
-    Y = signs * Y[order].clamp(lower * epsilon, upper * epsilon)
-    ends = torch.stack([lower, upper]) * epsilon * signs
+    Y = signs * criteria.unlogged(Y[order].clamp(lower * unit, upper * unit))
+    ends = signs * criteria.unlogged(torch.stack([lower, upper]) * unit)
 
-    caveats = caveats_of(analysis, status, train_Y, Labels(settings.names, numbers))
+    context = _context(settings, criteria.plain, train_X, train_Y, record, numbers, log=problem.log)
+    spent, scale = (
+        _spent(settings, record, context.numbers),
+        Scale(signs, unit, criteria.logarithms),
+    )
+    sizes = unit.tolist()
+    gaps = {n: max(map(operator.truediv, x, sizes)) for n, x in history.items()}
+    outlook = outlook_of(analysis, status, gaps, spent, parts.whole_cost(settings))
+    reachable = None if outlook.reachable is None else scale.epsilon(outlook.reachable).tolist()
+    noisy_reach = ""
+    if reachable and outlook.is_noisy:
+        noisy_reach = each(
+            context.names.objective_labels(m), reachable, settings.is_relative(m).tolist()
+        )
+    unread = problem.region.failures.unread(X)
+    caveats = caveats_of(
+        analysis, status, train_Y, Labels(settings.names, numbers), unread, noisy_reach
+    )
     for caveat in caveats:
-        if caveat.kind == Kind.failed_check and status != Status.running:
+        if caveat.kind in (Kind.failed_check, Kind.drift) and status != Status.running:
             warn(caveat.text, ModelCheckWarning)
         elif caveat.kind == Kind.noise and status == Status.max_evals:
             warn(caveat.text, NoiseWarning)
-    certified = outcome.gap * epsilon
-    history = history | {len(train_X): certified.tolist()}
-    context = _context(settings, problem.criteria, train_X, train_Y, record, numbers)
+    history = history | {len(train_X): (outcome.gap * unit).tolist()}
     return ParetoResult(
         X=X.to(dtype),
         Y=Y.to(dtype),
         lower=ends.amin(0).to(dtype),
         upper=ends.amax(0).to(dtype),
         evaluated=rows_in(X, problem.X_measured),
-        feasible=(outcome.boxes.lower[:, m:] >= 0).all(-1),
+        feasible=(outcome.boxes.lower[:, m:] >= 0).all(-1)
+        & ~(unread & _constrained(criteria, unread)).any(-1),
         indices=problem.space.indices(X),
-        epsilon=epsilon.to(dtype, copy=True),
-        certified_epsilon=certified.to(dtype),
+        epsilon=(scale.epsilon(1.0) if settings.epsilon is None else settings.epsilon.expand(m)).to(
+            dtype, copy=True
+        ),
+        certified_epsilon=scale.epsilon(outcome.gap).to(dtype),
+        is_relative=settings.is_relative(m).clone(),
         constraint_tolerance=goal.unit[m:].to(dtype, copy=True),
         delta=settings.delta,
         status=status,
-        forecast=_forecast(analysis, status),
+        forecast=outlook.evaluations,
+        forecast_cost=outlook.cost,
+        cost=spent[-1],
+        trust=trust_of(problem.surrogate, settings.names, train_Y.shape[-1]),
         caveats=tuple(caveat.text for caveat in caveats),
         cells=Cells(
             outcome.cell_low.to(dtype, copy=True),
@@ -97,23 +133,36 @@ def report(
         ),
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
-        history=like(list(history.values()), X).to(dtype),
+        history=scale.as_shares(like(list(history.values()), X)).to(dtype),
         history_evals=like(list(history), order),
-        _context=replace(context, waiting_for="".join(g.waits_for for g in analysis.waiting[:1])),
+        history_cost=like([spent[n] for n in history], X).to(dtype),
+        _context=replace(
+            context,
+            waiting_for="".join(guard.waits_for for guard in analysis.waiting[:1]),
+            scale=scale,
+            reachable=reachable,
+            has_drift=any(caveat.kind == Kind.drift for caveat in caveats),
+        ),
         _outcome=outcome,
-        _chance_of=partial(chance_on_paths, problem),
+        _errors_of=partial(errors_on_paths, problem),
+        _explanation=Explanation(problem, analysis.data, context),
     )
 
 
-def _forecast(analysis: Analysis, status: Status) -> Forecast:
-    if status in (Status.converged, Status.infeasible):
-        return Forecast(0, 0, 0)
-    problem, n = analysis.problem, analysis.problem.num_successes
-    least, most = max(analysis.num_initial + TRUST.checked_results - n, 1), math.inf
-    # Exact results use a pool up.
-    if problem.space.size is not None and len(problem.X_exhausted) >= len(problem.X_measured):
-        most = max(problem.space.size - len(problem.X_measured), 1)
-    return forecast(n, analysis.outcome.gap, least, most)
+def _constrained(criteria: Criteria, Y: Tensor) -> Tensor:
+    """`k`: the outputs that a constraint may read."""
+    weight = criteria.weight[: Y.shape[-1], criteria.num_objectives :]
+    if not weight.shape[-1]:
+        return Y.new_zeros(1, dtype=torch.bool)
+    return weight.any(-1) | (criteria.function is not None)
+
+
+def _spent(settings: Settings, record: Record, numbers: Sequence[int]) -> list[float]:
+    """The cost of the first 0, 1, 2 and so on of these trials."""
+    costs = (
+        parts.costs_of(settings, record)[0] if settings.is_priced else [1.0] * len(record.trials)
+    )
+    return list(itertools.accumulate((costs[number] for number in numbers), initial=0.0))
 
 
 def _without_model(state: RunState, status: Status) -> ParetoResult:
@@ -127,12 +176,15 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
     space, dtype = settings.space, settings.dtype
     m = 0 if settings.epsilon is None else settings.epsilon.numel()
     m = len(settings.names.objectives or ()) or m
-    X, Y = train_X[:0], train_X.new_empty(0, m)
+    X, Y, log = train_X[:0], train_X.new_empty(0, m), None
     if criteria is not None:
-        m, values = criteria.num_objectives, criteria(criteria.outputs(train_X, train_Y))
+        if settings.is_priced:
+            log = log_of(settings, criteria, state.data, state.masks(state.numbers)[0])
+        whole = state.data if log is None else log.complete[0]
+        m, values = criteria.num_objectives, criteria(criteria.outputs(whole.X, whole.Y))
         usable = (values[:, m:] >= 0).all(-1) & ~values[:, :m].isnan().all(-1)
-        usable &= space.contains(train_X)
-        X, Y = train_X[usable], values[usable, :m]
+        usable &= space.contains(whole.X)
+        X, Y = whole.X[usable], values[usable, :m]
         best = pareto_mask(Y.nan_to_num(-math.inf))
         distinct = first_occurrences(X[best])
         X, Y = X[best][distinct], Y[best][distinct] * settings.signs(m)
@@ -140,6 +192,7 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
     low, high = space.root()
     undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
     failed = int(train_Y.isnan().all(-1).sum())
+    unknown = UNKNOWN if status != Status.infeasible else Forecast(0, 0, 0)
     caveat = "There are too few measurements for a model, so nothing is proved."
     return ParetoResult(
         X=X.to(dtype),
@@ -151,17 +204,24 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
         indices=space.indices(X),
         epsilon=epsilon.to(dtype, copy=True),
         certified_epsilon=X.new_full((m,), math.inf, dtype=dtype),
+        is_relative=settings.is_relative(m).clone(),
         constraint_tolerance=X.new_empty(0, dtype=dtype),
         delta=settings.delta,
         status=status,
-        forecast=UNKNOWN if status != Status.infeasible else Forecast(0, 0, 0),
+        forecast=unknown,
+        forecast_cost=unknown,
+        cost=_spent(settings, state.record, state.numbers)[-1],
+        history_cost=X.new_empty(0, dtype=dtype),
+        trust=pd.DataFrame(dtype=float),
         caveats=(caveat + (f" {failed} evaluations failed." if failed else ""),),
         cells=Cells(low.to(dtype, copy=True), high.to(dtype, copy=True), undecided),
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
         history=X.new_empty(0, m, dtype=dtype),
         history_evals=undecided[:0],
-        _context=_context(settings, criteria, train_X, train_Y, state.record, state.numbers, m),
+        _context=_context(
+            settings, criteria, train_X, train_Y, state.record, state.numbers, m, log
+        ),
     )
 
 
@@ -173,12 +233,16 @@ def _context(
     record: Record,
     numbers: Sequence[int] | None,
     m: int = 0,
+    log: MeasurementLog | None = None,
 ) -> Context:
     """`m` is the number of objectives as far as it is known without `criteria`."""
     names = settings.names
     # Columns of results name the objectives of a run that is not named, if they are the same.
     if not names.is_named and settings.objective is None:
         names = replace(names, objectives=names.outputs)
+    if log is not None:  # a row counts once it completes a design, and then has all its outputs
+        (whole, rows), blank = log.complete, torch.full_like(Y, math.nan)
+        X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)
     values, signs = X.new_full((len(X), m), math.nan), X.new_ones(m)
     if criteria is not None:
         m, values = criteria.num_objectives, criteria(criteria.outputs(X, Y))
@@ -187,6 +251,6 @@ def _context(
     is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)
     is_eligible &= settings.space.contains(X)
     numbers = range(len(X)) if numbers is None else numbers
-    return Context(
-        names, settings.log_dims, record, signs, signs * values[:, :m], is_eligible, list(numbers)
-    )
+    measured, costs = signs * values[:, :m], parts.shown_costs(settings, record)
+    axes = InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims)
+    return Context(names, axes, record, signs, measured, is_eligible, list(numbers), costs=costs)

@@ -8,14 +8,17 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from botorch_epal.campaign.evaluation.functions import Functions
 from botorch_epal.campaign.evaluation.workers import Task, Workers, call
+from botorch_epal.campaign.options.pricing import Group
+from botorch_epal.campaign.record import parts
 from botorch_epal.campaign.record.trials import State
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.storage import archive
@@ -31,8 +34,9 @@ MIN_STALL = 10.0
 @dataclass
 class Driver:
     run: Run
-    f: Callable[..., Any]
+    functions: Functions
     max_evals: int
+    max_cost: float
     checkpoint: str | os.PathLike[str] | None
     bar: tqdm
     unrecorded: list[tuple[Tensor, Any]] = field(default_factory=list)
@@ -41,26 +45,36 @@ class Driver:
         self._interrupted = self.run.pending  # in flight when the checkpoint was written
         self._flying: list[Task] = []
         self._overdue: list[Task] = []
+        self._raised: BaseException | None = None  # by the latest task to end
 
     def in_turn(self, q: int) -> None:
         while trials := self._next(q):
             for some in [[n] for n in trials] if self.run.settings.names.is_named else [trials]:
-                self._record(some, call(self.f, self._argument(some)))
+                for group, f in self.functions.items():
+                    if wanted := [trial for trial in some if self._awaits(trial, group)]:
+                        self._record(wanted, call(f, self._argument(wanted, f)), group)
 
     def in_parallel(self, q: int, workers: Workers) -> None:
         try:
             while True:
-                for trial in self._next(q - len(self._flying)):
-                    self._flying.append(workers.submit(trial, self.f, self._argument([trial])))
+                for trial in self._next(q - len({task.trial for task in self._flying})):
+                    for group, f in self.functions.items():
+                        if self._awaits(trial, group):
+                            task = workers.submit(trial, group, f, self._argument([trial], f))
+                            self._flying.append(task)
                 if not self._flying:
                     return
                 self._wait(workers)
                 self._collect(workers.timeout)
-        except Exception:
-            self._let_finish(workers)  # they are paid for, and only Ctrl-C doesn't wait for them
+        except BaseException as error:
+            # They are paid for, so only an interruption of this process doesn't wait for them.
+            if isinstance(error, Exception) or error is self._raised:
+                self._let_finish(workers)
             raise
         finally:
             self._salvage()
+            for task in (*self._flying, *self._overdue):
+                task.future.cancel()
             workers.close()
 
     def save(self) -> None:
@@ -69,39 +83,48 @@ class Driver:
 
     def show_progress(self) -> None:
         if not self.bar.disable and (analysis := self.run.analysis) is not None:
-            self.bar.set_postfix_str(_progress(analysis), refresh=False)
+            spent = f"cost {self.run.cost:.4g}; " if self.run.settings.is_priced else ""
+            self.bar.set_postfix_str(spent + _progress(analysis), refresh=False)
         self.bar.update(self.run.num_evals - self.bar.n)
 
     def _next(self, q: int) -> list[int]:
-        q = max(0, min(q, self.max_evals - self.run.num_evals - len(self._flying)))
+        record = self.run.state.record
+        started = {*record.order, *(task.trial for task in self._flying)}
+        # A trial that has some of its results is counted already, so it is finished in any case.
+        room = max(0, self.max_evals - len(started)) + len(started.intersection(self._interrupted))
+        q = min(q, room)
         trials, self._interrupted = self._interrupted[:q], self._interrupted[q:]
-        if len(trials) < q:
-            trials += self.run.ask(q - len(trials))
+        if count := min(q - len(trials), max(0, self.max_evals - len(started.union(trials)))):
+            trials += self.run.ask(count, max_cost=self.max_cost, is_whole=None in self.functions)
         self.show_progress()
         return trials
 
-    def _argument(self, trials: list[int]) -> Tensor | dict[str, Any]:
+    def _awaits(self, trial: int, group: Group | None) -> bool:
+        own = self.run.state.record.trials[trial]
+        return group is None or group[0] in parts.awaited_of(self.run.settings, own)
+
+    def _argument(self, trials: list[int], f: Callable[..., Any]) -> Tensor | dict[str, Any]:
         if not self.run.settings.names.is_named:
             return self.run.designs(trials).to(self.run.settings.dtype)
         inputs = self.run.state.record.trials[trials[0]].inputs
-        return {str(name): value for name, value in inputs.items() if name not in self._unwanted}
+        unwanted = self._unwanted(f)
+        return {str(name): value for name, value in inputs.items() if name not in unwanted}
 
-    @cached_property
-    def _unwanted(self) -> list[Any]:
+    def _unwanted(self, f: Callable[..., Any]) -> list[Any]:
         """The known outputs that `f` has no parameter for."""
         names = self.run.settings.names
         known = [names.input_names[i] for i in names.known_outputs.values()]
-        taken = inspect.signature(self.f).parameters if known else {}
+        taken = inspect.signature(f).parameters if known else {}
         takes_any = any(p.kind == p.VAR_KEYWORD for p in taken.values())
         return [name for name in known if name not in taken and not takes_any]
 
-    def _record(self, trials: list[int], Y: Any) -> None:
+    def _record(self, trials: list[int], Y: Any, group: Group | None) -> None:
         self.unrecorded.append((self.run.designs(trials).to(self.run.settings.dtype), Y))
         if Y is None:
             raise InputError(
                 "f returned None. To say that an evaluation failed, return NaN values."
             )
-        self.run.settle(trials, Y)
+        self.run.settle(trials, Y, group)
         self.unrecorded.pop()
         self.save()
 
@@ -128,11 +151,12 @@ class Driver:
         for task in list(self._flying):
             if task.future.done():
                 self._flying.remove(task)
-                self._record([task.trial], task.future.result())
+                self._raised = None if task.future.cancelled() else task.future.exception()
+                self._record([task.trial], task.future.result(), task.group)
             elif time.monotonic() >= task.deadline:
                 self._flying.remove(task)
                 self._overdue.append(task)
-                self.run.mark([task.trial], State.failed)
+                self._fail(task)
                 self.save()
                 design = self.run.settings.names.describe(self.run.designs([task.trial])[0])
                 warn(f"Trial {task.trial}, at {design}, took over {timeout:g} s, so it has failed.")
@@ -140,26 +164,42 @@ class Driver:
         for task in [task for task in self._overdue if task.future.done()]:
             self._overdue.remove(task)
             if _has_result(task):
-                self._record([task.trial], task.future.result())
+                self._record([task.trial], task.future.result(), task.group)
+
+    def _fail(self, task: Task) -> None:
+        if task.group is None:
+            self.run.mark([task.trial], State.failed)
+        else:
+            gaps = [math.nan] * len(task.group)
+            is_named = self.run.settings.names.is_named
+            Y = dict(zip(task.group, gaps, strict=True)) if is_named else [gaps]
+            self.run.settle([task.trial], Y, task.group)
 
     def _let_finish(self, workers: Workers) -> None:
+        """Save each result as it comes. With a timeout, tasks that have not started are left."""
         for task in self._flying:
             workers.start_clock(task, may_be_queued=bool(self._overdue))
-        if workers.timeout == math.inf:
-            wait([task.future for task in self._flying])
-        elif started := [task for task in self._flying if task.deadline < math.inf]:
-            left = max(task.deadline for task in started) - time.monotonic()
-            wait([task.future for task in started], max(left, 0.0))
+        is_timed = workers.timeout < math.inf
+        deadline = max(
+            (t.deadline for t in self._flying if t.deadline < math.inf), default=-math.inf
+        )
+        while True:
+            self._salvage()
+            left = deadline - time.monotonic()
+            futures = [t.future for t in self._flying if not is_timed or t.deadline < math.inf]
+            if not futures or (is_timed and left <= 0):
+                return
+            wait(futures, left if is_timed else None, FIRST_COMPLETED)
 
     def _salvage(self) -> None:
-        for task in (*self._flying, *self._overdue):
-            if not task.future.done():
-                task.future.cancel()
-            elif _has_result(task):
-                try:
-                    self._record([task.trial], task.future.result())
-                except (CheckpointError, InputError, OSError):
-                    continue  # kept in the run or in `unrecorded`; the first error is raised
+        """Record whatever has ended with a result."""
+        for tasks in (self._flying, self._overdue):
+            for task in [task for task in tasks if task.future.done()]:
+                tasks.remove(task)
+                if _has_result(task):
+                    # It is kept in the run or in `unrecorded`, and the first error is raised.
+                    with suppress(CheckpointError, InputError, OSError):
+                        self._record([task.trial], task.future.result(), task.group)
 
 
 def _progress(analysis: Analysis) -> str:

@@ -16,12 +16,14 @@ import torch
 from torch import Tensor
 
 from botorch_epal.campaign.options.inputs import as_device
+from botorch_epal.campaign.options.pricing import Group
 from botorch_epal.exceptions import InputError
 
 
 @dataclass
 class Task:
     trial: int
+    group: Group | None  # the outputs that it measures, if not all
     future: Future
     signal: _FileSignal | _DaskSignal | None
     deadline: float = math.inf  # until it has started
@@ -36,14 +38,22 @@ class Workers:
         self._executor, self.timeout = executor, timeout
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
-    def submit(self, trial: int, f: Callable[..., Any], design: Tensor | dict[str, Any]) -> Task:
+    def submit(
+        self,
+        trial: int,
+        group: Group | None,
+        f: Callable[..., Any],
+        design: Tensor | dict[str, Any],
+    ) -> Task:
         if isinstance(self._executor, ThreadPoolExecutor):
-            return Task(trial, self._executor.submit(call, f, design), None)
+            return Task(trial, group, self._executor.submit(call, f, design), None)
         # The token makes each task unique. Dask would otherwise answer a repeat from its cache.
         token = uuid.uuid4().hex
         signal = self._signal(token) if self.timeout < math.inf else None
         packed = _Packed.of(design) if isinstance(design, Tensor) else design
-        return Task(trial, self._executor.submit(_call_remotely, f, packed, signal, token), signal)
+        return Task(
+            trial, group, self._executor.submit(_call_remotely, f, packed, signal, token), signal
+        )
 
     def start_clock(self, task: Task, may_be_queued: bool) -> None:
         """Give the task its deadline, if it has started."""
@@ -67,7 +77,7 @@ class Workers:
             self._folder = self._folder or tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
             return _FileSignal(Path(self._folder.name) / token)
         return (
-            _DaskSignal(token)
+            _DaskSignal(token, self._executor._client)
             if type(self._executor).__module__.startswith("distributed")
             else None
         )
@@ -86,10 +96,10 @@ class _FileSignal:
 
 
 class _DaskSignal:
-    def __init__(self, token: str) -> None:
+    def __init__(self, token: str, client: Any) -> None:
         from distributed import Event
 
-        self._event = Event(token)
+        self._event = Event(token, client=client)
 
     def set(self) -> None:
         self._event.set()

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_epal.campaign.names import frames
-from botorch_epal.campaign.names.entries import Choice, Integer, Real, steps_of
+from botorch_epal.campaign.names.entries import Choice, Integer, Real, check_exact, steps_of
 from botorch_epal.campaign.names.plain import savable
 from botorch_epal.exceptions import InputError
 
@@ -25,6 +25,7 @@ from botorch_epal.exceptions import InputError
 RARE = 5
 # Numbers this close, relatively, are one level. Single precision is within it.
 SAME_NUMBER = 2e-7
+READ_AS_EMPTY = {"", "#n/a", "<na>", "n/a", "na", "nan", "none", "null"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Column:
             steps = None if entry.step is None else steps_of(entry)
             return Column(name, isinstance(entry, Integer), steps, steps is not None, when)
         levels = [savable(f"bounds[{name!r}]", level) for level in entry.levels]
+        if entry.ordered:
+            check_exact(f"bounds[{name!r}]", levels)
         if len(set(levels)) < len(levels):
             raise InputError(f"bounds[{name!r}] must list each category once, got {levels!r:.200}.")
         return Column(name, levels=levels, is_ordered=bool(entry.ordered), when=when)
@@ -69,6 +72,8 @@ class Column:
             "decimal",
             "empty",
         ):
+            if kind == "integer":
+                check_exact(f"choices[{column.name!r}]", column.dropna().tolist())
             return Column(column.name, kind == "integer")
         cells = column.tolist()
         for row, cell in enumerate(cells):
@@ -123,6 +128,11 @@ class Column:
         if self.is_numeric:
             return frames.not_a_number(name, column, row)
         cell, advice = column.iloc[row : row + 1].tolist()[0], ""
+        if len(levels := self._sources_of(cell)) > 1:
+            advice = " Use write_sheet and read_sheet, or dtype=str and keep_default_na=False."
+            return frames.cell_error(
+                name, column, row, f"has {cell!r}, which may be any of {levels}", advice
+            )
         if frames.is_missing(cell):
             if any(isinstance(level, str) for level in self._known):
                 advice = ' pandas reads "None" and "NA" as empty, unless keep_default_na=False.'
@@ -133,6 +143,8 @@ class Column:
     def _position(self, cell: Any) -> float:
         if isinstance(cell, Hashable) and cell in self._by_value:
             return self._by_value[cell]
+        if len(self._sources_of(cell)) > 1:
+            return math.nan
         # A trip through a file turns True into "TRUE", "7" into 7, and adds spaces.
         text = "None" if frames.is_missing(cell) else str(cell)
         for spelling in (text, *_spellings(text)):
@@ -143,6 +155,25 @@ class Column:
             for level in self._known
         ]
         return is_same.index(True) if sum(is_same) == 1 else math.nan
+
+    def _sources_of(self, cell: Any) -> list[Any]:
+        """The levels of text from which a reader of files may have made a cell that is no text."""
+        if isinstance(cell, str):
+            return []
+        if frames.is_missing(cell):
+            return [
+                x
+                for x in self._known
+                if x is None or (isinstance(x, str) and x.strip().lower() in READ_AS_EMPTY)
+            ]
+        return self._by_meaning.get(_spellings(str(cell))[-1], [])
+
+    @cached_property
+    def _by_meaning(self) -> dict[str, list[Any]]:
+        found: dict[str, list[Any]] = {}
+        for level in self._known:
+            found.setdefault(_spellings(str(level))[-1], []).append(level)
+        return found
 
     def _nearest_code(self, values: np.ndarray) -> np.ndarray:
         codes = np.sort(self.codes)
@@ -215,16 +246,16 @@ def _check_text(column: pd.Series, cells: list[Any], levels: list[Any]) -> None:
     counts = Counter(cells)
     for text in sorted(texts, key=lambda text: -counts[text]):
         # Case tells Co from CO, so it marks a slip only in a spelling that is far the rarer.
-        bare = _bare(text)
+        bare = bare_text(text)
         first = seen.get(bare) or seen.get(bare.casefold(), text)
-        if first != text and (_bare(first) == bare or counts[first] >= RARE * counts[text]):
+        if first != text and (bare_text(first) == bare or counts[first] >= RARE * counts[text]):
             problem = f"has {text!r}, which looks like a slip for {first!r}"
             advice = ' Mend it, or use astype("category") if they are different categories.'
             raise frames.cell_error("choices", column, cells.index(text), problem, advice)
         seen |= {bare: text, bare.casefold(): seen.get(bare.casefold(), text)}
 
 
-def _bare(text: str) -> str:
+def bare_text(text: str) -> str:
     """Without what copying and typing add: odd forms of letters, spaces, marks and a full stop."""
     text = re.sub(r"\x1b\[[\d;]*m|\s|[\x00-\x1f\u200b-\u200d\ufeff]|\.$", "", text)
     return unicodedata.normalize("NFKC", text)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -52,6 +52,7 @@ class Integer:
 
     def __post_init__(self) -> None:
         _check_range(self)
+        check_exact(str(self), [int(self.low), int(self.high)])
         if self.low % 1 or self.high % 1 or (self.step or 0) % 1:
             raise InputError(f"{self} must have whole numbers as its limits and step.")
 
@@ -77,6 +78,16 @@ class Choice:
         if not isinstance(self.ordered, bool | np.bool_):
             raise InputError(f"Choice's ordered must be True or False, got {self.ordered!r}.")
         object.__setattr__(self, "levels", list(levels))
+
+
+def check_exact(name: str, values: Iterable[Any]) -> None:
+    """Designs are held as floats, which tell whole numbers apart only up to 2⁵³."""
+    for value in values:
+        if isinstance(value, numbers.Integral) and abs(int(value)) >= 2**53:
+            raise InputError(
+                f"{name} has the whole number {value}, but those from 2**53 on can't be told "
+                "apart. Subtract an offset, or list such values as categories by name."
+            )
 
 
 def steps_of(entry: Real | Integer) -> list[Any]:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime as dt
 import difflib
+import functools
 import math
 import numbers
 import re
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
@@ -19,6 +23,9 @@ from botorch_epal.exceptions import InputError, warn
 # What spreadsheets make of a number: "1,5", "1 200", "5 %", "$3", "(4)".
 NUMBER_AS_TEXT = re.compile(
     r"[\s'$€£]*[-+−(]?[$€£]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)]?\s*[%$€£]?\s*"
+)
+DATE = re.compile(
+    r"\d{1,4}[-./ ]\s?(\d{1,2}|[^\W\d]{3,9})[-./ ]\s?\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
 )
 SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 
@@ -220,3 +227,29 @@ def rounding_error(shown: float) -> float:
         return math.nan
     exponent = Decimal(repr(float(shown))).normalize().as_tuple().exponent
     return 0.5000001 * 10.0 ** min(int(exponent), 0) + 1e-12 * abs(shown)
+
+
+def is_same_date(a: Any, b: Any) -> bool:
+    """Whether both are dates or times, and can be read as the same one, in either order of day
+    and month."""
+    return bool((readings := _as_times(a)) and readings & _as_times(b))
+
+
+def _as_times(value: Any) -> frozenset[pd.Timestamp]:
+    if isinstance(value, dt.date):
+        return frozenset([pd.Timestamp(value).tz_localize(None)])
+    return _read_times(value.strip()) if isinstance(value, str) else frozenset()
+
+
+@functools.lru_cache(maxsize=1024)
+def _read_times(text: str) -> frozenset[pd.Timestamp]:
+    if not DATE.match(text):
+        return frozenset()
+    found = set()
+    for is_day_first in (False,) if text[:4].isdigit() else (False, True):
+        with (
+            contextlib.suppress(OverflowError, ValueError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            found.add(pd.to_datetime(text, dayfirst=is_day_first).tz_localize(None))
+    return frozenset(found)

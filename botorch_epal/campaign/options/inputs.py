@@ -223,6 +223,11 @@ def _linear_rows(
     for entry in () if value is None else value:
         if not isinstance(entry, tuple | list) or len(entry) != 3:
             raise InputError(f"{form}; got {entry!r}.")
+        if as_tensor(name, entry[0]).dim() == 2 and as_tensor(name, entry[0]).shape[-1] == 2:
+            raise InputError(
+                f"{name} has pairs of indices, so it is about several designs of a batch. It can't "
+                "be part of the space: give it to optimize_acqf alone."
+            )
         indices, coefficients, rhs = (
             as_vector(name, part, bounds.device, signed=True) for part in entry
         )
@@ -252,13 +257,19 @@ def as_curves(value: Any) -> list[Callable[[Tensor], Tensor]]:
 
 
 def as_fixed(
-    value: Any, bounds: Tensor, levels: dict[int, Tensor], dtype: torch.dtype
+    value: Any,
+    bounds: Tensor,
+    levels: dict[int, Tensor],
+    dtype: torch.dtype,
+    option: str = "fixed_features",
+    labels: Sequence[Any] = (),
 ) -> dict[int, float]:
     if value is not None and not isinstance(value, Mapping):
-        raise InputError(f"fixed_features must map input indices to values, got {value!r}.")
+        raise InputError(f"{option} must map input indices to values, got {value!r}.")
     fixed = {}
     for index, given in (value or {}).items():
-        (i,), name = as_indices("fixed_features", [index], bounds), f"fixed_features[{index}]"
+        (i,) = as_indices(option, [index], bounds)
+        name = f"{option}[{labels[i] if labels else index!r}]"
         x = as_vector(name, given, bounds.device, signed=True).to(dtype).double()
         if x.numel() != 1 or not (
             x in levels[i] if i in levels else bounds[0, i] <= x <= bounds[1, i]

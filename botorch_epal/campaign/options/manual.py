@@ -23,8 +23,8 @@ OPTIONS = """
         text columns are categories, and with a dict as `maximize` the run is named.
     maximize: One flag, or one for each objective. Default True. In a named run this and the other
         options take dicts by name, and its keys say which results are objectives.
-    epsilon: The loss that doesn't matter, in each objective's units. The default, None, is 5% of
-        each one's range over the estimated front.
+    epsilon: The loss that doesn't matter, in each objective's units, or as a share of its
+        value, such as "5%". The default, None, is 5% of each one's range over the estimated front.
     delta: The promise holds with probability 1 − δ under the model. Default 0.05.
     method: "paths" certifies by posterior sample paths, "posterior" by a wider confidence band,
         and "paper" is the published Algorithm 1. The default is "paths", but "posterior" for a
@@ -54,6 +54,14 @@ OPTIONS = """
         that is not named. None leaves a side open. Default None.
     policy: "certify" spends evaluations on reaching a stop, and "hypervolume" on the measured
         front. Both stop once certified. By default a run uses "certify", and `qEpsilonPAL` a blend.
+    costs: What each output costs, as a list or a dict. It says that they can be measured apart. A
+        tuple as a key is a group that is measured together. Default None.
+    target_fidelities: Inputs that are fidelities, with the values that the promise is about, as in
+        `{"epochs": 100}`. Proposals may be at any value. Default None.
+    fidelity_cost: A factor on the cost: a dict by level, or a function of the design, such as
+        `AffineFidelityCostModel`. By default all levels cost the same, so the target is proposed.
+    earlier: Related campaigns, each a frame such as `trials()`, a sheet's path or a pair `(X, Y)`.
+        They teach the default model, and never count as evaluations. Default None.
     device: Where to compute, as in "cuda". By default, where `bounds` or `choices` are.
     seed: The same seed gives the same run. By default a run draws one, and a model gets 0."""
 

@@ -167,13 +167,12 @@ def place_inputs(inputs: list[Column], options: dict[str, Any], is_named: bool) 
     for key in ("inequality_constraints", "equality_constraints"):
         if isinstance(options.get(key), list | tuple):
             options[key] = [_place_terms(key, entry, inputs, labels) for entry in options[key]]
-    if isinstance(fixed := options.get("fixed_features"), Mapping):
-        options["fixed_features"] = placed = {}
-        for i, value in zip(
-            _positions("fixed_features", fixed, labels), fixed.values(), strict=True
-        ):
-            is_listed = isinstance(i, int) and i < len(inputs) and inputs[i].levels is not None
-            placed[i] = code_of("fixed_features", inputs[i], value) if is_listed else value
+    for key in ("fixed_features", "target_fidelities"):
+        if isinstance(fixed := options.get(key), Mapping):
+            options[key] = placed = {}
+            for i, value in zip(_positions(key, fixed, labels), fixed.values(), strict=True):
+                is_listed = isinstance(i, int) and i < len(inputs) and inputs[i].levels is not None
+                placed[i] = code_of(key, inputs[i], value) if is_listed else value
 
 
 def code_of(name: str, column: Column, value: Any) -> float:

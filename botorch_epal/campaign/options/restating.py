@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -14,26 +15,32 @@ from botorch_epal.campaign.names.entries import Choice, Integer, Real
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.options import naming
 from botorch_epal.campaign.options.functions import probe
+from botorch_epal.campaign.options.reading import read_settings
+from botorch_epal.campaign.options.relative import as_given
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.registry import method_for
 from botorch_epal.exceptions import InputError
 
 
-def updated(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+def updated(settings: Settings, changes: Mapping[str, Any], is_complete: bool = False) -> Settings:
     """The settings with `changes`. Dicts of bounds and of ε need hold only what is new."""
     changes = {key: naming.as_dict_if_labelled(value) for key, value in changes.items()}
     old = _by_name(settings, changes) if settings.names.is_named else _by_position(settings)
     old |= _shared(settings)
     if "constraints" in changes:
         old["constraint_tolerance"] = None
+    if "target_fidelities" in changes and not changes["target_fidelities"]:
+        old["fidelity_cost"] = None
     if isinstance(delta := changes.get("delta"), float) and not changes.get("method"):
         old["method"] = method_for(settings.method, delta)
     options = old | changes
-    if settings.names.is_named:
+    if is_complete:
+        options["log_dims"] = None
+    elif settings.names.is_named:
         _merge_by_name(settings, old, changes, options)
     elif "choices" in changes and "bounds" not in changes and _spans_choices(settings):
         options["bounds"] = None
-    new = Settings.read(options.pop("bounds"), options)  # type: ignore[arg-type]
+    new = read_settings(options.pop("bounds"), options)  # type: ignore[arg-type]
     return replace(new, dtype=settings.dtype, names=_carried_over(settings, new, changes))
 
 
@@ -44,8 +51,27 @@ def _shared(settings: Settings) -> dict[str, Any]:
         "constraint_tolerance": settings.constraint_tolerance,
         "nonlinear_inequality_constraints": settings.curves,
         "limits": settings.limits,
+        "costs": settings.costs,
+        "target_fidelities": _as_given(settings, settings.target_fidelities) or None,
+        "fidelity_cost": _fidelity_cost(settings),
+        "earlier": settings.earlier or None,
         "device": settings.bounds.device,
     }
+
+
+def _as_given(settings: Settings, held: dict[int, float]) -> dict[Any, Any]:
+    """Values of inputs, by the user's names and levels."""
+    if not settings.names.is_named:
+        return held
+    columns = settings.names.columns(settings.d)
+    return {columns[i].name: columns[i].decode(np.array([x]))[0] for i, x in held.items()}
+
+
+def _fidelity_cost(settings: Settings) -> Any:
+    if not isinstance(cost := settings.fidelity_cost, dict):
+        return cost
+    column = settings.names.columns(settings.d)[next(iter(settings.target_fidelities))]
+    return dict(zip(column.decode(np.array(list(cost))), cost.values(), strict=True))
 
 
 def _by_position(settings: Settings) -> dict[str, Any]:
@@ -54,7 +80,7 @@ def _by_position(settings: Settings) -> dict[str, Any]:
         "bounds": settings.bounds.to(settings.dtype),
         "choices": settings.choices,
         "maximize": settings.maximize,
-        "epsilon": settings.epsilon,
+        "epsilon": _epsilon(settings) if settings.relative else settings.epsilon,
         "ref_point": settings.ref_point,
         "fixed_features": settings.fixed,
         "log_dims": settings.log_dims,
@@ -67,10 +93,7 @@ def _by_position(settings: Settings) -> dict[str, Any]:
 def _by_name(settings: Settings, changes: Mapping[str, Any]) -> dict[str, Any]:
     names, columns = settings.names, settings.names.inputs or []
     options: dict[str, Any] = _linear(settings.inequalities, names.input_names)
-    options["fixed_features"] = {
-        columns[i].name: columns[i].decode(torch.tensor([code], dtype=torch.float64).numpy())[0]
-        for i, code in settings.fixed.items()
-    }
+    options["fixed_features"] = _as_given(settings, settings.fixed)
     if "bounds" in changes or not _spans_choices(settings):
         options["bounds"] = {c.name: _entry(settings, i) for i, c in enumerate(columns)}
     else:
@@ -80,14 +103,16 @@ def _by_name(settings: Settings, changes: Mapping[str, Any]) -> dict[str, Any]:
         index = names.choice_index(range(len(settings.choices)))
         options["choices"] = names.to_frame(settings.choices, index)
     goal: dict[str, Any] = {"maximize": settings.maximize}
-    goal |= {key: _listed(getattr(settings, key)) for key in ("epsilon", "ref_point")}
+    goal |= {"epsilon": _epsilon(settings), "ref_point": _listed(settings.ref_point)}
     for key, values in goal.items():
         if names.objectives is None or values is None:
             options[key] = values if values is None or len(values) > 1 else values[0]
         else:
             each = values * len(names.objectives) if len(values) == 1 else values
             pairs = zip(names.objectives, each, strict=True)
-            options[key] = {name: x for name, x in pairs if abs(x) < naming.UNBOUNDED}
+            options[key] = {
+                name: x for name, x in pairs if x not in (-naming.UNBOUNDED, naming.UNBOUNDED)
+            }
     return options
 
 
@@ -171,6 +196,11 @@ def _linear(rows: Tensor | None, labels: list[Any]) -> dict[str, list[Any]]:
         kind = "equality_constraints" if is_equality else "inequality_constraints"
         found[kind].append(([labels[i] for i in used], [a[i] for i in used], rhs))
     return found
+
+
+def _epsilon(settings: Settings) -> list[Any] | None:
+    values = _listed(settings.epsilon)
+    return values and as_given(values, settings.relative)
 
 
 def _listed(values: Tensor | None) -> list[float] | None:

@@ -1,13 +1,12 @@
-"""The options that every way in shares, checked once."""
+"""The checked options of a run, and the spaces, criteria and prices that follow from them."""
 
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,50 +15,26 @@ from torch import Tensor
 
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.names import Names
-from botorch_epal.campaign.options import inputs, naming
+from botorch_epal.campaign.options import inputs, naming, pricing
+from botorch_epal.campaign.options.earlier import Table, campaign_of
 from botorch_epal.campaign.options.functions import OfDesigns, OfOutputs
-from botorch_epal.campaign.options.inputs import Inequalities, Levels, Numbers, one_each
-from botorch_epal.campaign.options.objectives import check_objective, read_criteria
-from botorch_epal.engine.methods.criteria import CONSTRAINT_FORM, Criteria
-from botorch_epal.engine.registry import METHODS, POLICIES, method_for
+from botorch_epal.campaign.options.inputs import Numbers, one_each
+from botorch_epal.campaign.options.objectives import read_criteria
+from botorch_epal.campaign.options.pricing import Group
+from botorch_epal.engine.methods.criteria import Criteria
+from botorch_epal.engine.methods.prices import Prices
+from botorch_epal.engine.models.training_set import Campaign
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.curved import Curves, on_rows
 from botorch_epal.engine.spaces.factory import make_space
+from botorch_epal.engine.spaces.fidelities import Fidelities
 from botorch_epal.engine.utils.tensors import like
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import InputError
 
 # The default number of quasi-random designs is at most the first, and a pool lowers it no further
 # than the second.
 MAX_INITIAL, MIN_POOL_INITIAL = 24, 8
-
-
-class Options(TypedDict, total=False):
-    """`manual.py` describes each option."""
-
-    epsilon: Numbers | None
-    delta: float
-    method: str | None
-    max_depth: int | None
-    max_cells: int | None
-    maximize: bool | Sequence[bool] | Mapping[Any, bool]
-    ref_point: Numbers | None
-    objective: Callable[..., Any] | None
-    constraints: Sequence[Callable[..., Tensor]] | None
-    constraint_tolerance: Numbers | None
-    inequality_constraints: Inequalities | None
-    equality_constraints: Inequalities | None
-    nonlinear_inequality_constraints: Sequence[Any] | None
-    fixed_features: Mapping[Any, Any] | None
-    choices: Numbers | None
-    log_dims: Sequence[Any] | None
-    discrete_dims: Levels | None
-    cat_dims: Levels | None
-    seed: int | None
-    confirm: bool
-    limits: Mapping[Any, Any] | Sequence[Any] | None
-    policy: str | None
-    device: torch.device | str | None
 
 
 @dataclass(frozen=True)
@@ -91,96 +66,11 @@ class Settings:
     names: Names
     limits: dict[Any, tuple[float | None, float | None]]  # by output
     policy: str | None
-
-    @staticmethod
-    def read(
-        bounds: Numbers | None, given: Options, device: torch.device | None = None
-    ) -> Settings:
-        """`device` serves where neither `bounds` nor `choices` is a tensor."""
-        if unknown := given.keys() - Options.__annotations__.keys():
-            raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
-        tensors = [x for x in (bounds, given.get("choices")) if isinstance(x, Tensor)]
-        chosen = None if given.get("device") is None else inputs.as_device(given["device"])
-        device = chosen or (tensors[0].device if tensors else device)
-        bounds, options, names = naming.by_position(bounds, given, device)
-        limits, choices, dtype = _read_extent(bounds, options.get("choices"), device)
-        discrete = inputs.as_levels(
-            "discrete_dims", options.get("discrete_dims"), limits, dtype, choices
-        )
-        categories = inputs.as_levels("cat_dims", options.get("cat_dims"), limits, dtype, choices)
-        integers = inputs.wide_integers(options.get("discrete_dims"), limits) * (choices is None)
-        if both := sorted(discrete.keys() & categories.keys()):
-            raise InputError(f"discrete_dims and cat_dims must not share inputs, got {both}.")
-        delta = options.get("delta", 0.05)
-        if not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1:
-            raise InputError(f"delta must be between 0 and 1, got {delta!r}.")
-        method = options.get("method") or method_for("paths", float(delta))
-        for name, value, table in (
-            ("method", method, METHODS),
-            ("policy", options.get("policy"), POLICIES),
-        ):
-            if value not in (*table, None):
-                raise InputError(
-                    f"{name} must be one of {', '.join(map(repr, table))}; got {value!r}."
-                )
-        if float(delta) < (least := METHODS[method].min_delta):
-            raise InputError(
-                f"method={method!r} needs a delta of at least {least}, got {delta}: it draws "
-                "50 / delta paths. method='posterior' takes any delta."
-            )
-        check_objective(objective := options.get("objective"), options.get("constraints"))
-
-        def vector(name: str, **kind: bool) -> Tensor | None:
-            value = options.get(name)
-            return None if value is None else inputs.as_vector(name, value, limits.device, **kind)
-
-        def count(name: str, minimum: int) -> int | None:
-            value = options.get(name)
-            return None if value is None else inputs.as_count(name, value, minimum)
-
-        seed = count("seed", 0)
-        settings = Settings(
-            dtype=dtype,
-            bounds=limits,
-            choices=choices,
-            levels=discrete | categories,
-            categorical=sorted(categories),
-            inequalities=inputs.as_inequalities(
-                options.get("inequality_constraints"), options.get("equality_constraints"), limits
-            ),
-            epsilon=vector("epsilon", positive=True),
-            delta=float(delta),
-            method=method,
-            max_depth=count("max_depth", 0),
-            # About 2 GB, allowing for the copies that a round makes of each cell's columns.
-            max_cells=count("max_cells", 1) or min(10**6, 10**9 // (128 * limits.shape[-1] + 640)),
-            maximize=_read_flags(options.get("maximize", True)),
-            ref_point=vector("ref_point", signed=True),
-            objective=objective,
-            constraints=_read_constraints(options.get("constraints")),
-            constraint_tolerance=vector("constraint_tolerance", positive=True),
-            seed=int(np.random.default_rng().integers(2**31)) if seed is None else seed,
-            integers=integers,
-            confirm=bool(options.get("confirm")),
-            log_dims=inputs.as_log_dims(options.get("log_dims"), limits, sorted(categories)),
-            fixed=inputs.as_fixed(
-                options.get("fixed_features"), limits, discrete | categories, dtype
-            ),
-            curves=inputs.as_curves(options.get("nonlinear_inequality_constraints")),
-            names=names,
-            limits=inputs.as_limits(options.get("limits"), names.is_named),
-            policy=options.get("policy"),
-        )
-        if names.objectives is not None:
-            settings.criteria(len(names.outputs or ()))
-        _ = settings.space  # an empty space is an error now, not at the first step
-        steps = (limits[1] - limits[0]) / (limits.abs().amax(0) * torch.finfo(dtype).eps)
-        if choices is None and len(coarse := ((steps > 0) & (steps < 1000)).nonzero()):
-            warn(
-                f"In {dtype}, input {int(coarse[0])} has only about {float(steps[coarse[0]]):.0f} "
-                "values between its bounds. Use float64 for more precision, or shift the input."
-            )
-        return settings
+    costs: dict[Group, float] | None = None
+    target_fidelities: dict[int, float] = field(default_factory=dict)
+    fidelity_cost: dict[float, float] | Callable[..., Any] | None = None
+    earlier: list[Table] = field(default_factory=list)
+    relative: list[bool] = field(default_factory=list)  # for each ε, if any of them is a share
 
     @property
     def d(self) -> int:
@@ -196,12 +86,72 @@ class Settings:
 
     @cached_property
     def space(self) -> Box:
-        return self._make_space(self.fixed, self.levels)
+        return self._make_space(self.fixed | self.target_fidelities, self.levels)
 
     @cached_property
     def model_space(self) -> Box:
-        """The space without fixed features: a model also learns from results at other values."""
-        return self._make_space({}, self.levels) if self.fixed else self.space
+        """The space with nothing held: a model also learns from results at other values."""
+        is_held = self.fixed or self.target_fidelities
+        return self._make_space({}, self.levels) if is_held else self.space
+
+    @property
+    def proposal_space(self) -> Box:
+        """One that holds every design which may be proposed."""
+        return self.model_space if self.target_fidelities else self.space
+
+    @cached_property
+    def fidelities(self) -> Fidelities | None:
+        if not (target := self.target_fidelities):
+            return None
+        space, priced = self.model_space, self.fidelity_cost
+        levels = {
+            i: pricing.proposed_levels(space, i, x, priced, self.integers)
+            for i, x in target.items()
+        }
+        return Fidelities(space, target, levels)
+
+    @property
+    def is_priced(self) -> bool:
+        """Whether measurements differ in their cost, or in what they say about the target."""
+        return bool(self.costs or self.target_fidelities or self.fidelity_cost)
+
+    @property
+    def priced_outputs(self) -> list[Hashable] | None:
+        """The outputs' keys, if `costs` shows them."""
+        if self.costs is None:
+            return None
+        return self.names.outputs if self.names.is_named else list(range(sum(map(len, self.costs))))
+
+    def prices(self, k: int) -> Prices:
+        """Without `costs`, all `k` outputs together cost 1."""
+        keys = self.priced_outputs or list(range(k))
+        if len(keys) != k:
+            raise InputError(f"costs has {len(keys)} outputs, but there are {k}.")
+        costs = self.costs or {tuple(keys): 1.0}
+        groups = like([[key in group for key in keys] for group in costs], self.bounds).bool()
+        return Prices(
+            groups, like(list(costs.values()), self.bounds), self.fidelities, self.cost_factor
+        )
+
+    @property
+    def cost_factor(self) -> Callable[[Tensor], Tensor] | None:
+        if isinstance(cost := self.fidelity_cost, dict):
+            return pricing.ByLevel(next(iter(self.target_fidelities)), cost)
+        return None if cost is None else pricing.CostFunction(cost, self.names, self.dtype)
+
+    def campaigns(self, k: int) -> list[Campaign]:
+        """The earlier campaigns as tensors, with `k` outputs."""
+        if k not in self._campaigns:
+            rest = self._rest if self.fidelities is None else self.fidelities.at_target(self._rest)
+            self._campaigns[k] = [
+                campaign_of(f"earlier[{j}]", table, self.names, k, rest, self.conditions)
+                for j, table in enumerate(self.earlier)
+            ]
+        return self._campaigns[k]
+
+    @cached_property
+    def _campaigns(self) -> dict[int, list[Campaign]]:
+        return {}
 
     def holding(self, fixed: Any) -> Box:
         """The part of the space in which these further inputs are active and have these values."""
@@ -211,6 +161,8 @@ class Settings:
         if self.names.inputs is not None:
             naming.place_inputs(self.names.inputs, placed, self.names.is_named)
         held = inputs.as_fixed(placed["fixed_features"], self.bounds, self.levels, self.dtype)
+        if held.keys() & self.target_fidelities.keys():
+            raise InputError("fixed can't hold a fidelity. Tell a result at any level instead.")
         levels, needed = dict(self.levels), set(held)
         for child, parent, values in reversed(self.names.rules):
             if child in needed:
@@ -224,7 +176,7 @@ class Settings:
                         f"fixed holds {child_name!r}, which {parent_name!r} makes inactive."
                     )
                 needed.add(parent)
-        return self._make_space(self.fixed | held, levels)
+        return self._make_space(self.fixed | self.target_fidelities | held, levels)
 
     def _make_space(self, fixed: dict[int, float], levels: dict[int, Tensor]) -> Box:
         bounds, names = self.bounds.clone(), self.names
@@ -263,7 +215,9 @@ class Settings:
     def with_names(self, names: Names) -> Settings:
         """The same settings under names that results have shown, with the space already made."""
         settings = replace(self, names=names)
-        vars(settings).update(space=self.space, model_space=self.model_space)
+        vars(settings).update(
+            space=self.space, model_space=self.model_space, fidelities=self.fidelities
+        )
         return settings
 
     @cached_property
@@ -313,6 +267,7 @@ class Settings:
         criteria = read_criteria(k, objective, constraints, self.maximize, self.bounds)
         self.targets(criteria)
         self.output_limits(k)
+        self.campaigns(k)
         return criteria
 
     def output_limits(self, k: int) -> Tensor | None:
@@ -345,6 +300,9 @@ class Settings:
     def signs(self, m: int) -> Tensor:
         return like([1.0 if flag else -1.0 for flag in self.maximize], self.bounds).expand(m)
 
+    def is_relative(self, m: int) -> Tensor:
+        return like(self.relative or [False], self.bounds).bool().expand(m)
+
     def targets(self, criteria: Criteria) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
         m = criteria.num_objectives
         objectives = "objective"
@@ -353,47 +311,12 @@ class Settings:
         epsilon, tolerance, ref_point = self.epsilon, self.constraint_tolerance, self.ref_point
         if epsilon is not None:
             epsilon = one_each("epsilon", epsilon, m, objectives)
+            epsilon = (
+                epsilon.log1p().where(self.is_relative(m), epsilon) if self.relative else epsilon
+            )
         if tolerance is not None:
             count = len(criteria.offset) - m
             tolerance = one_each("constraint_tolerance", tolerance, count, "constraint")
         if ref_point is not None:
             ref_point = one_each("ref_point", ref_point, m, objectives) * self.signs(m)
         return epsilon, tolerance, ref_point
-
-
-def _read_extent(
-    bounds: Any, choices: Any, device: torch.device | None
-) -> tuple[Tensor, Tensor | None, torch.dtype]:
-    if bounds is None and choices is None:
-        raise InputError("Pass bounds (2 x d) or choices (n x d); got neither.")
-    dtype = getattr(choices if bounds is None else bounds, "dtype", None)
-    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-        dtype = torch.float64
-    limits = None if bounds is None else inputs.as_bounds(bounds)
-    if device is None and limits is not None:
-        device = limits.device
-    limits, d = (None, None) if limits is None else (limits.to(device), limits.shape[-1])
-    if choices is None:
-        assert limits is not None
-        return limits, None, dtype
-    rows = inputs.as_matrix("choices", choices, device, columns=d).to(dtype).double()
-    if not rows.numel():
-        raise InputError(f"choices must not be empty, got shape {tuple(rows.shape)}.")
-    return torch.stack([rows.amin(0), rows.amax(0)]) if limits is None else limits, rows, dtype
-
-
-def _read_flags(maximize: Any) -> list[bool]:
-    flags = maximize.tolist() if hasattr(maximize, "tolist") else maximize
-    flags = list(flags) if isinstance(flags, list | tuple) else [flags]
-    if not flags or not all(isinstance(flag, bool | np.bool_) for flag in flags):
-        raise InputError(f"maximize must be True, False or a list of them, got {maximize!r}.")
-    return [bool(flag) for flag in flags]
-
-
-def _read_constraints(constraints: Any) -> list[Callable[[Tensor], Tensor]]:
-    if constraints is None:
-        return []
-    is_list = isinstance(constraints, Sequence)
-    if not is_list or not all(map(callable, constraints)):
-        raise InputError(f"{CONSTRAINT_FORM}. Got {constraints!r}.")
-    return list(constraints)

@@ -67,7 +67,7 @@ class Matcher:
         """For each row of `X`, the rows of `trials` that have its design, likeliest first."""
         if not len(trials):
             return [[] for _ in X]
-        if self._settings.space.size is not None:
+        if self._settings.model_space.size is not None:
             rows = defaultdict(list)
             for number, x in enumerate(trials + 0.0):
                 rows[x.tobytes()].append(number)
@@ -88,6 +88,15 @@ class Matcher:
             order = np.lexsort((distance, ~is_named))
             found.append(candidates[order[is_twin[order]]].tolist())
         return found
+
+    def is_rounded(self, design: np.ndarray, shown: np.ndarray) -> bool:
+        return bool(self._rounds_to(design, shown, self._identifying))
+
+    def row_of(self, design: np.ndarray) -> int | None:
+        """Among the choices."""
+        return next(
+            iter(self._rows_by_value.get((design[self._identifying] + 0.0).tobytes(), ())), None
+        )
 
     def distances(self, X: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each design's distance to the nearest row of `among`, and that row."""

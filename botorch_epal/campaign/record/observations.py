@@ -28,7 +28,7 @@ def output_keys(settings: Settings, record: Record) -> list[Hashable] | None:
     if settings.names.is_named:
         return None if settings.names.objectives is None else settings.names.outputs
     told = (record.trials[number].results for number in record.order)
-    return next((list(results) for results in told if results), None)
+    return settings.priced_outputs or next((list(results) for results in told if results), None)
 
 
 def observe(
@@ -40,11 +40,13 @@ def observe(
     Y, Yvar = like(np.array(pairs).reshape(len(X), len(keys), 2), X).unbind(-1)
     if noise_std is not None:
         Yvar = Yvar.where(~Yvar.isnan(), one_each("noise_std", noise_std, len(keys), "output") ** 2)
+    # What a failed trial was told with, such as zeros, is no result.
+    has_failed = like([trial.state == State.failed for trial in trials], X).bool()
+    Y = Y.masked_fill(has_failed.unsqueeze(-1), math.nan)
     is_blank, Y, Yvar = Y.isnan().all(-1), Y.contiguous(), Yvar.contiguous()
     for j, i in settings.names.known_outputs.items():
         Y[:, j], Yvar[:, j] = X[:, i].masked_fill(is_blank, math.nan), 0.0
     # A trial that worked has not failed just because it lacks today's outputs.
-    has_failed = like([trial.state == State.failed for trial in trials], is_blank)
     rows = (X.isfinite().all(-1) & (has_failed | ~is_blank)).nonzero()[:, 0]
     return Observations(X, Y, Yvar)[rows], [record.order[row] for row in rows.tolist()]
 
@@ -71,7 +73,7 @@ def record_of(settings: Settings, data: Observations) -> Record:
     """A record with a trial for each row of a model's training data."""
     names = settings.names
     keys = names.outputs if names.is_named and names.outputs else range(data.Y.shape[-1])
-    rows = settings.space.indices(data.X)
+    rows = settings.proposal_space.indices(data.X)
     places = [-1] * len(data) if rows is None else rows.tolist()
     labels = [None if row < 0 else names.choice_label(row) for row in places]
     results = (dict(zip(keys, y, strict=False)) for y in data.Y.tolist())

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import difflib
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.options.inputs import as_matrix, as_results, as_tensor
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.observations import split_error
+from botorch_epal.campaign.record.states import as_state
 from botorch_epal.campaign.record.trials import State
 from botorch_epal.exceptions import InputError, warn
 
@@ -33,6 +35,8 @@ class Row:
     variances: dict[Hashable, float]
     labels: tuple[Any, ...] = ()  # whatever may name its trial or its choice
     state: State | None = None
+    absent: tuple[Hashable, ...] = ()  # with costs, the outputs that it has no cell for
+    asked: tuple[Hashable, ...] | None = None  # and those that it was meant to have, if it says
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ def read_told(settings: Settings, X: Any, Y: Any, Yvar: Any, k: int | None) -> T
         X = frames.read("X", X, (), [*names.input_names, *(names.outputs or ()) * (Y is None)])
         is_sheet |= len(X) > 1
         if Y is None and is_sheet:  # spreadsheets save empty lines
-            X = X[~X.map(frames.is_missing).all(axis=1)]
+            X = X[~X.astype(object).map(frames.is_missing).all(axis=1)] if len(X) else X
         designs = settings.encode("X", X)
     else:
         if not names.is_named and names.inputs is None and (headers := _headers(X)):
@@ -91,11 +95,12 @@ def read_results(
         settings = settings.with_names(replace(names, outputs=headers))
     names, tables = settings.names, [X] * isinstance(X, pd.DataFrame) * (X is not Y)
     keys: list[Any] = list(names.outputs or ())
+    absent: tuple[Hashable, ...] = ()
     if names.is_named and frames.is_table(Y):
         measured = [key for j, key in enumerate(keys) if j not in names.known_outputs]
-        table = frames.read(
-            "X" if X is Y else "Y", Y, measured, names.input_names * (X is not None)
-        )
+        name, optional = "X" if X is Y else "Y", [*names.input_names * (X is not None), *measured]
+        table = frames.read(name, Y, measured * (settings.costs is None), optional)
+        absent = absent_outputs(name, list(table.columns), measured, optional)
         _check_count(n, len(table))
         tables.append(table if X is Y else _aligned("Y", table, X, names))
         values, variances = _read_columns(tables[-1], keys, measured)
@@ -114,7 +119,45 @@ def read_results(
             for (y, variance), own in zip(pairs, labels, strict=True)
         ]
     values[:, list(names.known_outputs)] = math.nan
-    return settings, _named_rows(names, tables, values, variances)
+    rows = _named_rows(settings, tables, values, variances)
+    return settings, [replace(row, absent=absent) for row in rows] if absent else rows
+
+
+def read_group(settings: Settings, Y: Any, n: int, group: Sequence[Hashable]) -> list[Row]:
+    """`n` rows from the function that measures one group of outputs."""
+    name, keys = f"f[{group[0] if len(group) == 1 else group!r}]", settings.priced_outputs or []
+    if not settings.names.is_named:
+        values = as_matrix(
+            name, as_results(name, Y, n, len(group)), columns=len(group), allow_nan=True
+        )
+        _check_count(n, len(values))
+        blank, absent = dict.fromkeys(keys, math.nan), tuple(k for k in keys if k not in group)
+        return [
+            Row(blank | dict(zip(group, y, strict=True)), {}, absent=absent)
+            for y in values.tolist()
+        ]
+    if not frames.is_table(Y):
+        cells = [Y] if len(group) == 1 else frames.plain(Y)
+        if not isinstance(cells, list | tuple) or len(cells) != len(group):
+            raise InputError(
+                f"{name} must return a dict, or a number for each output; got {Y!r:.200}."
+            )
+        Y = dict(zip(group, cells, strict=True))
+    return read_results(settings, frames.read(name, Y, group), None, n, len(keys))[1]
+
+
+def absent_outputs(
+    name: str, present: list[Hashable], outputs: list[Hashable], known: list[Hashable]
+) -> tuple[Hashable, ...]:
+    """It is an error if all are absent, or if a column looks like a slip for one."""
+    absent = tuple(key for key in outputs if key not in present)
+    others = [str(key).lower() for key in present if key not in known]
+    for key in absent:
+        if len(absent) == len(outputs) or difflib.get_close_matches(
+            str(key).lower(), others, 1, 0.8
+        ):
+            frames.require(name, present, [key])
+    return absent
 
 
 def labels_of(table: pd.DataFrame, names: Names) -> list[tuple[Any, ...]]:
@@ -133,22 +176,23 @@ def _label_columns(table: pd.DataFrame, names: Names) -> list[Hashable]:
 
 
 def _named_rows(
-    names: Names, tables: list[pd.DataFrame], values: np.ndarray, variances: np.ndarray
+    settings: Settings, tables: list[pd.DataFrame], values: np.ndarray, variances: np.ndarray
 ) -> list[Row]:
+    names = settings.names
     n, keys = len(values), list(names.outputs or ())
     taken = {*names.input_names, *keys, *(f"{key}_sem" for key in keys)}
     notes: dict[Hashable, list[Any]] = {}
     for table in tables:
         own = taken | set(_label_columns(table, names))
         notes |= {as_note(key): cells.tolist() for key, cells in table.items() if key not in own}
-    states: list[Any] = [None] * n
-    # A column of our own states is ours, as `trials()` writes it.
-    for key in ("state_", "state"):
-        cells = [None if frames.is_missing(x) else str(x).strip() for x in notes.get(key, ())]
-        if any(cells) and set(cells) <= {None, *State}:
-            states = [cell and State(cell) for cell in cells]
-            del notes[key]
-            break
+    states = _take_states(notes, n)
+    asked: list[Any] = [None] * n
+    if settings.is_priced and any(states):  # `trials()` has two more columns of its own then
+        notes.pop("cost_" if "cost_" in notes else "cost", None)
+        lists = [[] if frames.is_missing(x) else str(x).split(", ") for x in notes.get("asked", ())]
+        if lists and {key for own in lists for key in own} <= {*map(str, keys)}:
+            asked = [tuple(key for key in keys if str(key) in own) or None for own in lists]
+            del notes["asked"]
     labels = labels_of(tables[0], names) if tables else [()] * n
     return [
         Row(
@@ -157,9 +201,30 @@ def _named_rows(
             _present(keys, variances[i].tolist()),
             labels[i],
             states[i],
+            asked=asked[i],
         )
         for i in range(n)
     ]
+
+
+def _take_states(notes: dict[Hashable, list[Any]], n: int) -> list[State | None]:
+    """From a column of them, as `trials()` writes it. One that holds other words stays a note."""
+    keys = [key for key in notes if str(key).strip().casefold().rstrip("_") == "state"]
+    for key in sorted(keys, key=lambda key: -len(str(key).strip())):
+        states, cells = list(map(as_state, notes[key])), notes[key]
+        if not any(states):
+            continue
+        if others := [
+            x for x, s in zip(cells, states, strict=True) if not (s or frames.is_missing(x))
+        ]:
+            warn(
+                f"The column {key!r} has states, but {others[0]!r} is none of {', '.join(State)}. "
+                "Such rows count as done if they have a result, and as failed if they have none."
+            )
+        else:
+            del notes[key]
+        return states
+    return [None] * n
 
 
 def _present(keys: Any, cells: list[Any]) -> dict[Hashable, Any]:

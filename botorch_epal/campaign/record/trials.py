@@ -31,10 +31,39 @@ class Trial:
     results: dict[Hashable, Any] = field(default_factory=dict)  # and notes
     variances: dict[Hashable, float] = field(default_factory=dict)
     choice: Any = None  # its label in `choices`
+    # With costs: the outputs that it is to measure, and those of them that are still to come.
+    asked: tuple[Hashable, ...] | None = None
+    awaited: tuple[Hashable, ...] = ()
+
+    @property
+    def is_awaited(self) -> bool:
+        return self.state == State.pending or (self.is_finished and bool(self.awaited))
 
     @property
     def is_finished(self) -> bool:
         return self.state in (State.done, State.failed)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A value that a trial no longer has."""
+
+    trial: int
+    key: Hashable  # an input, a result or a note, or None for the state
+    old: Any
+    source: str | None = None  # the sheet that replaced it
+
+
+@dataclass(frozen=True)
+class SheetState:
+    """What a run remembers of a file, to tell its edits from what is only out of date in it."""
+
+    name: str
+    digest: str = ""  # of its bytes, when it was last read or written
+    num_trials: int | None = None  # in the record when it was last written
+    num_corrections: int = 0
+    added: list[int] = field(default_factory=list)  # the trials that have come from it since
+    unnumbered: list[int] = field(default_factory=list)  # those of them whose rows have no number
 
 
 @dataclass(frozen=True)
@@ -43,31 +72,65 @@ class Record:
 
     trials: tuple[Trial, ...] = ()
     order: tuple[int, ...] = ()  # the finished trials, as their results came in
+    corrections: tuple[Correction, ...] = ()
+    sheets: dict[str, SheetState] = field(default_factory=dict)
 
     def numbers(self, state: State) -> list[int]:
         return [number for number, trial in enumerate(self.trials) if trial.state == state]
 
-    def with_trials(self, changes: Iterable[tuple[int | None, Trial]]) -> Record:
-        """The record with each trial under its number, or under the next one for None."""
-        trials, order = list(self.trials), dict.fromkeys(self.order)
+    @property
+    def awaited(self) -> list[int]:
+        """The trials that are pending, in all of their outputs or in some."""
+        return [number for number, trial in enumerate(self.trials) if trial.is_awaited]
+
+    @property
+    def unnumbered(self) -> set[int]:
+        """The trials that came from rows of sheets which may still lack their numbers."""
+        return {number for seen in self.sheets.values() for number in seen.unnumbered}
+
+    def with_trials(
+        self, changes: Iterable[tuple[int | None, Trial]], source: str | None = None
+    ) -> Record:
+        """The record with each trial under its number, or under the next one for None.
+
+        Whatever they replace is kept as a correction.
+        """
+        trials, order, corrections = (
+            list(self.trials),
+            dict.fromkeys(self.order),
+            list(self.corrections),
+        )
         for number, trial in changes:
             if number is None:
                 number = len(trials)
                 trials.append(trial)
+            if trials[number] is not trial:
+                replaced = _replaced(trials[number], trial)
+                corrections += [Correction(number, key, old, source) for key, old in replaced]
             # A result that replaces a failure comes in now. One that is only added to stays put.
             if trials[number].state != trial.state:
                 order.pop(number, None)
             trials[number] = trial
             if trial.is_finished:
                 order.setdefault(number)
-        return Record(tuple(trials), tuple(order))
+        return Record(tuple(trials), tuple(order), tuple(corrections), self.sheets)
+
+    def corrected(self) -> list[str]:
+        """For each trial, the values that sheets have replaced, in words."""
+        texts: list[list[str]] = [[] for _ in self.trials]
+        for change in self.corrections:
+            if change.source is not None and change.key is not None:
+                texts[change.trial].append(f"{change.key} was {change.old}")
+        return list(map("; ".join, texts))
 
     def encode(self, names: Names, d: int, numbers: Iterable[int]) -> np.ndarray:
         """`n x d`, with NaN for a value that today's space has no number for."""
         inputs = [self.trials[number].inputs for number in numbers]
         return names.encode_columns([[x.get(key) for x in inputs] for key in input_keys(names, d)])
 
-    def to_frame(self, names: Names, d: int, has_choices: bool) -> pd.DataFrame:
+    def to_frame(
+        self, names: Names, d: int, has_choices: bool, costs: list[float] | None = None
+    ) -> pd.DataFrame:
         """A row for each trial: inputs, results, their standard errors, notes and `state`."""
         trials, inputs = self.trials, zip(names.columns(d), input_keys(names, d), strict=True)
         frame = frames.of_columns({c.name: [t.inputs.get(k) for t in trials] for c, k in inputs})
@@ -82,8 +145,30 @@ class Record:
                 _add(frame, f"{label}_sem", errors)
         if has_choices:
             _add(frame, "choice", [trial.choice for trial in trials], keeps_types=True)
-        _add(frame, "state", [str(trial.state) for trial in trials])
+        if any(corrected := self.corrected()):
+            _add(frame, "corrected", corrected)
+        if any(trial.asked is not None for trial in trials):
+            shown = dict(zip(keys, labels, strict=True))
+            asked = ([str(shown.get(key, f"y{key}")) for key in t.asked or ()] for t in trials)
+            _add(frame, "asked", list(map(", ".join, asked)))
+        if costs is not None:
+            _add(frame, "cost", costs)
+        _add(frame, "state", [str(State.pending if t.is_awaited else t.state) for t in trials])
         return frame.rename_axis("trial")
+
+
+def _replaced(old: Trial, new: Trial) -> list[tuple[Hashable, Any]]:
+    """It is no correction that a pending trial has finished, or that a gap is filled."""
+    found = [
+        (key, value)
+        for before, after in ((old.inputs, new.inputs), (old.results, new.results))
+        for key, value in before.items()
+        if not frames.is_missing(value)
+        and repr(after.get(key)) != repr(value)
+        and after.get(key) != value
+    ]
+    is_usual = old.state == State.pending and new.is_finished
+    return found + [(None, old.state.value)] * (old.state != new.state and not is_usual)
 
 
 def input_keys(names: Names, d: int) -> list[Hashable]:

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.models.averaged import AveragedFit
 from botorch_epal.engine.models.default import DefaultModel, Layout
 from botorch_epal.engine.models.single import SingleFit
 from botorch_epal.engine.models.training_set import Fitted, Geometry, Scaling, TrainingSet
 from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.surrogates.sources import Sources
 from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import like, median
 from botorch_epal.exceptions import InputError
@@ -40,6 +42,10 @@ class Fitter:
             raise InputError(
                 f"model must be 'independent', 'multitask' or a callable, got {self.model!r}."
             )
+        if callable(self.model) and self.settings.earlier:
+            raise InputError(
+                "earlier teaches the default model, so it can't go with your own model=."
+            )
 
     @property
     def is_default(self) -> bool:
@@ -55,23 +61,39 @@ class Fitter:
         space, known, k = settings.model_space, settings.names.known_outputs, Y.shape[-1]
         order = [j for j in range(k) if j not in known]
         fitted = like(order, X).long() if known else slice(None)
-        geometry = Geometry(
-            space.warp, like(space.on_log_scale, space.is_categorical), space.size is not None
-        )
+        earlier = [replace(part, Y=part.Y[:, fitted]) for part in settings.campaigns(k)]
+        sources, fidelities = None, settings.fidelities
+        if earlier or fidelities:
+            levels, fitter = fidelities.levels if fidelities else {}, AveragedFit
+            sources = Sources.of(
+                settings.target_fidelities, levels, settings.categorical, len(earlier), space.low
+            )
+        on_log_scale = like(space.on_log_scale, space.is_categorical)
+        geometry = Geometry(space.warp, on_log_scale, space.size is not None, sources or None)
         columns = (Y[:, fitted], Yvar[:, fitted], self._fallback_scale(Y)[fitted])
-        training = TrainingSet(geometry, self.model == "multitask", X, *columns)
+        training = TrainingSet(geometry, self.model == "multitask", X, *columns, earlier)
+        if settings.relative:
+            training = replace(training, prefers_log=self._relative_outputs(k)[fitted])
         outputs = list(map([*order, *known].index, range(k)))
         layout = Layout(list(known.values()), outputs, settings.conditions)
         if (saved := self.saved) is None:
             return DefaultModel.fit(fitter, training, layout)
         scaling = Scaling(0 * saved["shift"], saved["shift"], saved["scale"])
-        earlier = SingleFit(geometry, scaling, saved["nu"], torch.stack(list(saved["values"])))
-        return DefaultModel(earlier, training, layout)
+        kept = SingleFit(geometry, scaling, saved["nu"], torch.stack(list(saved["values"])))
+        return DefaultModel(kept, training, layout)
 
     def usable(self, data: Observations) -> Observations:
         """The data, less values that no model could be fitted to."""
         unusable = is_unusable(data.Y, self._fallback_scale(data.Y))
         return replace(data, Y=data.Y.masked_fill(unusable, torch.nan))
+
+    def _relative_outputs(self, k: int) -> Tensor:
+        """`k`: those that are, but for a factor, an objective with a relative ε."""
+        criteria = self.settings.criteria(k)
+        m, is_used = criteria.num_objectives, criteria.weight != 0
+        is_own = self.settings.is_relative(m) & ((is_used.sum(0) == 1) & (criteria.offset == 0))[:m]
+        found = (is_used[:, :m] & is_own).any(-1)
+        return found[:k] if len(found) >= k else found.new_zeros(k)
 
     def _fallback_scale(self, Y: Tensor) -> Tensor:
         """A constant output has no scale of its own."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,24 +13,37 @@ from typing import Any
 import torch
 from botorch.models.model import Model
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from botorch_epal.campaign.options.inputs import as_batch_size
+from botorch_epal.campaign.options.pricing import Group
 from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.record import parts
+from botorch_epal.campaign.record.entering import beyond_limits, with_result
 from botorch_epal.campaign.record.matching import Matcher
 from botorch_epal.campaign.record.observations import designs_of, output_keys
-from botorch_epal.campaign.record.reading import read_designs, read_results, read_told
-from botorch_epal.campaign.record.telling import Telling, beyond_limits, with_result
+from botorch_epal.campaign.record.reading import read_designs, read_group, read_results, read_told
+from botorch_epal.campaign.record.telling import Telling
 from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
+from botorch_epal.campaign.run import notes
 from botorch_epal.campaign.run.posing import pose
-from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.run.state import RunState, common_start
 from botorch_epal.engine.analysis import Analysis
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.prices import Measurements, Prices
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.registry import METHODS, POLICIES
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model
-from botorch_epal.engine.utils.tensors import exact_arithmetic, first_occurrences, rows_in
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, first_occurrences, rows_in
+from botorch_epal.exceptions import InputError, ModelCheckWarning, warn
+
+# Notes are checked again once the results have grown by this factor.
+NOTES_GROWTH = 1.25
+# From so many results on, an ask takes long enough to show its progress.
+MANY_RESULTS = 1000
 
 
 class Run:
@@ -38,6 +54,7 @@ class Run:
         # The data that the model is of, their usable part, and the model.
         self._model: tuple[Observations, Observations, Model | None] | None = None
         self._analysis: Analysis | None = None
+        self._splits: tuple[Observations | None, list[str]] = (None, [])
 
     @property
     def settings(self) -> Settings:
@@ -45,60 +62,144 @@ class Run:
 
     @property
     def pending(self) -> list[int]:
-        return self.state.record.numbers(State.pending)
+        return self.state.record.awaited
 
     @property
     def num_evals(self) -> int:
         return len(self.state.record.order)
 
+    @property
+    def cost(self) -> float:
+        spent = parts.costs_of(self.settings, self.state.record)[0]
+        return sum(spent[number] for number in self.state.record.order)
+
     def designs(self, numbers: Sequence[int]) -> Tensor:
         return designs_of(self.settings, self.state.record, numbers)
 
     @exact_arithmetic()
-    def ask(self, q: int, fixed: Any = None, past_stop: bool = False) -> list[int]:
-        """The numbers of up to `q` new pending trials."""
+    def ask(
+        self,
+        q: int,
+        fixed: Any = None,
+        past_stop: bool = False,
+        max_cost: float = math.inf,
+        is_whole: bool = False,
+    ) -> list[int]:
+        """The numbers of up to `q` new pending trials, which keep the run within `max_cost`.
+
+        If `is_whole`, each is to measure all the outputs.
+        """
         settings, record = self.settings, self.state.record
         space = settings.space if fixed is None else settings.holding(fixed)
         q, pending = as_batch_size(q, space.size), self.state.pending_designs()
-        if not past_stop and self.is_done:
+        with _progress(len(self.state.data)) as bar:
+            self.fit()
+            bar.update()
+            is_done = not past_stop and self.is_done
+            bar.update()
+            X, mask = (pending[:0], None) if is_done else self._proposals(q, space, fixed, pending)
+        if is_done:
             return []
-        if (analysis := self.analysis) is None:
-            X = self._initial_designs(space, q, pending)
-        else:
-            X = (analysis if fixed is None else analysis.within(space)).propose(q, pending)
-        X, names = X.to(settings.dtype).double(), settings.names
-        rows = space.indices(X)
-        labels = [None] * len(X) if rows is None else map(names.choice_label, rows.tolist())
-        new = [Trial(x, choice=c) for x, c in zip(inputs_of(names, X), labels, strict=True)]
+        new = self._trials_at(X.to(settings.dtype).double(), None if is_whole else mask)
         longer = record.with_trials((None, trial) for trial in new)
+        while (
+            max_cost < math.inf
+            and len(longer.trials) > len(record.trials)
+            and self._committed(longer) > max_cost * (1 + 1e-9)
+        ):
+            longer = replace(longer, trials=longer.trials[:-1])
         self.note_step()
-        self.state = replace(self.state, record=longer, is_out_of_budget=False)
+        is_spent = bool(new) and len(longer.trials) == len(record.trials)
+        self.state = replace(self.state, record=longer, is_out_of_budget=is_spent)
         return list(range(len(record.trials), len(longer.trials)))
+
+    def _proposals(
+        self, q: int, space: Box, fixed: Any, pending: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """Designs, and with prices the outputs to measure at each."""
+        settings = self.settings
+        mask, analysis = None, self.analysis
+        self.split_notes(NOTES_GROWTH)
+        if analysis is not None and fixed is not None:
+            analysis = analysis.within(space)
+        if analysis is None:
+            X = self._initial_designs(space, q, pending)
+            if settings.is_priced and len(X):
+                X, mask = self._initial_measurements(X).columns().values()
+        elif settings.is_priced:
+            X, mask = analysis.measurements(q, self.state.pending_measurements()).columns().values()
+        else:
+            X = analysis.propose(q, pending)
+        return X, mask
+
+    def split_notes(self, growth: float = 1.0) -> list[str]:
+        """A warning if a note parts the results into groups that the model can't reconcile.
+
+        They are looked at again if results have changed, or have grown by more than this factor.
+        """
+        data, (before, found) = self.state.data, self._splits
+        if not self.settings.names.is_named:
+            return []
+        if before is not None and common_start(before, data) == len(before) >= len(data) / growth:
+            return found
+        if isinstance(model := self.fit(), DefaultModel):
+            self._splits = (data, found := notes.about_splits(self.state, model))
+            for text in found:
+                warn(text, ModelCheckWarning)
+        return found
+
+    def _trials_at(self, X: Tensor, mask: Tensor | None) -> list[Trial]:
+        settings, names = self.settings, self.settings.names
+        rows = settings.proposal_space.indices(X)
+        labels = [None] * len(X) if rows is None else map(names.choice_label, rows.tolist())
+        trials = [Trial(x, choice=c) for x, c in zip(inputs_of(names, X), labels, strict=True)]
+        if (keys := settings.priced_outputs) is None:
+            return trials
+        marks = [[True] * len(keys)] * len(X) if mask is None else mask.tolist()
+        asked = (parts.with_groups(settings, itertools.compress(keys, own)) for own in marks)
+        return [replace(t, asked=own, awaited=own) for t, own in zip(trials, asked, strict=True)]
+
+    def _committed(self, record: Record) -> float:
+        """The cost of its results and of what is pending."""
+        spent, to_come = parts.costs_of(self.settings, record)
+        return sum(spent[number] for number in record.order) + sum(to_come)
 
     def tell(self, X: Any, Y: Any, Yvar: Any) -> None:
         """Record results under the trials that their designs show them to be about."""
         told = read_told(self.settings, X, Y, Yvar, self._num_outputs)
         if told.rows:
-            self._enter(*Telling(self.state.record, told, self._matcher).enter(), told.settings)
+            self.enter(*Telling(self.state.record, told, self._matcher).enter(), told.settings)
 
-    def settle(self, numbers: Sequence[int], Y: Any) -> None:
-        """Record the results of these trials, in place of any failures."""
-        settings, rows = read_results(self.settings, Y, None, len(numbers), self._num_outputs)
+    def settle(self, numbers: Sequence[int], Y: Any, group: Group | None = None) -> None:
+        """Record the results of these trials, or of one `group`, in place of any failures."""
+        if group is None:
+            settings, rows = read_results(self.settings, Y, None, len(numbers), self._num_outputs)
+            rows = [replace(row, absent=()) for row in rows]
+        else:
+            settings, rows = self.settings, read_group(self.settings, Y, len(numbers), group)
         record, pairs = self.state.record, zip(numbers, rows, strict=True)
         changes = [(n, with_result(record.trials[n], row, settings)) for n, row in pairs]
-        self._enter(record.with_trials(changes), [], settings)
+        self.enter(record.with_trials(changes), [], settings)
 
     def mark(self, numbers: Iterable[int], state: State) -> None:
         record = self.state.record
-        changes = [(number, replace(record.trials[number], state=state)) for number in numbers]
-        self._enter(record.with_trials(changes), [], self.settings)
+        changes = [
+            (number, replace(record.trials[number], state=state, awaited=())) for number in numbers
+        ]
+        self.enter(record.with_trials(changes), [], self.settings)
 
     def withdraw(self, X: Any) -> None:
-        told = read_designs(self.settings, X)
-        self.mark(Telling(self.state.record, told, self._matcher).pending(), State.withdrawn)
+        record, settings = self.state.record, self.settings
+        changes = [(n, parts.given_up(settings, record.trials[n])) for n in self.pending_among(X)]
+        self.enter(record.with_trials(changes), [], settings)
 
-    def _enter(self, record: Record, warnings: list[str], settings: Settings) -> None:
-        before, old = self.state.record, self.state
+    def pending_among(self, X: Any) -> list[int]:
+        """The pending trial that each of these designs is."""
+        return Telling(self.state.record, read_designs(self.settings, X), self._matcher).pending()
+
+    def enter(self, record: Record, warnings: list[str], settings: Settings | None = None) -> None:
+        """Take this record in place of the run's, and then give the warnings."""
+        before, old, settings = self.state.record, self.state, settings or self.settings
         self.state = old.with_record(record, settings)
         if record.order == before.order and all(
             record.trials[n] == before.trials[n] for n in record.order
@@ -142,7 +243,7 @@ class Run:
         certified = (certificate.gap * certificate.goal.unit[: certificate.goal.m]).tolist()
         self.state = replace(
             state,
-            criteria=analysis.problem.criteria if n else state.criteria,
+            criteria=analysis.problem.criteria.plain if n else state.criteria,
             history=state.history | {n: certified},
             paper=certificate.memory,
         )
@@ -152,6 +253,7 @@ class Run:
         """The model of the results so far, or None while they are too few."""
         state = self.state
         if self._model is None or self._model[0] is not state.data:
+            self._model = self._analysis = None  # their factors may be large
             data, kernel = state.fitter.usable(state.data), METHODS[self.settings.method].fitter
             model = state.fitter.fit(data, kernel) if self._model_leads(data) else None
             self._model, self._analysis = (state.data, data, model), None
@@ -172,7 +274,8 @@ class Run:
             )
         criteria = state.criteria or settings.criteria(surrogate.num_outputs)
         steps = [count for count in sorted(state.history) if count < len(data)]
-        problem = pose(settings, surrogate, criteria, data, None, steps)
+        asked = state.masks(state.numbers)[0] if settings.is_priced else None
+        problem = pose(settings, surrogate, criteria, data, None, steps, asked)
         method = METHODS[settings.method]
         policy = POLICIES[settings.policy] if settings.policy else method.policy
         self._analysis = Analysis(method, problem, data, state.num_initial, policy, state.paper)
@@ -185,7 +288,28 @@ class Run:
         if not len(data):
             return per_output == 0
         measured = ~data.Y.isnan()
+        if wanted > 1 and self.settings.is_priced:
+            at_target = measured[self._prices.is_target(data.X)]
+            if at_target.any(-1).sum() < self._num_whole or (at_target.sum(0) < per_output).any():
+                return False
         return bool((measured.any(-1).sum() >= wanted) & (measured.sum(0) >= per_output).all())
+
+    @property
+    def _prices(self) -> Prices:
+        return self.settings.prices(self.state.data.Y.shape[-1])
+
+    @property
+    def _num_whole(self) -> int:
+        """The first designs that are measured in full, where there is cheaper information."""
+        count = self.state.num_initial
+        return min(count, max(TRUST.fewest_values, round(EFFORT.whole_initial * count)))
+
+    def _initial_measurements(self, X: Tensor) -> Measurements:
+        prices, data, pending = self._prices, self.state.data, self.state.pending_measurements()
+        tried = Measurements.cat([Measurements(data.X, ~data.Y.isnan()), pending])
+        count = (prices.touched(tried.mask).all(-1) & prices.is_target(tried.X)).sum()
+        is_whole, cheap = (count + arange(len(X), X) < self._num_whole)[:, None], prices.cheapest(X)
+        return Measurements(X.where(is_whole, cheap.X), cheap.mask | is_whole)
 
     def _initial_designs(self, space: Box, q: int, pending: Tensor) -> Tensor:
         """The next new designs of the quasi-random sequence."""
@@ -199,3 +323,9 @@ class Run:
             if len(X := X[~rows_in(X, known)]) >= q:
                 break
         return X[:q]
+
+
+def _progress(n: int) -> AbstractContextManager[Any]:
+    """A bar of an ask's three stages, which shows in terminals and notebooks."""
+    text = f"Fitting {n:,} results, certifying and choosing"
+    return tqdm(total=3, desc=text, leave=False, disable=None if n >= MANY_RESULTS else True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +11,13 @@ from torch import Tensor
 
 from botorch_epal.campaign.options.inputs import as_count
 from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.record import parts
 from botorch_epal.campaign.record.observations import designs_of, observe, output_keys
-from botorch_epal.campaign.record.trials import Record, State
+from botorch_epal.campaign.record.trials import Record
 from botorch_epal.campaign.run.fitter import Fitter, ModelFactory
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.paper.certificate import PaperState
+from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.observations import Observations
 from botorch_epal.exceptions import AbsentFunction
 
@@ -41,8 +44,18 @@ class RunState:
 
     def pending_designs(self) -> Tensor:
         """Those that the space has numbers for."""
-        X = designs_of(self.settings, self.record, self.record.numbers(State.pending))
+        X = designs_of(self.settings, self.record, self.record.awaited)
         return X[X.isfinite().all(-1)] if len(X) else X
+
+    def pending_measurements(self) -> Measurements:
+        """The same with the outputs that each awaits."""
+        X = designs_of(self.settings, self.record, numbers := self.record.awaited)
+        return Measurements(X, self.masks(numbers)[1])[X.isfinite().all(-1)]
+
+    def masks(self, numbers: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """`n x k`: the outputs that these trials have tried, and those that they await."""
+        trials = [self.record.trials[number] for number in numbers]
+        return parts.masks(self.settings, trials, self.data.Y.shape[-1])
 
     @staticmethod
     def first(

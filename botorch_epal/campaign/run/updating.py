@@ -18,20 +18,27 @@ from botorch_epal.campaign.record.observations import split_error
 from botorch_epal.campaign.record.trials import Record, State
 from botorch_epal.campaign.run.fitter import Fitter
 from botorch_epal.campaign.run.state import RunState, common_start
+from botorch_epal.campaign.storage import checkpoint
+from botorch_epal.campaign.storage.migrations import space_digest
 from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.exceptions import InputError, warn
 
 # Options that leave the meaning of an earlier certificate as it was.
-SAME_GOAL = {"epsilon", "max_cells", "num_initial", "policy", "seed"}
+SAME_GOAL = {"epsilon", "max_cells", "num_initial", "policy", "seed", "fidelity_cost"}
 
 
-def updated(state: RunState, changes: Mapping[str, Any], past: Any) -> RunState:
-    """The state under the changed options, with every trial."""
+def updated(
+    state: RunState, changes: Mapping[str, Any], past: Any, is_complete: bool = False
+) -> RunState:
+    """The state under the changed options, with every trial.
+
+    If `is_complete`, a dict among the changes holds all of its entries.
+    """
     old, options = state.settings, dict(changes)
     model = options.pop("model", state.fitter.model)
     num_initial = options.pop("num_initial", state.num_initial)
     noise_std = options.pop("noise_std", None)
-    settings = restating.updated(old, options)
+    settings = restating.updated(old, options, is_complete)
     if "noise_std" not in changes:
         noise_std = restating.noise_by_name(old.names, state.noise_std, settings.names.outputs)
     if num_initial is None:
@@ -46,7 +53,9 @@ def updated(state: RunState, changes: Mapping[str, Any], past: Any) -> RunState:
             "every output, or have a level that is no longer among the ordered ones."
         )
     is_same = changes.keys() <= SAME_GOAL and common_start(state.data, new.data) == len(state.data)
-    return replace(new, history=state.history if is_same else {})
+    is_same &= old.relative == settings.relative
+    spaces = dict.fromkeys([*state.earlier_spaces, space_digest(checkpoint.options_of(state))])
+    return replace(new, history=state.history if is_same else {}, earlier_spaces=tuple(spaces))
 
 
 def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Record:

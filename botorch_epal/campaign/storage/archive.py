@@ -10,10 +10,7 @@ import json
 import math
 import os
 import shutil
-import time
-import uuid
-import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,17 +22,29 @@ from filelock import FileLock, Timeout
 from torch import Tensor
 
 from botorch_epal.campaign.record.trials import State, Trial
+from botorch_epal.campaign.storage.atomic import in_a_folder, replacing
 from botorch_epal.campaign.storage.checkpoint import differences
 from botorch_epal.campaign.storage.codec import map_tensors, record_from_json
 from botorch_epal.campaign.storage.migrations import SPACE_KEYS, space_digest, upgraded
 from botorch_epal.exceptions import CheckpointError, warn
 
-# Seconds to wait before trying a rename again. A virus scanner or a reader may hold the file.
-PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+SAVING_SECONDS = 60
 
 
 def write(saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    path, kept = _in_a_folder(path), None
+    """Savers take turns, so that each sees what the one before it wrote."""
+    path = in_a_folder(path)
+    lock = FileLock(path.with_name(f".{path.name}.saving"), timeout=SAVING_SECONDS)
+    with suppress(NotImplementedError, OSError):  # then the write itself says what is wrong
+        lock.acquire()
+    try:
+        _write(saved, path)
+    finally:
+        lock.release()
+
+
+def _write(saved: dict[str, Any], path: Path) -> None:
+    kept = None
     if path.exists() and path.stat().st_size > 0:
         old = read(path)
         changed = differences(saved, old, SPACE_KEYS)
@@ -55,23 +64,13 @@ def write(saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
         return {"__array__": name}
 
     header = json.dumps(map_tensors(saved, store)).encode()
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            with suppress(OSError):  # there is no file yet, or the file system has no modes
-                shutil.copymode(path, temporary)
-            np.savez(file, header=np.frombuffer(header, dtype=np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        _rename(temporary, path)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(header, dtype=np.uint8), **arrays)
     if kept:
         warn(
-            f"{path} held {lacking} results that this run lacks, so the old file was kept as "
-            f"{kept}. To go on with a saved run, use AdaptiveEpsilonPAL.load."
+            f"{path} held {lacking} results, pending trials or corrections that this run lacks, so "
+            f"the old file was kept as {kept}. Save one run to a file at a time, and go on "
+            "with AdaptiveEpsilonPAL.load."
         )
 
 
@@ -85,14 +84,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                 return entry if name is None else torch.as_tensor(archive[name], device="cpu")
 
             saved = json.loads(archive["header"].tobytes(), object_hook=fetch)
-        except (
-            EOFError,
-            LookupError,
-            OSError,
-            RuntimeError,
-            ValueError,
-            zipfile.BadZipFile,
-        ) as error:
+        except Exception as error:  # a damaged byte may upset any of the parsers that NumPy uses
             raise CheckpointError(
                 f"{path} is truncated, damaged or not a botorch_epal checkpoint. "
                 "It was left as it is."
@@ -103,7 +95,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 @contextmanager
 def claimed(path: str | os.PathLike[str]) -> Iterator[None]:
     """Hold a checkpoint for one run. The system lets go of it if the process dies."""
-    path = _in_a_folder(path)
+    path = in_a_folder(path)
     lock = FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
     try:
         lock.acquire()
@@ -122,45 +114,31 @@ def claimed(path: str | os.PathLike[str]) -> Iterator[None]:
         lock.release()
 
 
-def _rename(temporary: Path, path: Path) -> None:
-    for pause in PAUSES:
-        with suppress(PermissionError):
-            temporary.replace(path)
-            break
-        time.sleep(pause)
-    else:
-        temporary.replace(path)
-    # The new name survives a power cut only once its folder is on disk. Not every system can.
-    with suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _in_a_folder(path: str | os.PathLike[str]) -> Path:
-    resolved = Path(path).resolve()
-    if not resolved.parent.is_dir():
-        raise FileNotFoundError(f"{path} can't be written: there is no folder {resolved.parent}.")
-    return resolved
-
-
 def _num_lacking(old: dict[str, Any], new: dict[str, Any]) -> int:
-    """How many of the old run's results the new one has not been told."""
-    if old["record"]["trials"] == new["record"]["trials"][: len(old["record"]["trials"])]:
+    """How many of the old run's trials and corrections the new one does not know of."""
+    if all(
+        old["record"][x] == new["record"][x][: len(old["record"][x])]
+        for x in ("trials", "corrections")
+    ):
         return 0
-    theirs, ours = (dict(enumerate(record_from_json(x["record"]).trials)) for x in (old, new))
+    before, after = (record_from_json(x["record"]) for x in (old, new))
+    theirs, ours, replaced = (
+        dict(enumerate(before.trials)),
+        dict(enumerate(after.trials)),
+        defaultdict(set),
+    )
+    for change in after.corrections:
+        replaced[change.trial].add((repr(change.key), repr(change.old)))
     # A trial may since have gained an input or a result, but only under its own number.
     for number in theirs.keys() & ours.keys():
-        if _facts(theirs[number]) <= _facts(ours[number]):
+        if _facts(theirs[number]) <= _facts(ours[number]) | replaced[number]:
             del theirs[number], ours[number]
-    unfinished = (State.pending, State.withdrawn)
     told, known = (
-        Counter(_facts(trial) for trial in trials.values() if trial.state not in unfinished)
+        Counter(_facts(trial) for trial in trials.values() if trial.state != State.withdrawn)
         for trials in (theirs, ours)
     )
-    return (told - known).total()
+    undone = Counter(map(repr, before.corrections)) - Counter(map(repr, after.corrections))
+    return (told - known).total() + undone.total()
 
 
 def _facts(trial: Trial) -> frozenset[tuple[str, str]]:

@@ -25,6 +25,10 @@ from botorch_epal.engine.methods.problem import Goal
 from botorch_epal.exceptions import AbsentFunction, CheckpointError, InputError
 
 FIT_KEYS = ("nu", "values", "shift", "scale")
+# What a checkpoint has in place of a function of the user's.
+CUSTOM = "custom"
+# Options that hold the user's own keys and values.
+AS_JSON = ("costs", "target_fidelities", "earlier")
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,14 @@ class Code:
     objective: Any = None
     constraints: Any = None
     curves: Any = None
+    fidelity_cost: Any = None
 
     @staticmethod
     def of(state: RunState) -> Code:
         settings, model = state.settings, state.fitter.model
         own = None if isinstance(model, str) else model
-        return Code(own, settings.objective, settings.constraints, settings.curves)
+        cost = settings.fidelity_cost if callable(settings.fidelity_cost) else None
+        return Code(own, settings.objective, settings.constraints, settings.curves, cost)
 
     def picklable(self) -> Code:
         """Without the functions that can't be pickled."""
@@ -50,6 +56,7 @@ class Code:
             self.objective if has_goal else None,
             self.constraints if has_goal else None,
             self.curves if _pickles(self.curves) else None,
+            self.fidelity_cost if _pickles(self.fidelity_cost) else None,
         )
 
     def lacking(self, saved: dict[str, Any]) -> list[str]:
@@ -57,10 +64,11 @@ class Code:
         options = saved["options"]
         has_goal = self.objective is not None or self.constraints or saved["affine"] is not None
         needs = {
-            "model": options["model"] == "custom" and self.model is None,
+            "model": options["model"] == CUSTOM and self.model is None,
             "objective": options["objective"] and not has_goal,
             "constraints": options["constraints"] and not has_goal,
             "nonlinear_inequality_constraints": options["curves"] and not self.curves,
+            "fidelity_cost": options["fidelity_cost"] == CUSTOM and self.fidelity_cost is None,
         }
         return [name for name, is_needed in needs.items() if is_needed]
 
@@ -70,6 +78,7 @@ class Code:
         stand_ins: dict[str, Any] = {
             "model": _Absent("model"),
             "objective": _Absent("objective"),
+            "fidelity_cost": _Absent("fidelity_cost"),
             "constraints": [_Absent("constraints")] * options["constraints"],
         }
         code = replace(self, **{name: stand_ins[name] for name in lacking if name in stand_ins})
@@ -102,7 +111,11 @@ def options_of(state: RunState) -> dict[str, Any]:
         "fixed": {str(i): value for i, value in settings.fixed.items()},
         "names": codec.names_to_json(settings.names),
         "limits": to_json(list(settings.limits.items())),
-        "model": model if isinstance(model, str) else "custom",
+        **{key: to_json(getattr(settings, key)) for key in AS_JSON},
+        "fidelity_cost": CUSTOM
+        if callable(settings.fidelity_cost)
+        else to_json(settings.fidelity_cost),
+        "model": model if isinstance(model, str) else CUSTOM,
         "num_initial": state.num_initial,
         "noise_std": state.noise_std,
     }
@@ -149,7 +162,7 @@ def from_state_dict(
 def _restore(saved: dict[str, Any], code: Code) -> RunState:
     options, affine = dict(saved["options"]), saved["affine"]
     kind, num_initial, noise_std = (options.pop(k) for k in ("model", "num_initial", "noise_std"))
-    if (kind == "custom") != (code.model is not None):
+    if (kind == CUSTOM) != (code.model is not None):
         wanted = "its model function: pass it as model=" if code.model is None else "no model="
         raise CheckpointError(f"This run was saved with a {kind} model and needs {wanted}.")
     settings = _settings(options, affine, code)
@@ -190,7 +203,13 @@ def _settings(options: dict[str, Any], affine: dict[str, Tensor] | None, code: C
         raise CheckpointError(
             f"This run had {options['curves']} nonlinear_inequality_constraints. Pass them again."
         )
+    if (has_function := options["fidelity_cost"] == CUSTOM) and not callable(code.fidelity_cost):
+        raise CheckpointError("This run had a function as its fidelity_cost. Pass it again.")
     restored: dict[str, Any] = {
+        **{key: from_json(options[key]) for key in AS_JSON},
+        "fidelity_cost": code.fidelity_cost
+        if has_function
+        else from_json(options["fidelity_cost"]),
         "objective": objective,
         "constraints": list(constraints or ()),
         "curves": curves,

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_epal.campaign.names.columns import Column
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.names.plain import from_json, to_json
-from botorch_epal.campaign.record.trials import Record, State, Trial
+from botorch_epal.campaign.record.trials import Correction, Record, SheetState, State, Trial
 
 
 def names_to_json(names: Names) -> dict[str, Any]:
@@ -26,12 +26,19 @@ def names_from_json(saved: dict[str, Any]) -> Names:
 
 def record_to_json(record: Record) -> dict[str, Any]:
     trials = [_to_json(trial) | {"state": str(trial.state)} for trial in record.trials]
-    return {"trials": trials, "order": list(record.order)}
+    return {
+        "trials": trials,
+        "order": list(record.order),
+        "corrections": list(map(_to_json, record.corrections)),
+        "sheets": list(map(_to_json, record.sheets.values())),
+    }
 
 
 def record_from_json(saved: dict[str, Any]) -> Record:
     trials = (Trial(**_from_json(t | {"state": State(t["state"])})) for t in saved["trials"])
-    return Record(tuple(trials), tuple(saved["order"]))
+    corrections = (Correction(**_from_json(x)) for x in saved.get("corrections", ()))
+    sheets = {x["name"]: SheetState(**_from_json(x)) for x in saved.get("sheets", ())}
+    return Record(tuple(trials), tuple(saved["order"]), tuple(corrections), sheets)
 
 
 def fields_of(instance: Any) -> dict[str, Any]:

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.entries import MAX_LEVELS
 from botorch_epal.campaign.names.names import Names
+from botorch_epal.campaign.names.plain import to_json
 from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
 from botorch_epal.campaign.storage import codec
 from botorch_epal.engine.utils.tensors import RowIndex
 from botorch_epal.exceptions import CheckpointError
 
-FORMAT, VERSION = "botorch_epal", 4
+FORMAT, VERSION = "botorch_epal", 5
 SPACE_KEYS = ("bounds", "choices", "levels", "categorical", "inequalities")
 
 
@@ -32,7 +33,9 @@ def upgraded(saved: Any, name: str) -> dict[str, Any]:
     try:
         if saved["version"] < 3:
             saved = _to_version_3(saved)
-        return _to_version_4(saved) if saved["version"] == 3 else saved
+        if saved["version"] == 3:
+            saved = _to_version_4(saved)
+        return _to_version_5(saved) if saved["version"] == 4 else saved
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"{name} is incomplete: {error!r}.") from error
 
@@ -96,3 +99,16 @@ def _to_version_4(saved: dict[str, Any]) -> dict[str, Any]:
         "is_out_of_budget": False,
         "earlier_spaces": [],
     }
+
+
+def _to_version_5(saved: dict[str, Any]) -> dict[str, Any]:
+    """There are no prices and no earlier campaigns, so each trial is of all outputs."""
+    added: dict[str, Any] = {
+        "costs": None,
+        "target_fidelities": to_json({}),
+        "fidelity_cost": None,
+        "earlier": [],
+        "relative": [],
+    }
+    record = codec.record_to_json(codec.record_from_json(saved["record"]))
+    return saved | {"version": 5, "options": saved["options"] | added, "record": record}

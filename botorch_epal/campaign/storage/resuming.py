@@ -12,7 +12,17 @@ from botorch_epal.engine.registry import method_for
 from botorch_epal.exceptions import CheckpointError
 
 # Options that a resumed run takes anew, since every result stays as useful as it was.
-RENEWED = ("epsilon", "delta", "max_cells", "limits", "policy")
+RENEWED = (
+    "epsilon",
+    "relative",
+    "delta",
+    "max_cells",
+    "limits",
+    "policy",
+    "costs",
+    "fidelity_cost",
+    "earlier",
+)
 
 
 def resumed(fresh: RunState, path: str | os.PathLike[str], given: Collection[str]) -> RunState:
@@ -21,6 +31,8 @@ def resumed(fresh: RunState, path: str | os.PathLike[str], given: Collection[str
     old, new = saved["options"], wanted["options"]
     if checkpoint.differences(saved, wanted, ("epsilon", "delta")):
         saved["paper"] = None  # its discards were made under the old ones
+    if old["relative"] != new["relative"]:
+        saved["history"], saved["paper"] = {}, None
     old |= {key: new[key] for key in RENEWED}
     if "method" not in given:
         old["method"] = method_for(old["method"], new["delta"])

@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from botorch_epal.engine.surrogates.surrogate import Surrogate, with_inputs
-from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
+from botorch_epal.engine.utils.tensors import arange, chunk_rows, like, median
+from botorch_epal.engine.utils.warp import signed_exp
 from botorch_epal.exceptions import InputError
 
 CONSTRAINT_FORM = (
@@ -45,6 +46,25 @@ class WithInputs:
 
 
 @dataclass(frozen=True)
+class Logarithms:
+    """log v for a positive criterion and −log(−v) for a negative one. Both are increasing."""
+
+    sign: Tensor  # c: 0 for one that is left as it is
+    least: Tensor  # c: smaller sizes count as this one, so that a posterior may cross 0
+
+    def __call__(self, values: Tensor) -> Tensor:
+        sign, least = self.sign[: values.shape[-1]], self.least[: values.shape[-1]]
+        return values.where(sign == 0, sign * (sign * values).maximum(least).log())
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return signed_exp(values, self.sign[: values.shape[-1]])
+
+    def as_share(self, differences: Tensor) -> Tensor:
+        """A difference of logarithms as a share of the value. Others stay as they are."""
+        return differences.where(self.sign[: differences.shape[-1]] == 0, differences.expm1())
+
+
+@dataclass(frozen=True)
 class Criteria:
     """A map from k outputs to c criteria: `Y @ weight + offset`, or else `function`."""
 
@@ -55,6 +75,24 @@ class Criteria:
     # The user's code behind a map that has looked affine so far.
     source: Callable[[Tensor], Tensor] | None = None
     derived: Derived | None = None  # the k outputs, if they are not the measured ones
+    logarithms: Logarithms | None = None  # taken last, of the objectives whose ε is relative
+
+    @property
+    def plain(self) -> Criteria:
+        """The same in the objectives' own units."""
+        return self if self.logarithms is None else replace(self, logarithms=None)
+
+    @property
+    def needed(self) -> Tensor:
+        """`k`: the outputs that any criterion may read."""
+        return self.weight.any(-1) | (self.function is not None)
+
+    def logged(self, values: Tensor) -> Tensor:
+        """From the first few plain criteria to these."""
+        return values if self.logarithms is None else self.logarithms(values)
+
+    def unlogged(self, values: Tensor) -> Tensor:
+        return values if self.logarithms is None else self.logarithms.inverse(values)
 
     def outputs(self, X: Tensor, Y: Tensor) -> Tensor:
         """The k outputs of these results."""
@@ -80,6 +118,8 @@ class Criteria:
 
     def __call__(self, Y: Tensor) -> Tensor:
         """NaN where a criterion needs an output that is NaN."""
+        if self.logarithms is not None:
+            return self.logarithms(self.plain(Y))
         if self.function is not None:
             return self.function(Y)
         missing = Y.isnan().to(Y) @ self.weight.abs() > 0
@@ -87,6 +127,8 @@ class Criteria:
 
     def of_paths(self, Y: Tensor) -> Tensor:
         """For `... x k` with nothing missing. Where the function is undefined, it is very low."""
+        if self.logarithms is not None:
+            return self.logarithms(self.plain.of_paths(Y))
         if self.function is None:
             # With the outputs first this is one long product, and paths are stored that way.
             values = torch.tensordot(self.weight.T, Y.movedim(-1, 0), dims=1)
@@ -99,6 +141,9 @@ class Criteria:
 
     def box(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The range of each criterion over boxes of outputs, `... x k` to `... x c`."""
+        if self.logarithms is not None:
+            low, high = self.plain.box(lower, upper)
+            return self.logarithms(low), self.logarithms(high)
         if self.function is None:
             ends = linear(torch.cat([lower, upper], dim=-1), *self._of_ends)
             return ends[..., : len(self.offset)], ends[..., len(self.offset) :]
@@ -127,6 +172,9 @@ class Criteria:
 
     def slopes(self, Y: Tensor) -> Tensor:
         """`k x c`: how the criteria typically respond to each output, around the rows of `Y`."""
+        if (logs := self.logarithms) is not None:
+            typical = median(self.plain(Y).abs()).fmax(logs.least)
+            return self.plain.slopes(Y) / typical.where(logs.sign != 0, 1.0)
         if self.function is None:
             return self.weight
         step = (Y.amax(0) - Y.amin(0)).clamp_min(1e-300) / 100

@@ -6,13 +6,14 @@ import math
 from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_front
+from botorch_epal.engine.methods.prices import MeasurementLog
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.region import Region
 from botorch_epal.engine.surrogates.surrogate import Surrogate
@@ -46,7 +47,7 @@ class Problem:
     surrogate: Surrogate
     criteria: Criteria
     region: Region
-    X_measured: Tensor  # distinct legal designs that have a result
+    X_measured: Tensor  # distinct legal designs that have a result, at the target and complete
     X_exhausted: Tensor  # those that another measurement would say nothing about
     epsilon: Tensor | None  # m
     tolerance: Tensor | None  # one for each constraint
@@ -57,6 +58,7 @@ class Problem:
     num_results: int
     num_successes: int  # those that did not fail
     dtype: torch.dtype  # in which designs leave
+    log: MeasurementLog | None = None  # where outputs or fidelities have prices of their own
 
     def is_measured(self, X: Tensor) -> Tensor:
         return self._measured.holds(X)
@@ -152,19 +154,26 @@ class Outcome:
     shortlister: Shortlister
     caveats: list[Caveat]
     estimate: Tensor | None = None  # of their criteria, if not those of the posterior mean
-    chance: float | None = None  # that they keep the promise at ε, if that is known already
+    errors: Tensor | None = None  # theirs on each sample path, if any were drawn
+
+
+class Judged(NamedTuple):
+    gap: float
+    errors: Tensor | None = None  # on each sample path, if any were drawn
 
 
 class Shortlister(Protocol):
     """Certifies subsets of the returned designs."""
 
-    def certify(self, boxes: Boxes) -> float:
-        """The gap that these designs are certified within."""
+    def judge(self, boxes: Boxes) -> Judged:
+        """What is certified of these designs."""
 
     def shortlist(
-        self, boxes: Boxes, gap: float, preferred: Tensor, n: int | None
-    ) -> tuple[Tensor, float]:
-        """A mask of a few of the designs, whose own gap is `gap`, and the gap of those few.
+        self, boxes: Boxes, gap: float, penalty: Tensor, n: int | None
+    ) -> tuple[Tensor, Judged]:
+        """A mask of a few of the designs, whose own gap is `gap`, and what is certified of those.
+
+        `penalty` is from 0 to 1, and says which designs to avoid where there is room to.
 
         They are the best `n`, or else few that keep within the larger of that gap and 1.
         """

@@ -16,7 +16,7 @@ from botorch_epal.engine.methods.dominance import (
     thin,
 )
 from botorch_epal.engine.methods.phases import largest
-from botorch_epal.engine.methods.problem import Boxes
+from botorch_epal.engine.methods.problem import Boxes, Judged
 from botorch_epal.engine.utils.tensors import arange, rows_in
 
 # How many targets vote on each choice. Every target is still checked.
@@ -37,30 +37,34 @@ class BoxShortlist:
         lower = rows.lower[:, : self.targets.shape[-1]]
         return max(largest(gaps(self.targets, pareto_front(lower))[0]), 0.0)
 
+    def judge(self, rows: Boxes) -> Judged:
+        return Judged(self.certify(rows))
+
     def shortlist(
-        self, rows: Boxes, gap: float, preferred: Tensor, n: int | None
-    ) -> tuple[Tensor, float]:
+        self, rows: Boxes, gap: float, penalty: Tensor, n: int | None
+    ) -> tuple[Tensor, Judged]:
         lower = rows.lower[:, : self.targets.shape[-1]]
         if n is None:
             required = rows_in(rows.X, self.X_required)
             keep = greedy_cover(
-                self.targets, lower + max(gap, 1.0) * (1 + 1e-12), required, preferred
+                self.targets, lower + max(gap, 1.0) * (1 + 1e-12), required, penalty == 0
             )
-            return keep, max(gap, min(self.certify(rows[keep]), 1.0))
+            return keep, Judged(max(gap, min(self.certify(rows[keep]), 1.0)))
         targets = self.targets[thin(self.targets, NUM_VOTERS)]
-        keep = best_rows(excess(targets, lower), n, preferred)
-        return keep, max(gap, self.certify(rows[keep]))
+        keep = best_rows(excess(targets, lower), n, PREFERENCE * penalty)
+        return keep, Judged(max(gap, self.certify(rows[keep])))
 
 
-def best_rows(cost: Tensor, n: int, preferred: Tensor) -> Tensor:
+def best_rows(cost: Tensor, n: int, penalty: Tensor) -> Tensor:
     """A mask of `n` rows that keeps the largest costs low, where each target takes its cheapest.
 
-    `cost` is `targets x rows`, in units of ε. Rows are added, and then swapped, one at a time.
+    `cost` is `targets x rows`, in units of ε, and so is each row's `penalty`. Rows are added, and
+    then swapped, one at a time.
     """
-    rows = arange(len(preferred), preferred)
-    if n >= len(preferred) or not len(cost):
+    rows = arange(len(penalty), penalty)
+    if n >= len(penalty) or not len(cost):
         return rows < n
-    cost = (cost + PREFERENCE * ~preferred).T.nan_to_num(0.0).clamp(0, 1e6).float().contiguous()
+    cost = (cost + penalty).T.nan_to_num(0.0).clamp(0, 1e6).float().contiguous()
     chosen, least = rows[:0], cost.amax(0)
     for _ in range(n):
         chosen = _with_best(cost, least, chosen)
@@ -72,7 +76,7 @@ def best_rows(cost: Tensor, n: int, preferred: Tensor) -> Tensor:
             chosen = _with_best(cost, least, chosen[1:])
         if torch.equal(chosen, before):
             break
-    return torch.zeros_like(preferred).index_fill_(0, chosen, True)
+    return torch.zeros_like(rows, dtype=torch.bool).index_fill_(0, chosen, True)
 
 
 def _with_best(cost: Tensor, least: Tensor, taken: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.engine.models import export
+from botorch_epal.engine.models.groups import gains_from_parting
 from botorch_epal.engine.models.schedule import fit_on_ladder
 from botorch_epal.engine.models.training_set import Fitted, TrainingSet
 from botorch_epal.engine.spaces.conditions import Conditions
@@ -51,11 +53,23 @@ class DefaultModel(EnsembleModel):
         make, count = partial(_processes, fitted, data, self._layout), fitted.num_members(data)
         return Surrogate(make(None), Members(make, count) if count else None)
 
+    @property
+    def has_earlier(self) -> bool:
+        return bool(self._data.earlier)
+
+    def gains_from_parting(self, groups: Sequence[Tensor]) -> Iterator[float]:
+        return gains_from_parting(self._data, self._fitted.scaling, groups)
+
     def pin(self, X: Tensor) -> Tensor:
         return X if self._layout.conditions is None else self._layout.conditions.pin(X)
 
     def best_fit(self) -> Model:
-        """The likeliest single fit, as a `ModelListGP` or a `MultiTaskGP`."""
+        """The likeliest single fit, as a `ModelListGP` or a `MultiTaskGP`.
+
+        Those can't hold other sources than the target, so a model with any stays as it is.
+        """
+        if self._data.geometry.sources is not None:
+            return self
         models = [model for p in self.surrogate.processes for model in export.as_botorch(p)]
         if len(models) == 1 and isinstance(models[0], MultiTaskGP):
             return models[0]

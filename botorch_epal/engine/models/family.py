@@ -8,9 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.likelihood import Block, Hyperprior
 from botorch_epal.engine.surrogates.family import FamilyKernel
 from botorch_epal.engine.surrogates.prior import Prior
+from botorch_epal.engine.surrogates.sources import Discrepancy
 
 
 class FamilyHyperprior(Hyperprior):
@@ -19,6 +21,7 @@ class FamilyHyperprior(Hyperprior):
     @cached_property
     def blocks(self) -> dict[str, Block]:
         T, (num_blended, d) = self.num_tasks, self._blended.shape
+        L = len(self.geometry.sources or ())
         return {
             "lengthscale": self.lengthscales(least=0.01),
             "share": (d, 0.0, 1.5, 2.0, -10, 10),
@@ -28,6 +31,11 @@ class FamilyHyperprior(Hyperprior):
             "detail_rate": (1, 1.1, 0.5, 0, 0, 4),
             "scale": (T * (T > 1), 0.0, 0.5, 0, -4, 4),
             **self.common_blocks,
+            "log_gain": (L, 0.0, 0.7, 0.7, -8, 8),
+            "loading": (L, -0.2, 0.5, 0, -6, 4),
+            "smooth": (L, math.log(0.3), 0.8, 0.6, math.log(1e-3), math.log(30)),
+            "rough": (L, math.log(0.1), 1.5, 1.5, math.log(1e-3), math.log(30)),
+            "source_rate": (min(L, 1), 0.0, 1.5, 0, -4, 5),
         }
 
     def __call__(self, theta: Tensor) -> tuple[Prior, Tensor]:
@@ -48,13 +56,21 @@ class FamilyHyperprior(Hyperprior):
         tasks = torch.ones_like(noise).unsqueeze(-1)
         if self.num_tasks > 1:
             tasks = self.task_covariance(values["scale"], raw["correlation"])
-        return Prior(kernel, tasks, noise.new_zeros(noise.shape[-2:]), nugget), noise
+        discrepancy = None
+        if geometry.sources is not None:
+            smooth = values["smooth"].hypot(TRUST.least_discrepancy * geometry.sources.is_earlier)
+            sizes = (smooth, values["rough"], values["source_rate"])
+            discrepancy = Discrepancy(geometry.sources, raw["log_gain"], raw["loading"], *sizes)
+        return Prior(kernel, tasks, noise.new_zeros(noise.shape[-2:]), nugget, discrepancy), noise
 
     @cached_property
     def starts(self) -> Tensor:
-        """A smooth one, since trends and bowls are fitted best by a large variance, and a
-        rough one."""
-        return torch.stack([self.start(trend=2.0), self.start(lengthscale=-1.2)])
+        """A smooth one, since trends and bowls are fitted best by a large variance, and a rough
+        one. With sources, also one at which they are mere noise."""
+        starts = [self.start(trend=2.0), self.start(lengthscale=-1.2)]
+        if self.geometry.sources is not None:
+            starts.append(self.start(loading=-0.8, smooth=-1.0, rough=2.3))
+        return torch.stack(starts)
 
     @cached_property
     def _links(self) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from botorch_epal.engine.models.training_set import Geometry, Scaling, TrainingS
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, Prior, by_task
+from botorch_epal.engine.surrogates.sources import Located
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like, median
 
 ProcessType = TypeVar("ProcessType", bound=ConditionedProcess)
@@ -102,13 +103,14 @@ class MarginalLikelihood:
     X: Tensor  # n x d
     y: Tensor  # B x N, standardised; NaN where not measured
     y_variance: Tensor  # B x N; NaN where it is to be inferred
+    campaign: Tensor | None = None  # n
 
     @staticmethod
     def of(hyperprior: Hyperprior, data: TrainingSet, scaling: Scaling) -> MarginalLikelihood:
-        latent, variance = scaling.latent(data)
+        X, latent, variance, campaign = scaling.observations(data)
         standardised = ((latent - scaling.shift) / scaling.scale, variance / scaling.scale**2)
         y, y_variance = (_by_group(x, hyperprior.num_tasks) for x in standardised)
-        return MarginalLikelihood(hyperprior, data.X, y, y_variance)
+        return MarginalLikelihood(hyperprior, X, y, y_variance, campaign)
 
     def energy(self, theta: Tensor, groups: Tensor) -> Tensor:
         """The negative log posterior density of each row of `theta`, for one of the groups each.
@@ -146,7 +148,8 @@ class MarginalLikelihood:
         y, known, is_measured, is_inferred = self._columns[groups].unbind(-2)
         gram = prior.kernel.against(self._placed)(self._placed)
         variance = known.addcmul(is_inferred, by_task(noise, task)) + _floor(prior, task)
-        K = prior.of_observations(gram.tile(T, T) if T > 1 else gram, task, self._is_same, variance)
+        gram = gram.tile(T, T) if T > 1 else gram
+        K = prior.of_observations(gram, task, self._is_same, variance, self._where)
         return K, y - by_task(prior.mean, task), is_measured
 
     @cached_property
@@ -163,7 +166,17 @@ class MarginalLikelihood:
 
     @cached_property
     def _placed(self) -> Any:
-        return self.hyperprior(self.hyperprior.table[:1])[0].kernel.place(self.X)
+        return self._any_prior.kernel.place(self._any_prior.at_target(self.X))
+
+    @cached_property
+    def _where(self) -> Located | None:
+        T = self.hyperprior.num_tasks
+        campaign = None if self.campaign is None else self.campaign.repeat(T)
+        return self._any_prior.locate(self.X.repeat(T, 1), campaign)
+
+    @cached_property
+    def _any_prior(self) -> Prior:
+        return self.hyperprior(self.hyperprior.table[:1])[0]
 
     @cached_property
     def _task(self) -> Tensor:
@@ -173,9 +186,8 @@ class MarginalLikelihood:
     def _is_same(self) -> Tensor | None:
         if not self.hyperprior.geometry.is_pool:
             return None
-        return torch.block_diag(
-            *[same_design(self.X, self.X).to(self.X)] * self.hyperprior.num_tasks
-        )
+        X = self._any_prior.at_target(self.X)
+        return torch.block_diag(*[same_design(X, X).to(X)] * self.hyperprior.num_tasks)
 
 
 def posterior(
@@ -187,13 +199,14 @@ def posterior(
     **more: Any,
 ) -> ProcessType:
     """A standardised prior and noise, conditioned on the data in the user's units."""
-    T = data.num_tasks
-    task, scale = _tasks(T, data.X), scaling.scale.view(-1, T)
+    T, (X, *values, campaign) = data.num_tasks, scaling.observations(data)
+    task, scale = _tasks(T, X), scaling.scale.view(-1, T)
     prior = prior.rescaled(scaling.shift.view(-1, T), scale)
-    y, known = (_by_group(x, T) for x in scaling.latent(data))
+    y, known = (_by_group(x, T) for x in values)
     variance = known.where(~known.isnan(), by_task(noise * scale**2, task)) + _floor(prior, task)
-    typical = median(variance.masked_fill(y.isnan(), math.nan).unflatten(-1, (T, -1)), -1)
-    X, tasks = data.X.repeat(T, 1), list(range(T))
+    own = variance.masked_fill(y.isnan(), math.nan).unflatten(-1, (T, -1))[..., -len(data.X) :]
+    X, tasks, typical = X.repeat(T, 1), list(range(T)), median(own, -1)
+    more["campaign"] = None if campaign is None else campaign.repeat(T)
     return kind(
         prior, X, task, y, variance, tasks, typical.flatten(-2), has_noise_floor=True, **more
     )

@@ -2,28 +2,32 @@
 
 Hyperparameters are fitted to the results up to the last rung of a fixed ladder, and the model is
 then conditioned on all of them. So a run, the same run loaded, and `fit_model` on its results are
-one model, however the results were told.
+one model, however the results were told. The fits at the rungs below also give true forecasts: a
+result's error under hyperparameters that had not seen it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
+from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.training_set import Fitted, TrainingSet
 from botorch_epal.engine.surrogates import checks
 from botorch_epal.engine.surrogates.conditioned import check_size
 from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.surrogates.track_record import TrackRecord
 from botorch_epal.engine.utils.remembered import Remembered
 from botorch_epal.engine.utils.tensors import digest, map_tensors
 from botorch_epal.exceptions import FitWarning, InputError, warn
 
-_remembered: Remembered[Fitted] = Remembered(16)
+_remembered: Remembered[Fitted] = Remembered(32)
+_judged: Remembered[tuple[Fitted, Fitted]] = Remembered(4)
 
 
 class _HasSurrogate(Protocol):
@@ -39,16 +43,18 @@ def fit_on_ladder(
 ) -> ModelType:
     """The model of all the data, under the latest fit that they don't contradict."""
     n, ladder = len(data.X), _Ladder(fitter, data)
-    check_size(n * data.num_tasks, data.num_tasks)
+    check_size(data.size * data.num_tasks, data.num_tasks)
     rungs = ladder.rungs(TRUST.rung_steps, 2)
     if not rungs or not (fitted := ladder.climb(rungs)).scaling.explains(data.Y):
-        return conditioned(ladder.fit(n))
-    model, finer = conditioned(fitted), ladder.rungs(TRUST.surprised_rung_steps, 1)[-1]
+        return conditioned(ladder.judged(ladder.fit(n), n))
+    model = conditioned(ladder.judged(fitted, rungs[-1]))
+    finer = ladder.rungs(TRUST.surprised_rung_steps, 1)[-1]
     if finer > rungs[-1]:
         errors = model.surrogate.forecast_errors(min(n - rungs[-1], TRUST.checked_results))
         if checks.is_surprising(errors):
-            fitted = ladder.fit(finer)
-            return conditioned(fitted if fitted.scaling.explains(data.Y) else ladder.fit(n))
+            del model  # its factors may be large
+            size = finer if ladder.fit(finer).scaling.explains(data.Y) else n
+            return conditioned(ladder.judged(ladder.fit(size), size))
     return model
 
 
@@ -73,12 +79,7 @@ class _Ladder:
 
         The latest few are remembered, to save time.
         """
-        data, geometry = self._data.rows(slice(size)), self._data.geometry
-        warp = (getattr(geometry.warp, field.name) for field in fields(geometry.warp))
-        values = digest(
-            data.X, data.Y, data.Yvar, data.fallback_scale, geometry.on_log_scale, *warp
-        )
-        key = (values, self._fitter, data.is_multitask, geometry.is_pool, data.X.device, not below)
+        data, key = self._data.rows(slice(size)), (self._key(size), not below)
         if (fitted := _remembered.get(key)) is not None:
             return fitted
         previous = self.climb(below) if below and self._has_like_spread(below[-1], size) else None
@@ -90,6 +91,34 @@ class _Ladder:
             return _remembered.keep(key, self._fitter.of(own, previous))
         except (ArithmeticError, torch.linalg.LinAlgError) as error:
             return self._earlier_fit(size, error)
+
+    def judged(self, fitted: Any, size: int) -> Fitted:
+        """That fit of the first `size` results, with the errors of the fits before it.
+
+        Among very many results, no single one moves a fit, so its own errors serve.
+        """
+        # The fit stays alive in the entry, so no other can take its identity.
+        if (known := _judged.get(key := (self._key(size), id(fitted)))) is not None:
+            return known[1]
+        data, rungs = self._data.rows(slice(size)), self.rungs(TRUST.rung_steps, 2)
+        rungs = [rung for rung in rungs if rung < size <= TRUST.fitted_designs]
+        errors, end = torch.nan * data.Y, size
+        for i in reversed(range(len(rungs))[-TRUST.judged_fits :]):
+            earlier, told = self.climb(rungs[: i + 1]), data.rows(slice(end))
+            if earlier.scaling.explains(told.Y):
+                z = torch.cat([process.errors_in_turn() for process in earlier.processes(told)])
+                errors[rungs[i] : end] = z.view(errors.shape[-1], -1).T[rungs[i] - end :]
+            if (~errors.isnan()).sum(0).min() >= TrackRecord.width():
+                break
+            end = rungs[i]
+        record = TrackRecord.of(errors, (~data.Y.isnan() & data.is_target.unsqueeze(-1)).sum(0))
+        return _judged.keep(key, (fitted, replace(fitted, track_record=record)))[1]
+
+    def _key(self, size: int) -> Hashable:
+        data, tensors = self._data.rows(slice(size)), dict[str, Tensor]()
+        map_tensors(data, tensors.setdefault)
+        values = (digest(*tensors.values()), *(x.shape for x in tensors.values()))
+        return values, self._fitter, data.is_multitask, data.geometry.is_pool, data.X.device
 
     @cached_property
     def _too_few(self) -> int:

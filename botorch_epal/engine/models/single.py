@@ -17,6 +17,7 @@ from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.exact import ExactProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.engine.surrogates.prior import Prior
+from botorch_epal.engine.surrogates.track_record import TrackRecord
 from botorch_epal.engine.utils.tensors import arange
 
 # The kernels that compete, by Matérn smoothness, and their starts. Trends and bowls are fitted best
@@ -66,6 +67,7 @@ class SingleFit:
     scaling: Scaling
     nu: Tensor  # G
     theta: Tensor  # G x P
+    track_record: TrackRecord | None = None
 
     @staticmethod
     def of(data: TrainingSet, previous: SingleFit | None) -> SingleFit:
@@ -97,7 +99,10 @@ class SingleFit:
             own = slice(g * T, g * T + T)
             scaling = Scaling(*(x[own] for x in vars(self.scaling).values()))
             part = replace(data, Y=data.Y[:, own], Yvar=data.Yvar[:, own])
-            processes.append(posterior(ExactProcess, prior, noise, part, scaling))
+            record = self.track_record and self.track_record[own]
+            processes.append(
+                posterior(ExactProcess, prior, noise, part, scaling, track_record=record)
+            )
         return processes
 
     def num_members(self, data: TrainingSet) -> int:

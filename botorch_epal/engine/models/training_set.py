@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
-from botorch_epal.engine.utils.tensors import like
+from botorch_epal.engine.surrogates.sources import Sources
+from botorch_epal.engine.surrogates.track_record import TrackRecord
+from botorch_epal.engine.utils.tensors import Table, like
 from botorch_epal.engine.utils.warp import InputWarp, signed_log
 
 
@@ -21,6 +25,23 @@ class Geometry:
     warp: InputWarp
     on_log_scale: Tensor  # d: by the user's word
     is_pool: bool
+    sources: Sources | None = None
+
+
+@dataclass(frozen=True)
+class Campaign(Table):
+    """Earlier results, in units of their own."""
+
+    X: Tensor
+    Y: Tensor  # NaN where not measured
+
+    def standardised(self, sign: Tensor) -> Tensor:
+        """An output is taken by its logarithm if the target's is, and if it has one."""
+        Y = self.Y
+        least, most = Y.nan_to_num(math.inf).amin(0), Y.nan_to_num(-math.inf).amax(0)
+        latent = signed_log(Y, sign.abs() * most.sign() * (least * most > 0))
+        latent = (latent - latent.nanmean(0)).masked_fill(least >= most, math.nan)
+        return latent / latent.square().nanmean(0).sqrt()
 
 
 @dataclass(frozen=True)
@@ -31,10 +52,24 @@ class TrainingSet:
     Y: Tensor  # NaN where not measured
     Yvar: Tensor  # NaN where the noise is to be inferred
     fallback_scale: Tensor  # k: for an output that is constant
+    earlier: list[Campaign] = field(default_factory=list)
+    prefers_log: Tensor | None = None  # k: outputs to model by their logarithm, if they have one
+
+    @property
+    def size(self) -> int:
+        """The rows that a model is conditioned on."""
+        return len(self.X) + sum(map(len, self.earlier))
 
     @property
     def num_tasks(self) -> int:
         return self.Y.shape[-1] if self.is_multitask else 1
+
+    @property
+    def is_target(self) -> Tensor:
+        """`n`: which rows are at the target fidelity."""
+        if (sources := self.geometry.sources) is None:
+            return torch.ones_like(self.X[:, 0], dtype=torch.bool)
+        return sources.locate(self.X).weights.sum(-1) < 1e-5
 
     def rows(self, which: slice | Tensor) -> TrainingSet:
         return replace(self, X=self.X[which], Y=self.Y[which], Yvar=self.Yvar[which])
@@ -42,6 +77,8 @@ class TrainingSet:
     def affordable(self) -> TrainingSet:
         """The rows with a result, or a random part of them where a fit would take too long."""
         data = self.rows((~self.Y.isnan().all(-1)).nonzero()[:, 0])
+        step = math.ceil(sum(map(len, self.earlier)) / TRUST.fitted_earlier)
+        data = replace(data, earlier=[campaign[::step] for campaign in self.earlier])
         most = TRUST.fitted_designs * min(1, 2 / self.num_tasks)
         most = int(min(most, (TRUST.fitted_pair_terms / self.X.shape[-1]) ** 0.5))
         if len(data.X) <= most:
@@ -64,6 +101,10 @@ class Scaling:
     @staticmethod
     def of(data: TrainingSet, sign: Tensor) -> Scaling:
         latent = signed_log(data.Y, sign)
+        if data.geometry.sources is not None:
+            is_other = ~data.is_target.unsqueeze(-1)
+            has_enough = (~latent.isnan() & ~is_other).sum(0) >= TRUST.fewest_values - 1
+            latent = latent.masked_fill(is_other & has_enough, math.nan)
         shift = latent.nanmean(0)
         scale = (latent - shift).square().nanmean(0).sqrt()
         return Scaling(sign, shift, scale.where(scale > 1e-13 * shift.abs(), data.fallback_scale))
@@ -71,6 +112,20 @@ class Scaling:
     def latent(self, data: TrainingSet) -> tuple[Tensor, Tensor]:
         """The `signed_log` of the values, and the variances of their noise on that scale."""
         return signed_log(data.Y, self.sign), data.Yvar.where(self.sign == 0, data.Yvar / data.Y**2)
+
+    def observations(self, data: TrainingSet) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The designs, `latent`, and each row's campaign. Earlier ones are put on this scale."""
+        if not data.earlier:
+            return data.X, *self.latent(data), None
+        (y, variance), parts = self.latent(data), data.earlier
+        old = self.shift + self.scale * torch.cat([part.standardised(self.sign) for part in parts])
+        numbers = np.repeat([*range(1, len(parts) + 1), 0], [*map(len, parts), len(y)])
+        return (
+            torch.cat([*(part.X for part in parts), data.X]),
+            torch.cat([old, y]),
+            torch.cat([old * math.nan, variance]),
+            like(numbers, y).long(),
+        )
 
     def explains(self, Y: Tensor) -> bool:
         """Whether every value has the logarithm that is taken."""
@@ -83,6 +138,9 @@ class Fitted(Protocol):
 
     @property
     def scaling(self) -> Scaling: ...
+
+    @property
+    def track_record(self) -> TrackRecord | None: ...
 
     @staticmethod
     def of(data: TrainingSet, previous: Any) -> Fitted:

@@ -25,13 +25,12 @@ class Certify:
 
     @cached_property
     def score(self) -> Score:
-        return self._with_gaps()
+        return self._score(self.certificate.band)
 
-    def _with_gaps(self) -> Score:
-        certificate = self.certificate
-        return Score.of(
-            certificate.problem, certificate.goal, certificate.candidates, certificate.band
-        )
+    def _score(self, b: float | None) -> Score:
+        """Where parts of a design have prices, completing one is no end in itself."""
+        problem, goal = self.certificate.problem, self.certificate.goal
+        return Score.of(problem, goal, self.certificate.candidates, b, problem.log is None)
 
 
 class CertifyAndFill(Certify):
@@ -47,12 +46,12 @@ class CertifyAndFill(Certify):
 
     @cached_property
     def score(self) -> Score:
-        return self._filling or self._with_gaps()
+        return self._filling or self._score(self.certificate.band)
 
     @cached_property
     def _filling(self) -> Score | None:
         problem, points = self.certificate.problem, self.certificate.candidates
         if problem.epsilon is not None:
             return None
-        score = Score.of(problem, self.certificate.goal, points, b=None)
+        score = self._score(b=None)
         return score if score.highest(points) > math.log(EFFORT.filled_front) else None

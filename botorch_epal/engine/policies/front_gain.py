@@ -14,15 +14,16 @@ from torch import Tensor
 from torch.nn.functional import gelu, softplus
 
 from botorch_epal.engine.constants import EFFORT
-from botorch_epal.engine.methods.dominance import pareto_front
+from botorch_epal.engine.methods.dominance import pareto_front, thin
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.partition import undominated_boxes
+from botorch_epal.engine.methods.phases import pessimistic_set
 from botorch_epal.engine.methods.problem import Goal, Problem
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
 
 MAX_BOXES = 192
 # A logistic law of this scale stands in for a constraint's normal one, whose tails vanish.
-LOGISTIC = 0.45
+LOGISTIC = 0.6
 # In units of ε, the least deviation. It keeps the gain smooth where a posterior is certain.
 SMOOTHING = 0.01
 # A hopeless design needs a slope to climb. It gains up to this share of the box around the front,
@@ -47,6 +48,9 @@ class Extent:
         values, m = points.box(problem, goal, 0.0)[0].nan_to_num(-FAR), goal.m
         is_feasible = (values[:, m:] >= 0).all(-1)
         front = pareto_front(values[is_feasible | ~is_feasible.any(), :m])
+        if len(goal.unit) > m:  # a front may come in pieces, of which only some have been found
+            may_be = ~goal.is_infeasible(points.box(problem, goal, EFFORT.paths_band)[1])
+            front = torch.cat([front, pareto_front(values[may_be | ~may_be.any(), :m])])
         worst, ideal = front.amin(0), front.amax(0)
         is_near = goal.floor[:m] > worst - 1e6
         origin = goal.floor[:m].where(is_near, worst - 0.1 * (ideal - worst) - 1)
@@ -54,6 +58,14 @@ class Extent:
         size = ideal - worst + 1
         origin = origin.maximum(worst - EFFORT.furthest_origin * size)
         return Extent(origin, ideal.maximum(origin), size)
+
+
+def front_designs(problem: Problem, goal: Goal, points: Points, is_measured: bool) -> Points:
+    """Some that are on the estimated front of all designs, or of the measured ones."""
+    values = points.box(problem, goal, 0.0)[0]
+    among = points.measured if is_measured else problem.region.admits(points.X)
+    best = pessimistic_set(goal, values, among)
+    return points[best[thin(values[best, : goal.m], 2 * EFFORT.drawn_designs)]]
 
 
 class FrontGain:

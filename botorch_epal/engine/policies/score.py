@@ -22,7 +22,7 @@ from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import largest, pessimistic_set
 from botorch_epal.engine.methods.problem import Goal, Problem
-from botorch_epal.engine.policies.front_gain import FAR, SMOOTHING, Extent, FrontGain
+from botorch_epal.engine.policies.front_gain import FAR, SMOOTHING, Extent, FrontGain, front_designs
 from botorch_epal.engine.policies.open_gap import OpenGap
 from botorch_epal.engine.surrogates.draws import Moments
 from botorch_epal.engine.surrogates.surrogate import Surrogate
@@ -64,9 +64,18 @@ class Score:
     held: tuple[Extent, Tensor, Tensor] | None = None
 
     @staticmethod
-    def of(problem: Problem, goal: Goal, points: Points, b: float | None) -> Score:
-        """With gaps under a band of `b` deviations, or without any."""
+    def of(
+        problem: Problem, goal: Goal, points: Points, b: float | None, is_measured: bool = True
+    ) -> Score:
+        """With gaps under a band of `b` deviations, or without any.
+
+        Unless `is_measured`, the gain is over the estimated front, so it rewards only learning.
+        """
         gap = None if b is None else OpenGap.of(problem, goal, points, b)
+        extent = Extent.of(problem, goal, points)
+        if not is_measured:
+            X = front_designs(problem, goal, points, is_measured).X
+            return Score(problem, goal, extent, problem.surrogate, gap, X, X[:0], X[:0])
         measured, m = points[points.measured], goal.m
         lower, upper = measured.box(problem, goal, EFFORT.optimism)
         sure = pareto_front(lower[(lower[:, m:] >= 0).all(-1), :m])
@@ -74,7 +83,6 @@ class Score:
         doubt = (upper - lower).amax(-1) * may_count / (2 * EFFORT.optimism)
         doubt, most = doubt.topk(min(EFFORT.drawn_designs, len(doubt)))
         X_front, X_doubted = measured.X[may_count], measured.X[most[doubt > SMOOTHING]]
-        extent = Extent.of(problem, goal, points)
         return Score(problem, goal, extent, problem.surrogate, gap, X_front, X_doubted, X_front[:0])
 
     def given(self, X_pending: Tensor) -> Score:
@@ -244,6 +252,7 @@ class Score:
         criteria, surrogate, unit = self.problem.criteria, self.surrogate, self.goal.unit
         if (
             criteria.function is not None
+            or criteria.logarithms is not None
             or surrogate.log_sign is not None
             or surrogate.limits is not None
         ):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.utils.tensors import arange, like, sobol
 from botorch_epal.engine.utils.warp import InputWarp
 
@@ -25,6 +26,7 @@ class Box:
 
     size: int | None = None  # the number of designs, in a space that lists them
     is_estimated = False  # whether `split` may drop a cell that holds a sliver of legal designs
+    conditions: Conditions | None = None
     _cuts_decades = False
 
     def __init__(self, bounds: Tensor) -> None:
@@ -82,6 +84,13 @@ class Box:
     def sample(self, n: int, seed: int) -> Tensor:
         """The first `n` designs of a quasi-random sequence."""
         return self.low + (self.high - self.low) * sobol(n, self.d, seed, self.low)
+
+    def evenly(self, unit: Tensor) -> Tensor:
+        """Points of the unit cube as each input's values on its own scale, legal or not."""
+        is_log = like(self.on_log_scale, self.is_categorical)
+        return (self.low * (self.high / self.low) ** unit).where(
+            is_log, self.low.lerp(self.high, unit)
+        )
 
     def candidates(self, n: int, seed: int) -> Tensor:
         """Where a search for good designs starts."""
@@ -156,13 +165,16 @@ class Box:
         """Move designs from even plain positions to even blended ones, where that is legal."""
         if not self._has_wide_inputs:
             return X
+        moved, found = self.project(self._by_decades(X), self.low, self.high)
+        return torch.where(found.unsqueeze(-1), moved, X)
+
+    def _by_decades(self, X: Tensor) -> Tensor:
         target, low, high = self.warp.plain(X), self.low.expand_as(X), self.high.expand_as(X)
         for _ in range(30):
             middle = (low * high).abs().sqrt()
             is_below = self.warp.place(middle, self.log_share) < target
             low, high = middle.where(is_below, low), high.where(is_below, middle)
-        moved, found = self.project(low.where(self.log_share > 0, X), self.low, self.high)
-        return torch.where(found.unsqueeze(-1), moved, X)
+        return low.where(self.log_share > 0, X)
 
     def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """Where the lower child ends and the upper child begins, on every axis."""

@@ -45,6 +45,17 @@ class Conditions:
         """`X` with its inactive inputs at rest."""
         return X.where(is_active(self.rules, X), self.rest.to(X)) if self.rules else X
 
+    def fill(self, X: Tensor, values: Tensor) -> Tensor:
+        """`X` with these values for its inactive inputs."""
+        return X.where(is_active(self.rules, X), values)
+
+    def below(self, parent: int) -> list[int]:
+        """The inputs that this one can make inactive."""
+        found = [parent]
+        for rule in self.rules:
+            found += [rule.child] * (rule.parent in found)
+        return found[1:]
+
     def shrink(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """The cells, with no extent along the inputs that are inactive throughout them."""
         active = is_active(self.rules, low, high)

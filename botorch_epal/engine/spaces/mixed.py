@@ -78,6 +78,17 @@ class Mixed(Box):
             X[:, i] = values[(unit[:, i] * len(values)).long()]
         return self._snap(X) if self._integers else self.pin(X)
 
+    def evenly(self, unit: Tensor) -> Tensor:
+        X = super().evenly(unit)
+        for i, values in self.levels.items():
+            place = (unit[:, i] * len(values)).long()
+            if self.on_log_scale[i]:
+                place = torch.bucketize(X[:, i].contiguous(), (values[1:] + values[:-1]) / 2)
+            X[:, i] = values[place]
+        for i in self._integers:
+            X[:, i] = X[:, i].round()
+        return X
+
     def effective_size(self, chances: Tensor) -> Tensor:
         levels = self._num_levels[self.axes]
         along_axes = (1 + chances).minimum(levels)

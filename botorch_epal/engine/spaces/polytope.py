@@ -16,6 +16,9 @@ from botorch_epal.engine.spaces.mixed import Mixed
 from botorch_epal.engine.utils.tensors import like, sobol
 from botorch_epal.exceptions import InputError
 
+# So many designs of the box are drawn for each legal one that is wanted.
+REJECTION = 32
+
 
 def satisfies(X: Tensor, A: Tensor, rhs: Tensor, scale: Tensor, tolerance: float) -> Tensor:
     return (X @ A.T - rhs >= -tolerance * (A.abs() @ scale)).all(-1)
@@ -87,6 +90,25 @@ class Polytope(Mixed):
         if not found.any():
             raise InputError("inequality_constraints leave no design on the given levels.")
         return X[found].repeat(-(-n // int(found.sum())), 1)[:n]
+
+    def spread(self, n: int, seed: int) -> Tensor:
+        """The legal ones of the box's own sequence, unless few are.
+
+        Designs that were made legal first are no longer even, so they would miss whole decades.
+        """
+        if not self._has_wide_inputs:
+            return self.sample(n, seed)
+        X = self.pin(self._snap(self._by_decades(Mixed.sample(self, REJECTION * max(n, 16), seed))))
+        is_legal = self.contains(X) & (self.project(X, self.low, self.high)[0] == X).all(-1)
+        if is_legal[: 16 * REJECTION].sum() < 32 or is_legal.sum() < n:
+            return super().spread(n, seed)
+        return X[is_legal][:n]
+
+    def random(self, n: int, rng: np.random.Generator) -> Tensor:
+        X = super().random(n, rng)
+        if not self._has_wide_inputs:
+            return X
+        return torch.cat([X[: n // 2], self.spread(n - n // 2, int(rng.integers(2**31)))])
 
     def _legal(self, X: Tensor) -> Tensor:
         X, found = self.project(X, self.low, self.high)

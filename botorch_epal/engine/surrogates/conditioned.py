@@ -9,10 +9,14 @@ from typing import Generic, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.surrogates import panels
 from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, KernelType, Prior, by_task
+from botorch_epal.engine.surrogates.sources import Located
+from botorch_epal.engine.surrogates.track_record import TrackRecord
 from botorch_epal.engine.utils.tensors import cholesky, chunk_rows, like, row_keys
 from botorch_epal.exceptions import InputError
 
@@ -51,6 +55,8 @@ class ConditionedProcess(Generic[KernelType]):
     caveat: str | None = None
     has_noise_floor: bool = False  # known to be above 10⁻¹⁰ of the prior variance
     num_fitted: int | None = None  # the observations that the prior was fitted to, if not all
+    campaign: Tensor | None = None  # N: 0 for this one, and from 1 on for earlier ones
+    track_record: TrackRecord | None = None  # of the results that the prior was fitted to
 
     has_paths = is_gaussian = is_checked = has_prefix_posterior = is_fitted = True
 
@@ -66,11 +72,27 @@ class ConditionedProcess(Generic[KernelType]):
         ignored = UNMEASURED * by_task(prior.variance, task)
         self.noise_at_data = torch.where(is_missing, ignored, self.y_variance)
         self.centred = (self.y - by_task(prior.mean, task)).masked_fill(is_missing, 0.0)
-        self._against_data = self.kernel.against(placed := self.kernel.place(self.X))
-        is_same = None if prior.nugget is None else self._is_same()
-        gram = self._against_data(placed)
-        self.root = cholesky(prior.of_observations(gram, task, is_same, self.noise_at_data))
-        self.weights = torch.cholesky_solve(self.centred.unsqueeze(-1), self.root)[..., 0]  # K⁻¹ y
+        self.designs, self.where = prior.at_target(self.X), prior.locate(self.X, self.campaign)
+        self._placed = self.kernel.place(self.designs)
+        self._against_data = self.kernel.against(self._placed)
+        self.root = self.factor()
+        self.weights = panels.solve(self.root, self.centred.unsqueeze(-1))[..., 0]  # K⁻¹ y
+
+    def factor(self, with_target: bool = True) -> Tensor:
+        """The Cholesky factor of the observations' covariance, or of that of their errors."""
+        if len(self.X) >= panels.LARGE and self.where is None and self.num_tasks == 1:
+            return panels.cholesky_by_panels(self._panel, len(self.X))
+        is_same = None if self.prior.nugget is None else self._is_same()
+        terms = (self._against_data(self._placed), self.task, is_same, self.noise_at_data)
+        return cholesky(self.prior.of_observations(*terms, self.where, with_target))
+
+    def _panel(self, a: int, b: int) -> Tensor:
+        prior, keys = self.prior, self._keys
+        K = self.kernel.against(self.X[a:b])(self.X[a:]) * prior.task_covariance
+        if prior.nugget is not None:
+            K.addcmul_((keys[a:, None] == keys[a:b]).to(K), prior.nugget.unsqueeze(-1))
+        K.diagonal(dim1=-2, dim2=-1).add_(self.noise_at_data[..., a:b])
+        return K
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if X.shape[-2] > (size := max(chunk_rows(4 * self.weights.numel(), X.device), 256)):
@@ -78,16 +100,21 @@ class ConditionedProcess(Generic[KernelType]):
             return torch.cat(means, dim=-2), torch.cat(stds, dim=-2)
         cross = self.cross_covariance(X)
         explained = torch.linalg.vecdot(whitened := self.whiten(cross), whitened)
-        return self.mean(cross), self.deviation(explained.flatten(-3, -2).mT)
+        return self.mean(cross), self.deviation(explained.flatten(-3, -2).mT, X)
 
     def mean(self, cross: Tensor) -> Tensor:
         explained = torch.linalg.vecdot(cross, self.weights[..., None, None, :])
         return (explained + self._prior_mean).flatten(-3, -2).mT
 
-    def deviation(self, explained: Tensor) -> Tensor:
-        """Where the data explain `n x k` variances."""
-        left = self.prior_variance.unsqueeze(-2) - explained
-        return left.maximum(self._least_variance).sqrt()
+    def deviation(self, explained: Tensor, X: Tensor | None = None) -> Tensor:
+        """Where the data explain `n x k` variances: at the target, or at the sources of `X`."""
+        prior, variance = self.prior, self.prior_variance.unsqueeze(-2)
+        if X is not None and (discrepancy := prior.discrepancy) is not None:
+            factor, added = discrepancy.diagonal(discrepancy.sources.locate(X.unsqueeze(-3)))
+            variance = factor * prior.variance[..., None, self.selected]
+            variance = variance + added * prior.task_variance[..., None, self.selected]
+            variance = variance.transpose(-3, -2).flatten(-2)
+        return (variance - explained).maximum(self._least_variance).sqrt()
 
     def covariance(self, X: Tensor) -> Tensor:
         whitened = self.whiten(self.cross_covariance(X))
@@ -97,10 +124,14 @@ class ConditionedProcess(Generic[KernelType]):
         """The mean at `... x q x d`, and the covariance of all k q values, output by output."""
         cross, prior, q = self.cross_covariance(X), self.prior, X.shape[-2]
         B = prior.task_covariance[..., self.selected, :][..., self.selected]
-        within = B[..., :, None, :, None] * self._kernel(X, X)[..., None, :, None, :]
+        B, designs = B[..., :, None, :, None], prior.at_target(X)
+        within = B * self._kernel(designs, designs)[..., None, :, None, :]
         if prior.nugget is not None:
             own = prior.nugget[..., self.selected].diag_embed()[..., :, None, :, None]
-            within = within + own * same_design(X, X)[..., None, None, :, None, :]
+            within = within + own * same_design(designs, designs)[..., None, None, :, None, :]
+        if (terms := self._between(X, X)) is not None:
+            factor, added = (x.unsqueeze(-2) for x in terms)
+            within = within * factor + B * added
         whitened = self.whiten(cross).flatten(-3, -2)
         within = within.flatten(-2).flatten(-3, -2) - whitened @ whitened.mT
         covariance = within.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
@@ -119,38 +150,49 @@ class ConditionedProcess(Generic[KernelType]):
             task=torch.cat([self.task, self.output_tasks.repeat(len(X_pending))]),
             y=torch.cat([self.y.expand_as(self.weights), by_group(expected)], dim=-1),
             y_variance=torch.cat([self.y_variance, noise], dim=-1),
+            campaign=None if self.campaign is None else pad(self.campaign, (0, noise.shape[-1])),
         )
 
     def without(self, X: Tensor, measured: Tensor) -> Self:
         count = (measured.T.to(X) @ same_design(X, self.X).to(X)).view_as(self._is_own)
         taken_back = (count * self._is_own).sum(-2)
-        later = (~self.y.isnan()).to(X) @ self._is_same().tril(-1)
+        later = (~self.y.isnan() & self.is_target).to(X) @ self._is_same().tril(-1)
         return replace(self, y=self.y.masked_fill(later < taken_back, torch.nan))
 
     def subset(self, outputs: list[int]) -> Self:
         which = like(outputs, self.task)
         sign = None if self.log_sign is None else self.log_sign[which]
-        narrowed = partial(replace, self, noise=self.noise[..., which], log_sign=sign)
+        record, noise = self.track_record and self.track_record[which], self.noise[..., which]
+        narrowed = partial(replace, self, noise=noise, log_sign=sign, track_record=record)
         if self.num_tasks > 1:
             return narrowed(tasks=[self.tasks[j] for j in outputs])
         y, y_variance = self.y[..., which, :], self.y_variance[..., which, :]
         return narrowed(prior=self.prior.groups(which), y=y, y_variance=y_variance)
 
     def forecast_errors(self, count: int) -> Tensor:
-        # Row i of the Cholesky solve is result i's error given the results before it.
+        is_own = self._is_own.flatten(0, 1)
+        errors, rank = (
+            self.errors_in_turn().repeat_interleave(len(self.tasks), 0),
+            is_own.cumsum(-1),
+        )
+        if self.track_record is not None:
+            errors = self.track_record.in_place_of(errors, rank)
+        return errors[is_own & (rank > rank[:, -1:] - count)]
+
+    def errors_in_turn(self) -> Tensor:
+        """`G x N`: each result of the target, in deviations from what those before it predict."""
         z = torch.linalg.solve_triangular(self.root, self.centred.unsqueeze(-1), upper=False)
-        is_recent = self._is_own & (self._is_own.flip(-1).cumsum(-1).flip(-1) <= count)
-        return z.mT.expand_as(is_recent)[is_recent]
+        return z[..., 0].masked_fill(self.y.isnan() | ~self.is_target, torch.nan)
 
     def observations(self) -> list[tuple[Tensor, Tensor]]:
         designs = [self.X[is_own] for is_own in self._is_own.flatten(0, 1)]
-        return list(zip(designs, self._by_output(self.y), strict=True))
+        return list(zip(designs, self.by_output(self.y), strict=True))
 
     def residuals(self) -> list[Tensor]:
-        return self._by_output(self.weights * self._left_out_std)
+        return self.by_output(self.weights * self._left_out_std)
 
     def left_out_stds(self) -> list[Tensor]:
-        return self._by_output(self._left_out_std)
+        return self.by_output(self._left_out_std)
 
     @cached_property
     def tail_freedom(self) -> Tensor:
@@ -173,19 +215,50 @@ class ConditionedProcess(Generic[KernelType]):
     def prior_covariance(self, X: Tensor, Z: Tensor) -> Tensor:
         """Each output's own, between `n x d` and `n' x d`: `... x G x t x n x n'`."""
         scale = self.prior.task_variance[..., self.selected, None, None]
+        terms, X, Z = self._between(X, Z), self.prior.at_target(X), self.prior.at_target(Z)
         covariance = scale * self._kernel(X, Z).unsqueeze(-3)
-        if self.prior.nugget is None:
-            return covariance
-        nugget = self.prior.nugget[..., self.selected, None, None]
-        return covariance + nugget * same_design(X, Z)[..., None, None, :, :]
+        if self.prior.nugget is not None:
+            nugget = self.prior.nugget[..., self.selected, None, None]
+            covariance = covariance + nugget * same_design(X, Z)[..., None, None, :, :]
+        return covariance if terms is None else covariance * terms[0] + scale * terms[1]
 
-    def cross_covariance(self, X: Tensor) -> Tensor:
-        """The prior covariance of `n x d` with the observations: `... x G x t x n x N`."""
-        cross = self._against_data(X.unsqueeze(-3)).unsqueeze(-3) * self.loadings
-        if self.prior.nugget is None:
+    def cross_covariance(self, X: Tensor, is_target: bool = False) -> Tensor:
+        """The prior covariance of `n x d` with the observations: `... x G x t x n x N`.
+
+        It is quicker if all of `X` is known to be at the target.
+        """
+        designs = self.prior.at_target(X)
+        cross = self._against_data(designs.unsqueeze(-3)).unsqueeze(-3) * self.loadings
+        if self.prior.nugget is not None:
+            is_same = row_keys(designs)[..., None, None, :, None] == self._keys
+            cross.addcmul_(is_same.to(cross), self._own_nugget)
+        if self.where is None:
             return cross
-        is_same = row_keys(X)[..., None, None, :, None] == self._keys
-        return cross.addcmul_(is_same.to(cross), self._own_nugget)
+        if is_target or (terms := self._between(X, self.where)) is None:
+            return cross * self.source_loadings[..., None, None, :]
+        return cross * terms[0] + self.loadings * terms[1]
+
+    @cached_property
+    def source_loadings(self) -> Tensor:
+        """`... x G x N`: the factor on the target in each observation."""
+        assert self.prior.discrepancy is not None and self.where is not None
+        return self.prior.discrepancy.sizes(self.where)[0].squeeze(-1)
+
+    @cached_property
+    def is_target(self) -> Tensor:
+        """`N`: which observations are of the target."""
+        if self.where is None:
+            return torch.ones_like(self.task, dtype=torch.bool)
+        return self.where.weights.sum(-1) < 1e-5
+
+    def _between(self, X: Tensor, Z: Tensor | Located) -> tuple[Tensor, Tensor] | None:
+        """What sources multiply a covariance by, and add to it: `... x G x 1 x n x n'`."""
+        if (discrepancy := self.prior.discrepancy) is None:
+            return None
+        locate = discrepancy.sources.locate
+        right = Z if isinstance(Z, Located) else locate(Z.unsqueeze(-3))
+        shared, own, added = discrepancy.between(locate(X.unsqueeze(-3)), right)
+        return (shared + own).unsqueeze(-3), added.unsqueeze(-3)
 
     def whiten(self, cross: Tensor) -> Tensor:
         """L⁻¹ times each row of `cross`, where L Lᵀ is the observations' covariance K."""
@@ -195,7 +268,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def solve(self, cross: Tensor) -> Tensor:
         """K⁻¹ times each row of `cross`."""
-        return self._by_factor(partial(torch.cholesky_solve, input2=self.root), cross)
+        return self._by_factor(partial(panels.solve, self.root), cross)
 
     @cached_property
     def loadings(self) -> Tensor:
@@ -212,7 +285,15 @@ class ConditionedProcess(Generic[KernelType]):
     def _kernel(self, X: Tensor, Z: Tensor) -> Tensor:
         return self.kernel.against(Z if Z.dim() == 2 else Z.unsqueeze(-3))(X.unsqueeze(-3))
 
-    def _by_output(self, values: Tensor) -> list[Tensor]:
+    @cached_property
+    def is_known(self) -> Tensor:
+        """`G x t x N`: whether the target's output has been measured at an observation's design."""
+        own = self._keys.where(self._is_own, 0).sort().values
+        places = torch.searchsorted(own, self._keys.expand_as(own).contiguous())
+        return own.gather(-1, places.clamp_max(len(self.X) - 1)) == self._keys
+
+    def by_output(self, values: Tensor) -> list[Tensor]:
+        """From `G x N` values, those at each output's own observations."""
         return [
             own[mask] for own, masks in zip(values, self._is_own, strict=True) for mask in masks
         ]
@@ -223,8 +304,9 @@ class ConditionedProcess(Generic[KernelType]):
 
     @cached_property
     def _is_own(self) -> Tensor:
-        """`G x t x N`: each output's observations."""
-        return (self.output_tasks.unsqueeze(-1) == self.task) & ~self.y.isnan().unsqueeze(-2)
+        """`G x t x N`: each output's observations of the target."""
+        is_measured = ~self.y.isnan() & self.is_target
+        return (self.output_tasks.unsqueeze(-1) == self.task) & is_measured.unsqueeze(-2)
 
     @cached_property
     def _prior_mean(self) -> Tensor:
@@ -236,7 +318,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     @cached_property
     def _left_out_std(self) -> Tensor:
-        return torch.cholesky_inverse(self.root).diagonal(dim1=-2, dim2=-1).rsqrt()
+        return panels.inverse_diagonal(self.root).rsqrt()
 
     @cached_property
     def _own_nugget(self) -> Tensor:
@@ -246,4 +328,4 @@ class ConditionedProcess(Generic[KernelType]):
 
     @cached_property
     def _keys(self) -> Tensor:
-        return row_keys(self.X)
+        return row_keys(self.designs)

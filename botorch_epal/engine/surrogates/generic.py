@@ -38,7 +38,7 @@ class GenericProcess(FiniteDifferences):
         self._is_formula = isinstance(model, DeterministicModel)
         self.has_paths = self.has_prefix_posterior = self._is_formula
         self._errors = prediction_errors(self._model)
-        self.is_checked = self._is_formula or bool(self._errors[0])
+        self.is_checked = self._is_formula or bool(self._errors.in_turn)
         self._pending = reference.new_empty(0, reference.shape[-1])
         self.num_outputs = model.num_outputs
         self.noise = reference.new_zeros(self.num_outputs)
@@ -107,7 +107,7 @@ class GenericProcess(FiniteDifferences):
         return self
 
     def forecast_errors(self, count: int) -> Tensor:
-        return torch.cat([self.noise[:0], *(z[-count:] for z in self._errors[0])])
+        return torch.cat([self.noise[:0], *(z[-count:] for z in self._errors.in_turn)])
 
     def peak_rate(self, X: Tensor, axes: Tensor, scale: Tensor) -> tuple[Tensor, int]:
         if self._is_formula:
@@ -118,10 +118,15 @@ class GenericProcess(FiniteDifferences):
         return self._data
 
     def residuals(self) -> list[Tensor]:
-        return self._errors[1] or self.left_out_stds()
+        return self._errors.left_out or [self.noise[:0]] * self.num_outputs
 
     def left_out_stds(self) -> list[Tensor]:
-        return [self.noise[:0]] * self.num_outputs
+        """They are known where the model is trained on an affine map of its outputs."""
+        stds, errors = [self.noise[:0]] * self.num_outputs, self._errors
+        for j, ((_, y), targets) in enumerate(zip(self._data, errors.targets, strict=False)):
+            if len(y) == len(targets) > 1 and torch.stack([y, targets]).corrcoef()[0, 1] > 1 - 1e-9:
+                stds[j] = errors.stds[j] * y.std() / targets.std()
+        return stds
 
     def input_rates(self, scale: Tensor) -> Tensor:
         return torch.zeros_like(scale)[None]

@@ -28,12 +28,12 @@ class MatheronPaths:
 
     Each of the M blocks of S paths has features of its own, and in a batch its own member.
     A nugget is drawn afresh at each call, except at measured designs, so ask for a design once.
-    A model has one only in a finite space, where unmeasured designs also get its residuals' tails.
+    A model has one only in a finite space, where unmeasured values also get its residuals' tails.
     """
 
     def __init__(self, process: ConditionedProcess, draw: PathDraw) -> None:
         self._process, self._draw, self._prior = process, draw, process.prior
-        X, task, T = process.X, process.task, process.num_tasks
+        X, task, T = process.designs, process.task, process.num_tasks
         self._mixing = (cholesky if T > 1 else torch.sqrt)(self._prior.task_covariance)
         self._dtype = _feature_dtype(process)
         self._origin = process.kernel.position(draw.probes[None]).mean(-2, keepdim=True)
@@ -46,7 +46,12 @@ class MatheronPaths:
             self._index, self._at_data = RowIndex(X), self._nugget(len(X))
             drawn = drawn + self._at_data[..., self._index.find(X), :]
         drawn = drawn[:, :, task, arange(len(X), X)].unsqueeze(2) if T > 1 else drawn
-        noise = process.noise_at_data.sqrt()[..., None, :, None] * self._normals(1, len(X))
+        noise = self._normals(1, len(X))
+        if process.where is None:
+            noise = process.noise_at_data.sqrt()[..., None, :, None] * noise
+        else:  # a source's discrepancy is noise that is correlated
+            drawn = drawn * process.source_loadings[..., None, :, None]
+            noise = process.factor(with_target=False).unsqueeze(-3) @ noise
         self._update = process.solve((process.centred[..., None, :, None] - drawn - noise).mT).mT
         self._coefficients = coefficients[:, :, process.selected]
 
@@ -63,18 +68,20 @@ class MatheronPaths:
 
     def _centred(self, X: Tensor) -> Tensor:
         process, n = self._process, X.shape[-2]
-        cross = process.cross_covariance(X)
+        cross = process.cross_covariance(X, is_target=True)
         paths = (cross @ self._update).add_(self._features(X).unsqueeze(2) @ self._coefficients)
         if self._prior.nugget is None:
             return paths
         own = self._nugget(n)
         if not len(process.X):
             return paths + own[:, :, process.selected]
-        row = self._index.find(X).expand(self._draw.blocks, n)[:, None, None, :, None]
+        row = self._index.find(X).expand(self._draw.blocks, n)
+        is_known = (process.is_known[..., row] & (row >= 0)).movedim(2, 0).unsqueeze(-1)
+        row = row[:, None, None, :, None]
         known = self._at_data.gather(3, row.clamp_min(0).expand_as(own))
         paths += torch.where(row >= 0, known, own)[:, :, process.selected]
         mean = cross @ process.weights[..., None, :, None]
-        return mean.lerp(paths, self._stretch(paths.shape).masked_fill_(row >= 0, 1.0))
+        return mean.lerp(paths, self._stretch(paths.shape).masked_fill_(is_known, 1.0))
 
     def _stretch(self, shape: torch.Size) -> Tensor:
         """Factors of mean square 1 that turn a normal law into Student's t."""
@@ -106,7 +113,7 @@ class MatheronPaths:
         count = TRUST.oversampling * draw.frequencies
         frequencies, weights = process.kernel.spectrum(draw.blocks, count, draw.rng)
         self._frequencies = frequencies.mT / math.tau
-        features = self._features(process.X)
+        features = self._features(process.designs)
         carried = (weights * self._energy(features)).nan_to_num(0.0, 0.0)
         need = (1 - TRUST.defensive_share) * carried / (carried.sum(-1, keepdim=True) + 1e-300)
         need += TRUST.defensive_share * weights / weights.sum(-1, keepdim=True)
@@ -121,6 +128,8 @@ class MatheronPaths:
         process, probes = self._process, self._draw.probes
         weights = process.solve(cross := process.cross_covariance(probes))
         std = process.deviation(torch.linalg.vecdot(weights, cross).flatten(-3, -2).mT)
+        if process.where is not None:
+            weights = weights * process.source_loadings[..., None, None, :]
         std = std.mT.reshape(cross.shape[:-1]).unsqueeze(-1)
         at_probes, energy = self._features(probes).unsqueeze(2), probes.new_zeros(())
         for column in self._mixing.unbind(-1):

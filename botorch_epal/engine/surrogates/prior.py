@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.surrogates.sources import Discrepancy, Located
+
 # In prior variances, the noise of a value that was not measured. It then has no effect, so outputs
 # with different gaps can share one batch.
 UNMEASURED = 1e30
@@ -55,6 +57,14 @@ class Prior(Generic[KernelType]):
     task_covariance: Tensor  # B: ... x G x T x T
     mean: Tensor  # ... x G x T
     nugget: Tensor | None = None  # ... x G x T
+    discrepancy: Discrepancy | None = None  # of the sources other than the target, if there are any
+
+    def at_target(self, X: Tensor) -> Tensor:
+        """The designs as the kernel and the nugget see them."""
+        return X if self.discrepancy is None else self.discrepancy.sources.at_target(X)
+
+    def locate(self, X: Tensor, campaign: Tensor | None = None) -> Located | None:
+        return None if self.discrepancy is None else self.discrepancy.sources.locate(X, campaign)
 
     @cached_property
     def task_variance(self) -> Tensor:
@@ -67,11 +77,18 @@ class Prior(Generic[KernelType]):
         return variance if self.nugget is None else variance + self.nugget
 
     def of_observations(
-        self, gram: Tensor, task: Tensor, is_same: Tensor | None, noise: Tensor
+        self,
+        gram: Tensor,
+        task: Tensor,
+        is_same: Tensor | None,
+        noise: Tensor,
+        where: Located | None = None,
+        with_target: bool = True,
     ) -> Tensor:
         """The covariance of N noisy observations, from the kernel's values, which it may overwrite.
 
-        `is_same` marks the pairs of observations that have one design and one task.
+        `is_same` marks the pairs of observations that have one design and one task, and `where`
+        gives their sources. Without `with_target` it is the covariance of their errors alone.
         """
         scale = self.task_covariance
         if scale.shape[-1] > 1:
@@ -79,6 +96,9 @@ class Prior(Generic[KernelType]):
         K = gram * scale if gram.requires_grad else gram.mul_(scale)
         if self.nugget is not None and is_same is not None:
             K.addcmul_(is_same, by_task(self.nugget, task).unsqueeze(-1))
+        if self.discrepancy is not None and where is not None:
+            shared, own, added = self.discrepancy.between(where, where)
+            K = K * (shared + own if with_target else own) + added * scale
         K.diagonal(dim1=-2, dim2=-1).add_(noise)
         return K
 
@@ -96,6 +116,7 @@ class Prior(Generic[KernelType]):
             self.task_covariance[..., which, :, :],
             self.mean[..., which, :],
             None if self.nugget is None else self.nugget[..., which, :],
+            None if self.discrepancy is None else self.discrepancy.groups(which),
         )
 
 

@@ -59,6 +59,8 @@ def predict_pool(process: Process, rows: Tensor, index: RowIndex) -> tuple[Tenso
     """`process.predict(rows)`, where `index` finds designs among those rows."""
     if not isinstance(process, ConditionedProcess) or process.num_tasks > 1:
         return process.predict(rows)
+    if process.where is not None:
+        return process.predict(rows)
     start, N = process.num_fitted, len(process.X)
     if start is None or start > N or len(rows) * process.weights.numel() > MAX_KEPT:
         return process.predict(rows)

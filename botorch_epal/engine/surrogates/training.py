@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import NamedTuple
 
 import torch
 from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP
@@ -64,29 +65,39 @@ def observations(model: Model, reference: Tensor) -> list[tuple[Tensor, Tensor]]
     return [(X[task == t], Y[task == t, 0]) for t in model._output_tasks]
 
 
-def prediction_errors(model: Model) -> tuple[list[Tensor], list[Tensor]]:
-    """Each output's standardised errors given the earlier results, and given all the others.
+class PredictionErrors(NamedTuple):
+    """Each list has a tensor for each output."""
+
+    in_turn: list[Tensor]  # standardised, given the earlier results
+    left_out: list[Tensor]  # standardised, given all the others
+    stds: list[Tensor]  # what those were divided by
+    targets: list[Tensor]
+
+
+def prediction_errors(model: Model) -> PredictionErrors:
+    """How well each result is predicted.
 
     They come from the prior of any exact Gaussian process, on the scale that it is trained on.
     An ensemble answers with its likeliest member. Other models give empty lists.
     """
     if not isinstance(model, ExactGP) or isinstance(model, MultiTaskGP | KroneckerMultiTaskGP):
-        return [], []
+        return PredictionErrors([], [], [], [])
     trained = copy.deepcopy(model).train()
     inputs, y, k = trained.train_inputs, trained.train_targets, model.num_outputs
     if not y.numel():
-        return [], []
+        return PredictionErrors([], [], [], [])
     with torch.no_grad(), torch.device(y.device):
         prior = trained.likelihood(trained(*inputs), *inputs)
         root, n = cholesky(prior.covariance_matrix), y.shape[-1]
     if prior.mean.shape[-1] != n:
-        return [], []
+        return PredictionErrors([], [], [], [])
     root, centred = root.reshape(-1, k, n, n), (y - prior.mean).reshape(-1, k, n, 1)
     z = torch.linalg.solve_triangular(root, centred, upper=False)[..., 0]
     best = (z.square() / 2 + root.diagonal(dim1=-2, dim2=-1).log()).sum((1, 2)).argmin()
     inverse = torch.cholesky_inverse(root[best])
-    left_out = (inverse @ centred[best])[..., 0] / inverse.diagonal(dim1=-2, dim2=-1).sqrt()
-    return list(z[best]), list(left_out)
+    std = inverse.diagonal(dim1=-2, dim2=-1).rsqrt()
+    left_out, targets = (inverse @ centred[best])[..., 0] * std, y.reshape(-1, n)[:k]
+    return PredictionErrors(*map(list, (z[best], left_out, std, targets)))
 
 
 def _maps_to(transform: InputTransform | None, X: Tensor, transformed: Tensor) -> bool:

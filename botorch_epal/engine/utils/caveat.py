@@ -20,6 +20,8 @@ class Kind(Enum):
     constant_output = auto()
     estimated_bound = auto()
     suspect_result = auto()
+    drift = auto()
+    unread_output = auto()
     not_gaussian = auto()
     not_affine = auto()
     reset_boxes = auto()

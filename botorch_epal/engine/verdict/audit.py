@@ -43,6 +43,12 @@ class Audit:
     def __init__(self, problem: Problem, goal: Goal, X: Tensor, Y: Tensor, known: Tensor) -> None:
         """`X` and `Y` are the results in order, and `known` holds designs on and near the front."""
         self._problem, self._goal, self._X = problem, goal, X[-MAX_ROWS:]
+        if (is_other := Y.isnan().all(0)).any():  # outputs that have an audit of their own
+            Y = (
+                problem.surrogate.observed(problem.surrogate.predict(X)[0])
+                .mean(0)
+                .where(is_other, Y)
+            )
         space, values = problem.space, problem.criteria(Y) / goal.unit
         self._spread = (values - values.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(0.0)
         count = (

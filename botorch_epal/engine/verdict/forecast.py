@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+import operator
+import statistics
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 
 class Forecast(NamedTuple):
@@ -20,19 +23,39 @@ class Forecast(NamedTuple):
 UNKNOWN = Forecast(math.inf, math.inf, math.inf)
 
 
-# Above this multiple of ε, most runs of the suite never stopped.
-OUT_OF_SIGHT = 8.0
+# Fitted to runs of the trust suite by studies/forecast.py: the weights of `features` in the
+# logarithm of what is still needed, and the deviation of that logarithm.
+WEIGHTS, DEVIATION = (0.27, 0.59, 1.78, -0.29, -0.26), 1.06
+# Above the first multiple of ε most of those runs never stopped, and past the second all are alike.
+OUT_OF_SIGHT, LARGEST_GAP = 8.0, 20.0
 
 
-def forecast(n: int, gap: float, least: int, most: float) -> Forecast:
-    """From a certificate of `gap` ε after `n` results, and limits on what is still needed.
+def features(n: float, gap: float, history: Mapping[Any, float]) -> list[float]:
+    """`history` has the gap after each earlier number of results."""
+    size = _log(gap)
+    return [1.0, math.log(max(n, 1)), size, size**2, progress(n, history) or 0.0]
 
-    The rule was fitted to runs of the trust suite. Its median is that of the runs that did stop.
-    """
-    gap = min(gap, 100.0)
-    median = 4.0 if gap <= 1 else 9 + (15 + n / 5) * (gap**0.4 - 1)
-    high = (1.2 + gap) * median if gap < OUT_OF_SIGHT or most < 10 * median else math.inf
-    low, median = (min(max(x, least), most) for x in (median / 2, median))
-    if high < math.inf:
-        high = math.ceil(min(max(high, 2 * least), most))
-    return Forecast(math.floor(low), round(median), high)
+
+def progress(n: float, history: Mapping[Any, float]) -> float | None:
+    """How far the logarithm of the gap has fallen since there were half as many results."""
+    before, now = (
+        [_log(gap) for count, gap in history.items() if low * n <= count <= high * n]
+        for low, high in ((0.4, 0.6), (0.75, 1.0))
+    )
+    return statistics.median(before) - statistics.median(now) if before and now else None
+
+
+def forecast(
+    n: float, gap: float, history: Mapping[Any, float], least: float = 1, most: float = math.inf
+) -> Forecast:
+    """From a certificate of `gap` ε after `n` results, and limits on what is still needed."""
+    centre = math.exp(sum(map(operator.mul, WEIGHTS, features(n, gap, history))))
+    reach = math.exp(statistics.NormalDist().inv_cdf(0.9) * DEVIATION)
+    low, median, high = (min(max(x * centre, least), most) for x in (1 / reach, 1, reach))
+    if gap >= OUT_OF_SIGHT and most >= 10 * median:
+        return Forecast(math.floor(low), round(median), math.inf)
+    return Forecast(math.floor(low), round(median), math.ceil(min(max(high, 2 * least), most)))
+
+
+def _log(gap: float) -> float:
+    return math.log(min(max(gap, 0.5), LARGEST_GAP))

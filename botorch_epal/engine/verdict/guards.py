@@ -36,6 +36,7 @@ class Evidence:
     Y: Tensor
     noise: Tensor  # k: the outputs' typical noise variances where they are known, else 0
     num_initial: int
+    group: Tensor | None = None  # k: the outputs that are checked, if others are measured apart
 
     @cached_property
     def has_tried_all(self) -> bool:
@@ -51,6 +52,7 @@ class Guard:
     """One that always passes. Each of the others overrides what it needs to."""
 
     waits_for = ""  # what a run is doing while this guard holds up its stop
+    is_by_group = True  # whether outputs that are measured apart are checked apart
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self.certificate = evidence, evidence.certificate
@@ -129,8 +131,7 @@ class OutputsVary(Guard):
         scatter = (Y - Y.nanmean(0)).square().nansum(0)
         allowed = like(stats.chi2.isf(TRUST.false_alarm, (count - 1).clamp_min(1).tolist()), Y)
         is_flat = scatter <= allowed * self.evidence.noise + count * (1e-12 * Y.nanmean(0)).square()
-        is_needed = criteria.weight.any(-1) | (criteria.function is not None)
-        found = (is_flat & is_needed & (count > 1)).nonzero()[:, 0].tolist()
+        found = (is_flat & criteria.needed & (count > 1)).nonzero()[:, 0].tolist()
         return [j for j in found if not self.problem.surrogate.is_input[j]]
 
 
@@ -194,6 +195,7 @@ class FrontMeasured(Guard):
     """A table's best estimates are its likeliest to be wrong, so a stop measures them first."""
 
     waits_for = "measuring the choices that it would return"
+    is_by_group = False
 
     @cached_property
     def passes(self) -> bool:
@@ -249,7 +251,13 @@ class NoSurprise(Guard):
 
     @cached_property
     def _latest_errors(self) -> Tensor:
-        return self.problem.surrogate.forecast_errors(TRUST.checked_results)
+        surrogate, count = self.problem.surrogate, TRUST.checked_results
+        errors, group = surrogate.forecast_errors(count), self.evidence.group
+        # They come output by output, so they can be told apart if every output has its share.
+        is_tested = like([not flag for flag in surrogate.is_input], errors).bool()
+        if group is None or len(errors) != count * int(is_tested.sum()):
+            return errors
+        return errors.view(-1, count)[group[is_tested]].flatten()
 
     @property
     def _has_long_held(self) -> bool:

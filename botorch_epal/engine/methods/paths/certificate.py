@@ -15,7 +15,11 @@ from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.front_search import Points, evolve, search_front
 from botorch_epal.engine.methods.paths.challenge import Batch
 from botorch_epal.engine.methods.paths.closed_form import ClosedForm, has_closed_form
-from botorch_epal.engine.methods.paths.designs import choose_designs, simultaneous_intervals
+from botorch_epal.engine.methods.paths.designs import (
+    choose_designs,
+    simultaneous_intervals,
+    with_measured,
+)
 from botorch_epal.engine.methods.paths.sampling import PathSample, PathSampler
 from botorch_epal.engine.methods.paths.screening import rank_challengers
 from botorch_epal.engine.methods.paths.selection import Votes, select
@@ -136,7 +140,7 @@ class PathCertificate(Certificate):
             PathShortlist(self.sampler, boxes.X, values[: goal.m], worst),
             [NOTHING_BEATS_REF_POINT] if beats_nothing else [],
             estimate,
-            full.chance,
+            full.challenges.error,
         )
 
     @property
@@ -151,6 +155,12 @@ class PathCertificate(Certificate):
 
     @cached_property
     def _final_designs(self) -> Tensor:
+        """With the measured designs that are nearly as good, for a shortlist to choose from."""
+        points = self.candidates
+        return with_measured(self.problem, self.goal, self._dense_front, points[points.measured])
+
+    @property
+    def _dense_front(self) -> Tensor:
         """A denser front than a quick certificate needs."""
         problem, points, a = self.problem, self.candidates, len(self.problem.space.axes)
         limit = max(128 * min(self.goal.m - 1, 6), 1)
@@ -210,14 +220,14 @@ class PathCertificate(Certificate):
         return np.random.default_rng([self.problem.seed, stage])
 
 
-def chance_on_paths(problem: Problem, outcome: Outcome) -> float:
-    """The probability that the designs of any method's outcome keep the promise at ε."""
-    if outcome.chance is not None:
-        return outcome.chance
+def errors_on_paths(problem: Problem, outcome: Outcome) -> Tensor:
+    """On each path, the multiple of ε at which any method's designs keep the promise."""
+    if outcome.errors is not None:
+        return outcome.errors
     unit, m = outcome.goal.unit, outcome.goal.m
     same_goal = replace(
         problem, epsilon=unit[:m], tolerance=unit[m:], delta=max(problem.delta, 0.05)
     )
     # The cost is quadratic in the designs, so a dense front is judged by an even share of it.
     X = outcome.boxes.X[thin(outcome.boxes.lower[:, :m], EFFORT.max_judged)]
-    return PathCertificate(same_goal).sampler.full(X).chance
+    return PathCertificate(same_goal).sampler.full(X).challenges.error

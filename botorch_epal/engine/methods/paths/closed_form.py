@@ -127,7 +127,7 @@ class ClosedForm:
         """The chance that each criterion of each drawn choice is above these values."""
         criteria, surrogate, output = self._problem.criteria, self._problem.surrogate, self._output
         weight = criteria.weight.sum(0)
-        y = (thresholds * self._goal.unit - criteria.offset) / weight
+        y = (criteria.unlogged(thresholds * self._goal.unit) - criteria.offset) / weight
         if (limits := surrogate.limits) is not None:
             y = y.masked_fill(y > limits[1, output], math.inf).masked_fill(
                 y < limits[0, output], -math.inf

@@ -18,7 +18,7 @@ from botorch_epal.engine.methods.dominance import (
 )
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.problem import Boxes, Goal, Problem
-from botorch_epal.engine.utils.tensors import like
+from botorch_epal.engine.utils.tensors import like, rows_in
 
 
 def choose_designs(
@@ -59,6 +59,30 @@ def choose_designs(
     front = front[thin(values[front], 4 * limit)]
     front = front[_fill_holes(values[front], limit)]
     return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
+
+
+def with_measured(problem: Problem, goal: Goal, X: Tensor, measured: Points) -> Tensor:
+    """`X`, and the surely feasible designs among `measured` that none of `X` beats by much.
+
+    One objective has one answer, so it gets no more.
+    """
+    if not len(X) or not len(measured) or goal.m == 1:
+        return X
+    m, front = goal.m, Points.at(problem, X).box(problem, goal, EFFORT.caution)[1][:, : goal.m]
+    values, assured = (
+        measured.box(problem, goal, b)[0] for b in (EFFORT.caution, TRUST.feasible_deviations)
+    )
+    lead = front - values[:, None, :m]
+    least, most = lead.aminmax(dim=-1)
+    is_outdone = ((least > EFFORT.measured_slack) | (least > -TIE) & (most > 1)).any(-1)
+    is_kept = ~is_outdone & (lead.abs().amax(-1).amin(-1) < 1) & ~goal.is_excluded(values)
+    is_kept &= (assured[:, m:] >= 0).all(-1) & problem.region.admits(measured.X)
+    near = is_kept & ~rows_in(measured.X, X)
+    X_near, values = measured.X[near], values[near, :m]
+    best = pareto_mask(values).nonzero()[:, 0] if len(values) else near.nonzero()[:, 0]
+    return (
+        torch.cat([X, X_near[best[thin(values[best], EFFORT.drawn_designs)]]]) if len(best) else X
+    )
 
 
 def _fill_holes(front: Tensor, limit: int) -> Tensor:

@@ -21,6 +21,7 @@ from botorch_epal.engine.methods.paths.challenge import (
     challenge,
 )
 from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.utils.tensors import arange
 
 # Each use draws from a stream of random numbers of its own.
 QUICK_STREAM, FULL_STREAM = 2, 3
@@ -76,7 +77,8 @@ class PathSampler:
         if share is not None:
             rank = budget.rank_for_share(count * blocks, problem.delta, share)
         draw = partial(self._batch, X_returned, search, stream)
-        return PathSample(draw, problem.surrogate.batches(blocks, first), rank)
+        delta = problem.delta if problem.surrogate.has_paths else None
+        return PathSample(draw, problem.surrogate.batches(blocks, first), rank, delta)
 
     def _batch(
         self, X_returned: Tensor, search: Search, stream: int, members: range
@@ -89,8 +91,14 @@ class PathSample:
     """One set of designs against batches of paths, drawn only as far as a question needs."""
 
     def __init__(
-        self, draw: Callable[[range], Iterator[WorstDesigns]], members: list[range], rank: int
+        self,
+        draw: Callable[[range], Iterator[WorstDesigns]],
+        members: list[range],
+        rank: int,
+        delta: float | None = None,
     ) -> None:
+        """With `delta`, the rank is lowered where the worst paths come from few members."""
+        self._delta = delta
         self._draw, self._members, self._rank = draw, members, rank
         self._drawn: list[Batch] = []
 
@@ -110,13 +118,14 @@ class PathSample:
         """The certified multiple of ε."""
         if self._rank < 1:
             return math.inf
-        return float(self.challenges.error.topk(self._rank).values[-1])
-
-    @property
-    def chance(self) -> float:
-        """The probability that the designs keep the promise at ε. No sample makes that certain."""
-        error = self.challenges.error
-        return (float((error <= 1).sum()) + 0.5) / (len(error) + 1)
+        error, count, rank = self.challenges.error, self._members[-1].stop, self._rank
+        worst, paths = error.topk(rank)
+        if self._delta is not None and rank > 1:
+            member = paths.unsqueeze(-1) // (len(error) // count)
+            rank = budget.rank_among_members(
+                member == arange(count, paths), len(error), self._delta
+            )
+        return float(worst[rank - 1])
 
     def holds(self, limit: float) -> bool:
         """True only if `gap <= limit`."""
@@ -138,4 +147,6 @@ class PathSample:
             breaks += int((self._drawn[i].challenges.error > limit).sum())
             if breaks >= too_many:
                 return self._drawn[i]
-        return None
+        if self.gap <= limit:
+            return None
+        return max(self._drawn, key=lambda batch: int((batch.challenges.error > limit).sum()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,13 +13,15 @@ from torch import Tensor
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.paths.sampling import PathSampler
-from botorch_epal.engine.methods.problem import Boxes
-from botorch_epal.engine.methods.shortlist import best_rows
+from botorch_epal.engine.methods.problem import Boxes, Judged
+from botorch_epal.engine.methods.shortlist import PREFERENCE, best_rows
 from botorch_epal.engine.utils.tensors import RowIndex, like, median
 
 # Lists that may be tried, each longer than the last by this factor. They share the looks' budget.
 TRIES, GROWTH = 6, 1.2
 STREAM = 10
+# In units of ε, what a row must gain over a preferred one, where a list has the room.
+STRONG_PREFERENCES = (0.8, 0.4, 0.15)
 # A row is taken to fall this many deviations further behind another than it does on average.
 DEVIATIONS = 2.0
 # For judging a length, which needs no precision.
@@ -32,32 +35,42 @@ class PathShortlist:
     values: Tensor  # m x R x S: their objectives on the paths
     worst: Tensor  # m x S: each path's at its worst design, or −∞ if that is of no interest
 
-    def certify(self, rows: Boxes) -> float:
-        return self.sampler.full(rows.X, STREAM, share=1.0).gap
+    def judge(self, rows: Boxes) -> Judged:
+        sample = self.sampler.full(rows.X, STREAM, share=1.0)
+        return Judged(sample.gap, sample.challenges.error)
 
     def shortlist(
-        self, rows: Boxes, gap: float, preferred: Tensor, n: int | None
-    ) -> tuple[Tensor, float]:
+        self, rows: Boxes, gap: float, penalty: Tensor, n: int | None
+    ) -> tuple[Tensor, Judged]:
         values = self.values[:, RowIndex(self.X).find(rows.X)]
         cost, target = self._cost(values), max(gap, gap + TRUST.shortlist_room_used * (1 - gap))
         if n is not None:
-            keep = best_rows(cost, n, preferred)
-            return keep, max(gap, self.certify(rows[keep]))
+            own = self.judge(rows[keep := best_rows(cost, n, PREFERENCE * penalty)])
+            return keep, own._replace(gap=max(gap, own.gap))
         lengths = sorted({round(1.1**i) for i in range(math.ceil(math.log(len(rows), 1.1)))})
 
-        def seems_enough(length: int) -> bool:
-            return self._error(values, best_rows(cost, length, preferred)) <= target
+        def seems_enough(length: int, preference: float = PREFERENCE) -> bool:
+            return self._error(values, best_rows(cost, length, preference * penalty)) <= target
 
         n = [*lengths, len(rows)][bisect.bisect_left(lengths, True, key=seems_enough)]
+        # Designs that are better known are worth a slightly longer list.
+        lengths, preference = list(range(n, min(math.ceil(GROWTH * n) + 2, len(rows)))), PREFERENCE
+        plain = penalty[best_rows(cost, n, PREFERENCE * penalty)].sum()
+        for strong in STRONG_PREFERENCES if lengths else ():
+            is_better = penalty[best_rows(cost, lengths[-1], strong * penalty)].sum() < plain
+            if is_better and seems_enough(lengths[-1], strong):
+                suffices = partial(seems_enough, preference=strong)
+                n, preference = n + bisect.bisect_left(lengths[:-1], True, key=suffices), strong
+                break
         for i in range(TRIES):
             if n >= len(rows):
                 break
-            keep = best_rows(cost, n, preferred)
+            keep = best_rows(cost, n, preference * penalty)
             sample = self.sampler.full(rows.X[keep], STREAM + 1 + i, share=1 / TRIES)
             if sample.holds(target):
-                return keep, max(sample.gap, gap)
-            n = math.ceil(GROWTH * n)
-        return torch.ones_like(preferred), gap
+                return keep, Judged(max(sample.gap, gap), sample.challenges.error)
+            n, preference = math.ceil(GROWTH * n), max(preference / 2, PREFERENCE)
+        return torch.ones_like(penalty, dtype=torch.bool), Judged(gap)
 
     def _cost(self, values: Tensor) -> Tensor:
         """`targets x R`. The targets are the rows themselves, and the paths' worst designs."""

@@ -1,0 +1,64 @@
+"""An ε that is a share of the value itself, as in "5%"."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_epal.engine.methods.criteria import Criteria, Logarithms
+from botorch_epal.engine.utils.tensors import like, median
+from botorch_epal.exceptions import InputError
+
+# Beside the best result, the smallest size that is told apart, and how far noise may pass 0.
+LEAST_SIZE, PAST_ZERO = 1e-3, 0.02
+
+
+def read_shares(epsilon: Any) -> tuple[Any, list[bool]]:
+    """`epsilon` with a number for each percentage, and which those were, if any."""
+    is_list = isinstance(epsilon, list | tuple) or getattr(epsilon, "dtype", None) == "object"
+    cells = list(epsilon) if is_list else [epsilon]
+    if not any(flags := [isinstance(cell, str) for cell in cells]):
+        return epsilon, []
+    values = [_share(cell) if flag else cell for cell, flag in zip(cells, flags, strict=True)]
+    return values if is_list else values[0], flags
+
+
+def as_given(values: Sequence[float], is_relative: Sequence[bool]) -> list[Any]:
+    """The inverse of `read_shares`."""
+    flags = is_relative or [False] * len(values)
+    return [f"{100 * x:.15g}%" if flag else x for x, flag in zip(values, flags, strict=True)]
+
+
+def with_logarithms(
+    criteria: Criteria, is_relative: Tensor, values: Tensor, labels: Sequence[Hashable]
+) -> Criteria:
+    """`values` are the plain criteria of the results, which show each objective's sign."""
+    sign, least = torch.zeros_like(criteria.offset), torch.ones_like(criteria.offset)
+    for j in is_relative.nonzero()[:, 0].tolist():
+        own = values[:, j][~values[:, j].isnan()]
+        nonzero = own[own != 0]
+        sign[j] = median(nonzero).sign() if len(nonzero) else 1.0
+        best = own.max() if len(nonzero) else like(1.0, own)
+        # At the poor end, all values near 0 are as bad. At the good end, a share of 0 is nothing.
+        if len(own) and (best * sign[j] <= 0 or own.min() * sign[j] < -PAST_ZERO * best.abs()):
+            raise InputError(
+                f"epsilon is a share of {labels[j]!r}, whose results must then keep to one side "
+                "of 0, and clear of it where they are best. Give it an epsilon in its own units."
+            )
+        least[j] = LEAST_SIZE * best.abs()
+    return replace(criteria, logarithms=Logarithms(sign, least))
+
+
+def _share(text: str) -> float:
+    found = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*%\s*", text)
+    if not found or not 0 < (share := float(found[1]) / 100) < math.inf:
+        raise InputError(
+            f"epsilon must be a positive number, or a share such as '5%'; got {text!r}."
+        )
+    return share

@@ -1,0 +1,154 @@
+"""`botorch-epal init`, `next` and `report`: a campaign that runs from a TOML file and a sheet."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from botorch_epal.campaign.options.inputs import as_count
+from botorch_epal.campaign.options.reading import read_settings
+from botorch_epal.campaign.run import updating
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.sheets import exchange, numbers
+from botorch_epal.campaign.storage import archive, checkpoint
+from botorch_epal.cli.campaign_file import Campaign, read_campaign
+from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
+from botorch_epal.exceptions import EpalWarning, InputError
+from botorch_epal.results.printing import IN_ASCII
+
+# Options whose change leaves the certificates of earlier steps as they were.
+SAME_GOAL = {*updating.SAME_GOAL, "names"}
+
+
+def write_example(path: Path) -> None:
+    if path.exists():
+        raise InputError(f"{path} exists, so it was not overwritten.")
+    path.write_bytes(resources.files("botorch_epal.cli").joinpath("example.toml").read_bytes())
+    print(f"Wrote {path}. Edit it, then run: botorch-epal next {path} -q 8")
+
+
+def next_round(path: Path, q: int) -> None:
+    """The run is saved before its sheet is written, so a kill at any moment loses nothing."""
+    q, saved = as_count("-q", q, 0), path.with_suffix(".npz")
+    with _as_notes():
+        campaign = read_campaign(path)
+        with archive.claimed(saved):
+            run = _caught_up(path, campaign, saved)
+            archive.write(checkpoint.to_state_dict(run.state), saved)
+            exchange.check_closed(campaign.sheet)
+            result = quiet_result(run)
+            if run.num_evals:
+                print(result)
+            new = run.ask(q - len(run.pending)) if len(run.pending) < q else []
+            archive.write(checkpoint.to_state_dict(run.state), saved)
+            exchange.write_sheet(run, campaign.sheet)
+            archive.write(checkpoint.to_state_dict(run.state), saved)
+    added = (
+        f"Added trials {new[0]} to {new[-1]}"
+        if len(new) > 1
+        else f"Added trial {new[0]}"
+        if new
+        else "Added no trials"
+    )
+    print(f"{added}. {campaign.sheet} has {len(run.pending)} pending.")
+    if run.num_evals:
+        refresh_report(quiet_result(run) if new else result, path)
+
+
+def report_on(path: Path, output: Path | None) -> None:
+    """Of a checkpoint, or of a campaign's file with its sheet as it stands. Neither is changed."""
+    with _as_notes():
+        if path.suffix.lower() == ".toml":
+            run = _caught_up(path, read_campaign(path), path.with_suffix(".npz"))
+        else:
+            run = saved_run(path)
+        save_report(quiet_result(run), path, output)
+
+
+def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
+    """The saved run under the file's options, with what the sheet adds to it."""
+    has_sheet = campaign.sheet.exists() and bool(campaign.sheet.read_bytes().strip())
+    if not saved.exists():
+        with _blaming(path):
+            options: Any = dict(campaign.options)
+            first = [options.pop(key) for key in ("num_initial", "noise_std")]
+            run = Run(
+                RunState.first(read_settings(options.pop("bounds"), options), "independent", *first)
+            )
+    else:
+        run = Run(checkpoint.from_state_dict(archive.read(saved), checkpoint.Code(), "cpu"))
+        if has_sheet and {*(campaign.options["bounds"] or ())} - {*run.settings.names.input_names}:
+            with suppress(InputError):  # the sheet may hold a new input, as a note
+                exchange.read_sheet(run, campaign.sheet)
+        with _blaming(path):
+            run = Run(_updated(run.state, campaign))
+    if has_sheet:
+        exchange.read_sheet(run, campaign.sheet)
+    return run
+
+
+def _updated(old: RunState, campaign: Campaign) -> RunState:
+    options, before = campaign.options, old.settings.names.input_names
+    inputs = list(options["bounds"] or options["choices"].columns)
+    if dropped := [name for name in before if name not in inputs]:
+        raise InputError(
+            f"The input {dropped[0]!r} is missing, but earlier results depend on it. Keep it, with "
+            "a single value or level."
+        )
+    past = {name: value for name, value in campaign.past.items() if name not in before}
+    ranges = [k for k, x in (options["bounds"] or {}).items() if not hasattr(x, "levels")]
+    numeric = [
+        *options["maximize"],
+        *(k for c in options["constraints"] for k in c.weights),
+        *ranges,
+    ]
+    new = updating.updated(_with_numbers(old, numeric), options, past, is_complete=True)
+    a, b = (checkpoint.to_state_dict(state) for state in (old, new))
+    is_same = not checkpoint.differences(a, b, a["options"].keys() - SAME_GOAL)
+    is_same &= old.settings.names.outputs == new.settings.names.outputs and str(a["affine"]) == str(
+        b["affine"]
+    )
+    return replace(new, history=old.history) if is_same else new
+
+
+def _with_numbers(state: RunState, keys: list[str]) -> RunState:
+    """A sheet's notes are kept as they were typed, until one becomes an input or an output."""
+    trials = list(state.record.trials)
+    for key in keys:
+        marks = numbers.decimal_marks(trial.results.get(key) for trial in trials)
+        for i, trial in enumerate(trials):
+            if isinstance(cell := trial.results.get(key), str):
+                with suppress(ValueError):  # the update then names it
+                    trials[i] = replace(
+                        trial, results=trial.results | {key: numbers.as_number(cell, marks)}
+                    )
+    return replace(state, record=replace(state.record, trials=tuple(trials)))
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+@contextmanager
+def _as_notes() -> Iterator[None]:
+    """Print each warning once, as a sentence and not as a line of code."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := str(message).translate(IN_ASCII)) not in seen:
+            print(f"Note: {text}")
+        seen.add(text)
+
+    with warnings.catch_warnings(action="always", category=EpalWarning):
+        warnings.showwarning = show
+        yield

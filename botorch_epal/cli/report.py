@@ -1,0 +1,46 @@
+"""The report that the commands keep beside a checkpoint or a campaign's file."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.storage import archive
+from botorch_epal.campaign.storage.checkpoint import Code, from_state_dict
+from botorch_epal.exceptions import EpalWarning, InputError
+from botorch_epal.result import ParetoResult
+from botorch_epal.results.reporting import result_of
+
+
+def saved_run(path: Path) -> Run:
+    saved = archive.read(path)
+    if lacking := Code().lacking(saved):
+        raise InputError(
+            f"The run in {path} needs your own {' and '.join(lacking)}, which a checkpoint never "
+            "holds. Pass that to AdaptiveEpsilonPAL.load, and call result().report(path)."
+        )
+    return Run(from_state_dict(saved, Code(), "cpu"))
+
+
+def quiet_result(run: Run) -> ParetoResult:
+    with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
+        return result_of(run)
+
+
+def save_report(result: ParetoResult, beside: Path, output: Path | None = None) -> None:
+    """Unless the user names the file, only a report is overwritten."""
+    from botorch_epal.report.writing import is_foreign
+
+    if output is None and is_foreign(output := beside.with_suffix(".html")):
+        raise InputError(f"{output} is not a report, so it was not overwritten.")
+    result.report(output)
+    print(f"Wrote {output}.")
+
+
+def refresh_report(result: ParetoResult, beside: Path) -> None:
+    """The campaign goes on whether or not its report can be written."""
+    try:
+        save_report(result, beside)
+    except (InputError, ModuleNotFoundError, OSError) as error:
+        print(f"No report was written. {error}")

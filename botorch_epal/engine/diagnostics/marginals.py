@@ -1,0 +1,33 @@
+"""The law of each objective and output, one design at a time."""
+
+from __future__ import annotations
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.utils.tensors import chunk_rows, like, sobol
+
+NUM_DRAWS = 256
+
+
+def central_intervals(problem: Problem, X: Tensor, signs: Tensor) -> Tensor:
+    """`3 x n x (m + k)`: the median and the ends at 1 − δ of the signed objectives,
+    then outputs."""
+    surrogate, m, delta = problem.surrogate, len(signs), problem.delta
+    k = surrogate.num_outputs
+    unit = sobol(TRUST.members * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)
+    normals = like(stats.norm.ppf(unit), X).view(TRUST.members, NUM_DRAWS, 1, k)
+    levels, parts = like([0.5, delta / 2, 1 - delta / 2], X), [X.new_empty(3, 0, m + k)]
+    for chunk in X.split(chunk_rows(normals.numel())) if len(X) else ():
+        moments = [
+            [x.expand(len(batch), -1, -1) for x in surrogate.batch(batch).predict(chunk)]
+            for batch in surrogate.batches(TRUST.members, EFFORT.quick_members)
+        ]
+        mean, std = (torch.cat(part).unsqueeze(1) for part in zip(*moments, strict=True))
+        Y = surrogate.observed(mean + std * normals).flatten(0, 1)
+        objectives = signs * problem.criteria.plain.of_paths(Y)[..., :m]
+        parts.append(torch.cat([objectives, Y], dim=-1).quantile(levels, dim=0))
+    return torch.cat(parts, dim=1)

@@ -1,0 +1,49 @@
+"""How well a model forecast its latest results, each from before it was told."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.utils.tensors import Table
+
+
+@dataclass(frozen=True)
+class TrackRecord(Table):
+    """A row for each output."""
+
+    errors: Tensor  # k x W: the latest, in deviations of the forecast; NaN before the first
+    count: Tensor  # k: the output's results up to the last of those
+
+    @staticmethod
+    def of(errors: Tensor, count: Tensor) -> TrackRecord:
+        """From `n x k` errors in order, with NaN where there was no forecast."""
+        errors = pad(errors.T, (width := TrackRecord.width(), 0), value=torch.nan)
+        order = (~errors.isnan()).byte().argsort(dim=-1, stable=True)
+        return TrackRecord(errors.gather(-1, order[:, -width:]), count)
+
+    @staticmethod
+    def width() -> int:
+        return TRUST.scaled_results + TRUST.checked_results
+
+    @property
+    def widening(self) -> Tensor:
+        """`k`: the factor by which the deviations have been too small, or else 1."""
+        return _widening(self.errors[:, -TRUST.scaled_results :])
+
+    def in_place_of(self, errors: Tensor, rank: Tensor) -> Tensor:
+        """`k x N` errors with the latest of the record put in. `rank` numbers results from 1."""
+        before, latest = self.errors.tensor_split([TRUST.scaled_results], dim=-1)
+        latest = pad(latest / _widening(before).unsqueeze(-1), (1, 1), value=torch.nan)
+        place = rank - self.count.unsqueeze(-1) + TRUST.checked_results
+        recorded = latest.gather(-1, place.clamp(0, TRUST.checked_results + 1))
+        return recorded.where(~recorded.isnan(), errors)
+
+
+def _widening(errors: Tensor) -> Tensor:
+    squares = errors.square().clamp_max(TRUST.largest_error**2).nan_to_num(1.0)
+    return (squares.mean(-1) - TRUST.scale_slack).clamp_min(1).sqrt()

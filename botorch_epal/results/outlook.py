@@ -1,0 +1,73 @@
+"""What a stop would still take, and which ε is within reach if this one is not."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from botorch_epal.engine.analysis import Analysis
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.utils.tensors import median
+from botorch_epal.engine.verdict.forecast import Forecast, forecast, progress
+
+# A certificate has stalled if the last half of the results cut its logarithm by less than this,
+# in a run with at least so many times its first designs.
+STALLED, SETTLED_IN = 0.1, 6
+# Up to this multiple of ε, a shortfall is not laid to the noise.
+SMALL_SHORTFALL = 1.5
+
+
+@dataclass(frozen=True)
+class Outlook:
+    evaluations: Forecast
+    cost: Forecast
+    reachable: float | None = None  # a multiple of ε, if ε itself is out of reach
+    is_noisy: bool = False  # whether noise is why
+
+
+def outlook_of(
+    analysis: Analysis, status: Status, gaps: dict[int, float], spent: list[float], whole: float
+) -> Outlook:
+    """`gaps` and `spent` are by the number of results. `whole` is the cost of one in full."""
+    if status in (Status.converged, Status.infeasible):
+        return Outlook(Forecast(0, 0, 0), Forecast(0, 0, 0))
+    problem, gap = analysis.problem, analysis.outcome.gap
+    # The rule counts whole evaluations, so with prices it is given the cost.
+    n = problem.num_successes if problem.log is None else spent[-1] / whole
+    history = {n * spent[count] / (spent[-1] or 1): x for count, x in gaps.items()}
+    least, most = (
+        max(analysis.num_initial + TRUST.checked_results - problem.num_successes, 1),
+        math.inf,
+    )
+    # Exact results use a pool up.
+    if problem.space.size is not None and len(problem.X_exhausted) >= len(problem.X_measured):
+        most = max(problem.space.size - len(problem.X_measured), 1)
+    needed, reachable = forecast(n, gap, history, least, most), None
+    if is_noisy := (width := _averaged_width(analysis)) > SMALL_SHORTFALL:
+        averaging = round(n * (width**2 - 1))
+        needed = Forecast(max(needed.low, averaging // 2), max(needed.median, averaging), math.inf)
+        reachable = width if averaging > n else None
+    elif n >= SETTLED_IN * max(analysis.num_initial, TRUST.checked_results) and 1 < gap < math.inf:
+        fall = progress(n, history)
+        if fall is not None and fall < STALLED and most > n:
+            needed, reachable = needed._replace(high=math.inf), gap / (1 - 2 * TRUST.shortlist_room)
+    if problem.log is None:
+        return Outlook(needed, Forecast(*(whole * x for x in needed)), reachable, is_noisy)
+    start = (len(spent) - 1) // 2
+    typical = max(
+        (spent[-1] - spent[start]) / max(len(spent) - 1 - start, 1) / whole, EFFORT.least_cost
+    )
+    evaluations = Forecast(*(x if x == math.inf else math.ceil(x / typical) for x in needed))
+    return Outlook(evaluations, Forecast(*(whole * x for x in needed)), reachable, is_noisy)
+
+
+def _averaged_width(analysis: Analysis) -> float:
+    """The part of the gap that only averaging can close, and so only as 1/√n, or else 0."""
+    problem, outcome = analysis.problem, analysis.outcome
+    if not len(boxes := outcome.boxes):
+        return 0.0
+    width, worst = median((boxes.upper - boxes.lower)[:, : outcome.goal.m]).max(0)
+    is_averaging = median(problem.surrogate.predict(boxes.X)[1]).square() < problem.surrogate.noise
+    is_used = outcome.goal.slopes[:, int(worst)] != 0
+    return min(float(width), outcome.gap) if is_averaging[is_used].any() else 0.0

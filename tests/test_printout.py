@@ -1,0 +1,134 @@
+"""The printout claims nothing that is false, and nothing twice."""
+
+import io
+import math
+import re
+import sys
+
+import numpy as np
+import pytest
+import torch
+from botorch.test_functions import BraninCurrin
+from helpers import UNIT_1D, UNIT_2D, double, grid, noisy, points, smooth_model, two_bowls
+from test_verdict import has_caveat
+
+from botorch_epal import AdaptiveEpsilonPAL, Real, certify, find_pareto_set, fit_model
+from botorch_epal.engine.verdict.drift import find_drift
+from botorch_epal.engine.verdict.forecast import forecast
+from botorch_epal.result import printed
+from botorch_epal.results.printing import as_percent
+
+LINE = {"x": Real(0, 1)}
+GOAL = {"maximize": {"u": True, "v": True}, "noise_std": 0, "seed": 0}
+
+
+def told(X, Y, **options):
+    run = AdaptiveEpsilonPAL(UNIT_1D.repeat(1, X.shape[-1]), **options)
+    run.tell(X, Y)
+    return run.result()
+
+
+def test_no_design_is_feasible_where_its_constraint_was_never_read():
+    x = np.linspace(0, 1, 21)
+    run = AdaptiveEpsilonPAL(LINE, **GOAL, constraints=[lambda Y: Y["g"] - 2])
+    run.tell({"x": x, "u": x, "v": 1 - x * x, "g": np.where(x < 0.61, x, math.nan)})
+    frame = (result := run.result()).to_frame()
+    assert not frame.feasible[frame.x > 0.63].any() and frame.feasible[frame.x < 0.55].all()
+    assert has_caveat(result, "['g'] came back as NaN")
+
+
+@pytest.mark.parametrize("confirm", [False, True])
+def test_a_design_is_measured_only_once_it_has_every_output(confirm):
+    X = grid(1, 11)
+    Y = two_bowls(X)
+    Y[[3, 5], 0] = math.nan
+    second = two_bowls(X[5:6]) * double([1, math.nan])
+    result = told(
+        torch.cat([X, X[5:6]]), torch.cat([Y, second]), epsilon=0.2, noise_std=0, confirm=confirm
+    )
+    measured = result.X[result.evaluated, 0].tolist()
+    assert float(X[3]) not in measured and float(X[5]) in measured and float(X[4]) in measured
+    assert result.evaluated.all() or not confirm
+
+
+def test_a_certificate_of_nothing_has_no_sign():
+    choices = grid(1, 9)
+    run = AdaptiveEpsilonPAL(choices=choices, epsilon=0.01, noise_std=0, confirm=True)
+    run.tell(choices, torch.cat([choices, choices], dim=-1))
+    result = run.result()
+    assert not result.certified_epsilon.signbit().any() and " -0," not in repr(result)
+
+
+@pytest.mark.parametrize(("n", "epsilon"), [(8, 0.002), (10, 0.03)])
+def test_the_printed_chance_and_certificate_are_the_tables(n, epsilon):
+    X = points(n, 2)
+    result = told(X, two_bowls(X), epsilon=epsilon, noise_std=0)
+    table, text = printed(result), repr(result)
+    rows = [line for line in text.splitlines() if re.search(r"(True|False)$", line)]
+    assert len(rows) == len(table.X) <= (12 if n == 8 else 40) < len(result.X)
+    assert (
+        f"the {len(rows)} designs below are that close to the best: {as_percent(table.chance)}"
+        in text
+    )
+    assert f"y0 {table.certified_epsilon[0]:.3g}" in text or "Nothing is certified" in text
+    assert f"would probably gain: y0 {result.likely_epsilon[0]:.3g}" in text
+
+
+def test_a_shortlist_is_of_measured_designs_where_those_will_do():
+    X = torch.cat([points(24, 2), (0.2 + 0.5 * grid(1, 21)).repeat(1, 2) + double([0.03, -0.03])])
+    result = told(X, two_bowls(X), epsilon=0.05, noise_std=0)
+    assert (
+        result.evaluated.double().mean() < 0.4
+        and result.shortlist().evaluated.double().mean() > 0.7
+    )
+
+
+def test_under_heavy_noise_there_is_one_forecast_and_an_epsilon_within_reach():
+    X, std = points(64, 2), double([15.19, 0.63])
+    Y = BraninCurrin(negate=True)(X) + std * double(np.random.default_rng(0).normal(size=(64, 2)))
+    result = certify(fit_model(X, Y, UNIT_2D, noise_std=std), UNIT_2D, epsilon=[2, 0.4])
+    text = repr(result)
+    assert result.forecast.median > 500 and len(re.findall(r"\d more evaluations", text)) == 1
+    assert "Stop here, or take an epsilon" in text and "Go on" not in text
+
+
+def test_a_certificate_that_has_stalled_is_further_from_a_stop():
+    falling, stalled = ({n: 2 * (100 / n) ** power for n in range(10, 100)} for power in (2, 0))
+    assert forecast(100, 2.0, stalled).median > 1.2 * forecast(100, 2.0, falling).median > 30
+    medians = [forecast(100, gap, {}).median for gap in (0.5, 1, 2, 5, 20, 1e6, math.inf)]
+    assert medians == sorted(medians)
+
+
+def test_designs_below_the_reference_point_are_marked_or_not_printed():
+    X = points(10, 2)
+    model = smooth_model(X, noisy(two_bowls, 0.1)(X), noise_std=0.1)
+    for point in ([-0.2, -0.3], [0.5, 0.5]):
+        result = certify(model, UNIT_2D, epsilon=0.02, ref_point=point)
+        is_above = (double(point) <= printed(result).Y).all(-1)
+        assert is_above.all() != ("beats ref_point" in repr(result)) and is_above.all() == (
+            point[0] < 0
+        )
+
+
+def test_drift_is_named_and_is_the_advice():
+    X = points(40, 2)
+    X[::4] = 0.5
+    Y = noisy(two_bowls, 0.003)(X) - 0.007 * torch.arange(40.0)[:, None] * double([0, 1])
+    result = told(X, Y, epsilon=0.02)
+    assert has_caveat(result, "drift: output 1") and "Go on" not in repr(result)
+
+
+def test_replicates_without_drift_are_seldom_blamed():
+    rng = np.random.default_rng(0)
+    X = double(rng.integers(6, size=(30, 1)))
+    alarms = [find_drift(X, X + double(rng.normal(size=(30, 2)))) for _ in range(500)]
+    assert sum(alarm is not None for alarm in alarms) <= 5 and find_drift(X, X / 3) is None
+
+
+def test_a_console_without_greek_can_print_a_result(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    goal = GOAL | {"maximize": {"Δu": True, "v": True}, "epsilon": 1e-4, "noise_std": 0.3}
+    with pytest.warns(UserWarning, match="Noise"):
+        result = find_pareto_set(lambda x: {"Δu": x, "v": 1 - x * x}, LINE, max_evals=12, **goal)
+    print(result, flush=True)
+    assert b"too large for epsilon" in console.buffer.getvalue()
