@@ -3,12 +3,13 @@ import math
 
 import pytest
 import torch
+from ax.adapter.cross_validation import cross_validate
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.parameter import ParameterType, RangeParameter
 from ax.core.parameter_constraint import ParameterConstraint
-from ax.exceptions.core import OptimizationShouldStop
+from ax.exceptions.core import OptimizationShouldStop, UnsupportedError
 from ax.generation_strategy.generation_node import GenerationStep
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.orchestration.orchestrator_options import OrchestratorOptions
@@ -249,3 +250,30 @@ def test_one_objective_stops_and_goes_on_when_asked():
     while not stopping.should_stop(client):
         finish(client, 1)
     assert two_bowls(stopping.result.X)[0, 0] > -0.01 and len(finish(client, 2)) == 2
+
+
+def test_a_client_predicts_from_its_latest_trials_and_after_loading(tmp_path):
+    def measure(p):
+        first, second = two_bowls(double([[p["x"]]]))[0].tolist()
+        return {"gain": first + (p["kind"] == "b"), "loss": -second, "heat": 3 * p["x"]}
+
+    client, stopping = Client(), EpsilonPALStoppingStrategy(0.02)
+    kind = ChoiceParameterConfig("kind", ["a", "b"], "str", is_ordered=False)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), kind])
+    client.configure_optimization(objective="gain, -loss", outcome_constraints=["heat <= 2"])
+    client.set_generation_strategy(stopping.generation_strategy())
+    new = [{"x": 0.33, "kind": "a"}, {"x": 0.61, "kind": "b"}]
+    for count in (2, 18):
+        with pytest.raises(UnsupportedError):
+            client.predict(new)
+        for index, p in client.get_next_trials(count).items():
+            client.complete_trial(index, measure(p))
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    for found in (client.predict(new), Client.load_from_json_file(path).predict(new)):
+        for point, predicted in zip(new, found, strict=True):
+            assert {k: mean for k, (mean, _) in predicted.items()} == pytest.approx(
+                measure(point), abs=0.03
+            )
+            assert all(0 < sem < 0.05 for _, sem in predicted.values())
+    checked = cross_validate(client._generation_strategy.adapter, folds=2)
+    assert len(checked) == 20 and max(x.predicted.covariance.max() for x in checked) > 1e-8

@@ -30,6 +30,7 @@ with needs_extra("ax"):
     from ax.storage.botorch_modular_registry import register_acquisition_function
     from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
+    from botorch_epal.ax.adapter import EpsilonPALAdapter
     from botorch_epal.ax.problem import AxProblem
 
 __all__ = ["EpsilonPALStoppingStrategy"]
@@ -118,7 +119,7 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         generated = [run._generation_node_name for run in runs if run._generation_node_name]
         # Other generators make no audits, and the band needs none.
         method = None if generated[-1:] == [NODE_NAME] else "posterior"
-        result = _run(problem, method=method).result()
+        result = problem.optimizer(method=method).result()
         if result.status == "running" and not len(result.history):
             return False, "There are too few results to fit a model."
         self.result = result
@@ -137,7 +138,14 @@ class EpsilonPALNode(ExternalGenerationNode):
 
     def update_generator_state(self, experiment: Experiment, data: Any) -> None:
         self._problem = AxProblem(experiment, self.epsilon, self.delta)
-        self._run = _run(self._problem, seed=self.seed)
+        self._run = self._problem.optimizer(seed=self.seed)
+
+    @property
+    def _fitted_adapter(self) -> EpsilonPALAdapter | None:
+        experiment = getattr(self._generation_strategy, "_experiment", None)
+        if experiment is None or not experiment.completed_trials:
+            return None
+        return EpsilonPALAdapter(experiment, self.epsilon, self.delta)
 
     def _gen(self, *args: Any, **kwargs: Any) -> Any:
         fixed, inputs = kwargs.get("fixed_features"), self._problem.options["bounds"]
@@ -156,13 +164,6 @@ class EpsilonPALNode(ExternalGenerationNode):
         if not designs:
             raise SearchSpaceExhausted("Every design is pending, or was measured without noise.")
         return problem.parameters_of(designs[0])
-
-
-def _run(problem: AxProblem, **options: Any) -> AdaptiveEpsilonPAL:
-    run = AdaptiveEpsilonPAL(**problem.options | options)
-    if rows := problem.rows():
-        run.tell(rows)
-    return run
 
 
 def _go_past_stop(run: AdaptiveEpsilonPAL) -> None:

@@ -13,6 +13,7 @@ from ax.core.types import ComparisonOp
 from botorch_epal.campaign.names.entries import Choice, Integer, Real
 from botorch_epal.campaign.options.functions import WeightedSum
 from botorch_epal.exceptions import InputError, warn
+from botorch_epal.optimizer import AdaptiveEpsilonPAL
 
 
 class AxProblem:
@@ -20,13 +21,20 @@ class AxProblem:
 
     def __init__(self, experiment: Experiment, epsilon: Any, delta: float) -> None:
         self._experiment, self._space = experiment, experiment.search_space
-        self._metrics: dict[str, str] = {}  # the run's name for each, by its signature
+        self.metrics: dict[str, str] = {}  # the run's name for each, by its signature
         goal = self._goal(experiment.optimization_config, epsilon)
         self.options: dict[str, Any] = goal | self._space_options() | {"delta": delta}
         self._inputs = self.options["bounds"]
         self._state_key = (
-            "state_" if "state" in [*self._inputs, *self._metrics.values()] else "state"
+            "state_" if "state" in [*self._inputs, *self.metrics.values()] else "state"
         )
+
+    def optimizer(self, **options: Any) -> AdaptiveEpsilonPAL:
+        """A run that has been told every trial."""
+        run = AdaptiveEpsilonPAL(**self.options | options)
+        if rows := self.rows():
+            run.tell(rows)
+        return run
 
     def rows(self) -> list[dict[str, Any]]:
         """A row to tell for each arm of each trial, in order."""
@@ -46,7 +54,7 @@ class AxProblem:
                 if status.is_completed or status.is_early_stopped:
                     told = {
                         name: found.get((index, arm.name, key))
-                        for key, name in self._metrics.items()
+                        for key, name in self.metrics.items()
                     }
                     if_blank = "failed" if any(told.values()) else "withdrawn"
                     row = row | (results := _finite(told, index))
@@ -64,7 +72,7 @@ class AxProblem:
             is_level = not isinstance(entry, Choice) or design[name] in entry.levels
             if self._is_active(name, design) and (design[name] is None or not is_level):
                 return None
-        return design | dict.fromkeys(self._metrics.values()) | {self._state_key: "pending"}
+        return design | dict.fromkeys(self.metrics.values()) | {self._state_key: "pending"}
 
     def has_ended(self, parameters: Mapping[str, Any]) -> bool:
         """Whether a completed trial has this design. Ax calls it pending if it lacks a metric."""
@@ -164,7 +172,7 @@ class AxProblem:
     def _name(self, signature: str, name: str | None = None) -> str:
         """The run's name for a metric, which must not be that of an input."""
         name = name or signature
-        return self._metrics.setdefault(signature, name + "_" * (name in self._space.parameters))
+        return self.metrics.setdefault(signature, name + "_" * (name in self._space.parameters))
 
 
 def _finite(told: dict[str, Any], index: int) -> dict[str, Any]:

@@ -32,10 +32,11 @@ def save_report(result: ParetoResult, beside: Path, output: Path | None = None) 
     """Unless the user names the file, only a report is overwritten."""
     from botorch_epal.report.writing import is_foreign
 
-    if output is None and is_foreign(output := beside.with_suffix(".html")):
-        raise InputError(f"{output} is not a report, so it was not overwritten.")
-    result.report(output)
-    print(f"Wrote {output}.")
+    path = output or beside.with_suffix(".html")
+    if output is None and is_foreign(path):
+        raise InputError(f"{path} is not a report, so it was not overwritten.")
+    result.report(path)
+    print(f"Wrote {path}.")
 
 
 def refresh_report(result: ParetoResult, beside: Path) -> None:

@@ -105,7 +105,7 @@ def plot_effects(
         for panel in [*(row[column] for row in rows), last[column]]:
             show_input(panel, "x", axis)
             panel.tick_params(labelsize="small", labelleft=not column, labelbottom=panel in last)
-        role = wrapped(role_on_front(axis, front[:, i], Y), 18)
+        role = wrapped(role_on_front(axis, front[:, i], Y), 20)
         last[column].set_xlabel(
             f"{shortened(labels[i], 20)}\n{role and f'({role})'}", fontsize="small"
         )

@@ -79,7 +79,7 @@ def cell(value: Any) -> str:
     if np.ndim(value) == 0 and pd.isna(value):
         return ""
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:z.5g}"
+        return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:z.5g}"
     return str(value)
 
 

@@ -122,7 +122,7 @@ def _parallel(contents: Contents, Y: np.ndarray) -> Spec:
 
 def progress(contents: Contents) -> list[Spec]:
     """The certificate step by step, and the cost trial by trial if there are prices."""
-    charts, standing = [], contents.standing
+    charts, standing = list[Spec](), contents.standing
     spent, ratio = array(contents.spent), array(contents.certified).clip(1e-2)
     unit = "evaluations" if standing.cost is None else "cost"
     if (finite := np.isfinite(ratio)).sum() > 1:
@@ -139,14 +139,16 @@ def progress(contents: Contents) -> list[Spec]:
                 scatter([end + median], [1], "markers", name="forecast stop, 80% range")
                 | {"marker": {"color": RED, "symbol": "diamond", "size": 10}, "error_x": bars}
             )
-            end += high
+            # A long range must not squeeze the history.
+            end += max(min(high, 2 * end), 1.1 * median)
         goal = {"color": INK, "dash": "dash", "width": 1}
         traces.append(scatter([spent[0], end], [1, 1], "lines", name="goal", line=goal))
         is_wide = ratio.max() > 300 * min(ratio.min(), 1)
         y = axis("certified, in multiples of ε", is_log=True, dtick=1 if is_wide else "D2")
-        charts.append(
-            {"data": traces, "xaxis": axis(unit), "yaxis": y | {"minorloglabels": "complete"}}
-        )
+        y |= {"minorloglabels": "complete", "tickformat": ",~g"}
+        margin = 0.03 * (end - spent[0])
+        x = axis(unit, (spent[0] - margin, end + margin))
+        charts.append({"data": traces, "xaxis": x, "yaxis": y})
     if (costs := contents.context.costs) is not None and (told := contents.context.numbers):
         total = np.cumsum([costs[number] for number in told])
         text = [f"Trial {i} cost {costs[i]:.4g}" for i in told]

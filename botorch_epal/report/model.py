@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from botorch_epal.report.figures import (
@@ -63,7 +65,7 @@ def importance(contents: Contents, explanation: Explanation) -> Spec | None:
                 ],
             }
         )
-    rows = {"tickvals": list(range(len(order))), "ticktext": names, "showgrid": False}
+    rows: Spec = {"tickvals": list(range(len(order))), "ticktext": names, "showgrid": False}
     return figure(
         traces,
         WHOLE,
@@ -110,11 +112,11 @@ def effects(contents: Contents, explanation: Explanation) -> Spec | None:
 def _effect(
     contents: Contents, own: InputAxis, curve: Effect, held: float, limits: np.ndarray, along: Spec
 ) -> Spec:
-    objectives, x, traces, layout = contents.standing.objectives, curve.values, [], {}
+    objectives, x, traces, layout = contents.standing.objectives, curve.values, [], dict[str, Any]()
     titles = [shortened(name, 15) for name in (*objectives, f"front: {objectives[0]}")]
     for j, title in enumerate(titles):
         top = 1 - j / len(titles)
-        domain = {"domain": [top - 0.88 / len(titles), top], "nticks": 5, "automargin": False}
+        domain: Spec = {"domain": [top - 0.88 / len(titles), top], "nticks": 5, "automargin": False}
         layout[f"yaxis{j + 1}"] = axis(title, limits[j] if j < len(limits) else None, **domain)
     for j in range(len(objectives)):
         median, lower, upper = (values[:, j] for values in curve[1:])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,9 @@ def _page(contents: Contents, title: str) -> str:
         standing=standing,
         is_finished=standing.status == Status.converged,
         has_model=contents.explanation is not None,
-        tables=[(caption, _table(frame)) for caption, frame, _ in standing.tables()],
+        tables=[
+            (caption, _table(frame, standing.objectives)) for caption, frame, _ in standing.tables()
+        ],
         front=front.front(contents),
         progress=front.progress(contents),
         trials=_table(contents.trials),
@@ -84,6 +87,13 @@ def _page(contents: Contents, title: str) -> str:
     )
 
 
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
-    rows = zip(map(str, frame.index), cells(frame), strict=True)
-    return {"corner": frame.index.name or "", "header": list(frame.columns), "rows": list(rows)}
+def _table(frame: pd.DataFrame, estimated: Sequence[Hashable] = ()) -> dict[str, Any]:
+    """Each cell is its text, and the interval after it if it is an estimate."""
+
+    def parted(name: Hashable, text: str) -> tuple[str, str]:
+        value, _, interval = text.partition(" ") if name in estimated else (text, "", "")
+        return value, interval
+
+    rows = [list(map(parted, frame.columns, row)) for row in cells(frame)]
+    labelled = list(zip(map(str, frame.index), rows, strict=True))
+    return {"corner": frame.index.name or "", "header": list(frame.columns), "rows": labelled}

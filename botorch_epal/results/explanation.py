@@ -206,11 +206,13 @@ def role_on_front(axis: InputAxis, values: np.ndarray, Y: np.ndarray) -> str:
         strength = np.sqrt(np.square(fitted).sum(0) / np.square(ranks).sum(0).clip(1e-300))
     else:
         shares = axis.share(axis.placed(values))
-        is_common = np.ptp(np.quantile(shares, [0.1, 0.9])) <= COMMON
+        is_common = (width := np.ptp(np.quantile(shares, [0.1, 0.9]))) <= COMMON
         own = stats.rankdata(shares) - (len(Y) + 1) / 2
         strength = np.abs(own @ ranks) / (
             np.linalg.norm(own) * np.linalg.norm(ranks, axis=0) + 1e-300
         )
+        if is_common and width > COMMON / 5 and strength.max() >= (1 + TRADED) / 2:
+            return "trades off in a narrow range"
     if is_common:
         return "common to good designs"
     return "makes the trade-off" if strength.max() >= TRADED else "varies, with no clear trend"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from scipy import stats
 from torch import Tensor
@@ -16,18 +18,32 @@ NUM_DRAWS = 256
 def central_intervals(problem: Problem, X: Tensor, signs: Tensor) -> Tensor:
     """`3 x n x (m + k)`: the median and the ends at 1 − δ of the signed objectives,
     then outputs."""
-    surrogate, m, delta = problem.surrogate, len(signs), problem.delta
+    m, delta, k = len(signs), problem.delta, problem.surrogate.num_outputs
+    levels, parts = like([0.5, delta / 2, 1 - delta / 2], X), [X.new_empty(3, 0, m + k)]
+    for Y in _draws(problem, X, with_noise=False):
+        objectives = signs * problem.criteria.plain.of_paths(Y)[..., :m]
+        parts.append(torch.cat([objectives, Y], dim=-1).quantile(levels, dim=0))
+    return torch.cat(parts, dim=1)
+
+
+def output_moments(problem: Problem, X: Tensor, with_noise: bool) -> Tensor:
+    """`2 x n x k`: the means and the variances of the outputs."""
+    parts = [torch.stack([Y.mean(0), Y.var(0)]) for Y in _draws(problem, X, with_noise)]
+    return torch.cat([X.new_empty(2, 0, problem.surrogate.num_outputs), *parts], dim=1)
+
+
+def _draws(problem: Problem, X: Tensor, with_noise: bool) -> Iterator[Tensor]:
+    """`S x n x k` outputs under all the members, for one stretch of the designs at a time."""
+    surrogate = problem.surrogate
     k = surrogate.num_outputs
     unit = sobol(TRUST.members * NUM_DRAWS, k, 0, X).cpu().numpy().clip(1e-9, 1 - 1e-9)
     normals = like(stats.norm.ppf(unit), X).view(TRUST.members, NUM_DRAWS, 1, k)
-    levels, parts = like([0.5, delta / 2, 1 - delta / 2], X), [X.new_empty(3, 0, m + k)]
     for chunk in X.split(chunk_rows(normals.numel())) if len(X) else ():
         moments = [
             [x.expand(len(batch), -1, -1) for x in surrogate.batch(batch).predict(chunk)]
             for batch in surrogate.batches(TRUST.members, EFFORT.quick_members)
         ]
         mean, std = (torch.cat(part).unsqueeze(1) for part in zip(*moments, strict=True))
-        Y = surrogate.observed(mean + std * normals).flatten(0, 1)
-        objectives = signs * problem.criteria.plain.of_paths(Y)[..., :m]
-        parts.append(torch.cat([objectives, Y], dim=-1).quantile(levels, dim=0))
-    return torch.cat(parts, dim=1)
+        if with_noise:
+            std = (std.square() + surrogate.noise).sqrt()
+        yield surrogate.observed(mean + std * normals).flatten(0, 1)

@@ -288,7 +288,7 @@ class ConditionedProcess(Generic[KernelType]):
     @cached_property
     def is_known(self) -> Tensor:
         """`G x t x N`: whether the target's output has been measured at an observation's design."""
-        own = self._keys.where(self._is_own, 0).sort().values
+        own = self._keys.where(self._is_own, 0).sort().values.contiguous()
         places = torch.searchsorted(own, self._keys.expand_as(own).contiguous())
         return own.gather(-1, places.clamp_max(len(self.X) - 1)) == self._keys
 

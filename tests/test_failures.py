@@ -1,13 +1,16 @@
+"""Regions in which evaluations fail, or lack an output."""
+
 import math
 
 import numpy as np
 import pytest
 import torch
-from botorch_epal.engine.verdict.missing import _beyond_chance
-from helpers import UNIT_1D, UNIT_2D, assert_promise, grid, points, run_steps, two_bowls
+from helpers import UNIT_1D, UNIT_2D, assert_promise, double, grid, points, run_steps, two_bowls
 from test_devices import DEVICES, guard
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.spaces.failures import Attempts, Failures
 
 OPTIONS = {"epsilon": 0.04, "noise_std": 0, "seed": 0}
 
@@ -43,6 +46,7 @@ def test_the_search_leaves_a_region_where_one_output_fails(options, q):
     result = find_pareto_set(fails_in_part, q=q, max_evals=300, **OPTIONS, **options)
     assert result.converged and result.X[:, 0].max() <= 0.6
     assert names_a_region(result) and "only in outputs [1]" in result.caveats[-1]
+    assert result.train_Y.isnan().any(-1).sum() <= 40
     designs = options.get("choices", grid(result.X.shape[-1]))
     assert_promise(truth(result.X), truth(designs[designs[:, 0] <= 0.6]), 0.04)
 
@@ -87,17 +91,48 @@ def test_only_an_output_that_the_stop_needs_can_fail(used):
     assert names_a_region(run.result()) == used
 
 
-@pytest.mark.parametrize("rate, limit", [(1 / 3, 0.01), (0.5, 0.01), (0.8, 0.1)])
-def test_results_missing_by_chance_are_seldom_taken_for_a_failure(rate, limit):
-    """The worst case: the search stays at each design until the output comes back."""
-    rng, alarms = np.random.default_rng(0), 0
-    for _ in range(2000):
-        is_missing = torch.tensor(rng.random(100) < rate)
-        place = (~is_missing).cumsum(0) - (~is_missing).long()
-        positions = torch.tensor(rng.random((101, 2)))[place]
-        step = (torch.arange(100) - 5).clamp_min(0)
-        alarms += bool(len(_beyond_chance(positions, is_missing, step)))
-    assert alarms <= limit * 2000
+def failures_of(X, fails):
+    attempts = Attempts(X, fails, fails.new_zeros(len(X), 1), torch.arange(len(X)))
+    return Failures(Box(UNIT_1D.repeat(1, X.shape[-1])), attempts, X[~fails])
+
+
+@pytest.mark.parametrize(
+    "fails",
+    [
+        lambda X: X[:, 1] > 0.6,
+        lambda X: X @ double([0.6, 0, -0.8]) > 0,
+        lambda X: (X - 0.5).norm(dim=-1) < 0.42,
+    ],
+)
+def test_most_of_a_failing_region_is_left_out_and_little_else(fails):
+    X, designs = points(150, 3), points(4000, 3, seed=1)
+    failures = failures_of(X, fails(X))
+    hidden = failures.hides(designs, designs)
+    assert hidden[fails(designs)].double().mean() > 0.5
+    assert hidden[~fails(designs)].double().mean() < 0.02
+    # A cell is left out only if nearly all of it would be.
+    low, high = (designs - 0.08).clamp_min(0), (designs + 0.08).clamp_max(1)
+    inside = low.lerp(high, points(4000, 3, seed=2))[failures.hides(low, high)]
+    assert len(inside) > 50 and failures.hides(inside, inside).double().mean() > 0.97
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.3, 0.6])
+def test_accidents_are_seldom_taken_for_a_region(rate):
+    rng = np.random.default_rng(0)
+    fails = torch.tensor(rng.random((30, 40)) < rate)
+    assert sum(failures_of(points(40, 2, i), own).persistent for i, own in enumerate(fails)) <= 4
+
+
+def test_a_run_in_four_inputs_moves_on_from_a_failing_region():
+    def f(X):
+        return truth(X).masked_fill(X[:, :1] > 0.8, math.nan)
+
+    bounds = UNIT_1D.repeat(1, 4)
+    result = find_pareto_set(f, bounds, epsilon=0.1, noise_std=0, max_evals=150, seed=0)
+    assert result.converged and result.X[:, 0].max() <= 0.8
+    pareto_set = (0.45 + 0.5 * grid(1)).repeat(1, 4)
+    pareto_set[:, 0].clamp_(max=0.8)
+    assert_promise(truth(result.X), truth(pareto_set), 0.1)
 
 
 @pytest.mark.parametrize("device", DEVICES)
