@@ -16,7 +16,7 @@ lint: .venv/.installed
 	$(BIN)/lint-imports
 
 docs: .venv/.installed
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 notebooks: .venv/.installed
 	$(BIN)/jupytext --to ipynb tutorials/*.py

@@ -3,7 +3,6 @@ site_description: Multi-objective Bayesian optimisation that knows when to stop
 use_directory_urls: false
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections, toc.integrate]
 
@@ -13,6 +12,8 @@ nav:
   - Recipes:
       - recipes/botorch-loop.md
       - recipes/cheaper-information.md
+      - recipes/report.md
+      - recipes/optuna.md
       - recipes/ax.md
       - recipes/lab-sheet.md
       - recipes/cluster.md

@@ -17,7 +17,9 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
+from botorch_epal.engine.methods.paths.sampling import PathSample
 from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.surrogates.surrogate import Members
 
 
 def exact_errors(model: Model, result: ParetoResult, dense: Tensor, count: int) -> Tensor:
@@ -75,6 +77,17 @@ def effort_ratio(run: AdaptiveEpsilonPAL, effort: float) -> float:
     return more.gap / certificate.full_certificate.gap
 
 
+def true_rate(name: str, n: int, seed: int) -> float:
+    """In percent, how often the paths of 192 fresh members break a full certificate."""
+    certificate = certificate_of(told(name, n, seed))
+    full, problem = certificate.full_certificate, certificate.problem
+    more = replace(problem.surrogate, members=Members(problem.surrogate.members._make, 208))
+    sampler = replace(certificate.sampler, problem=replace(problem, surrogate=more))
+    draw = sampler.full(certificate.outcome().boxes.X)._draw
+    fresh = PathSample(draw, [range(i, i + 16) for i in range(16, 208, 16)], rank=1)
+    return 100 * float((fresh.challenges.error > full.gap).double().mean())
+
+
 def band_over_paths(name: str, seed: int) -> list[float]:
     """Both certificates, in ε, from the band's own model of the same 100 results."""
     problem, data = instantiate(name, seed), told(name, 100, seed).state_dict()["data"]
@@ -116,6 +129,10 @@ STUDIES = {
     "effort": lambda: {
         name: [round(effort_ratio(told(name, 100, seed), 10), 3) for seed in range(2)]
         for name in ("DTLZ2/6", "DTLZ2/10")
+    },
+    "members": lambda: {
+        name: [round(true_rate(name, n, seed), 1) for n in (20, 40) for seed in (100, 101)]
+        for name in ("BraninCurrin", "GMM", "ZDT3/2")
     },
     "band": lambda: {
         name: [band_over_paths(name, seed) for seed in range(2)]

@@ -16,10 +16,16 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-SAVE_A_RUN = """
-import botorch_epal
+WITHOUT_EXTRAS = """
+import sys
+sys.modules |= dict.fromkeys("ax matplotlib moocore openpyxl optuna plotly psutil pymoo".split())
+"""
+COMMANDS = """
+import botorch_epal.cli
 print(botorch_epal.__file__)
 find_pareto_set(train, space, max_evals=2, checkpoint="run.npz")
+botorch_epal.cli.main(["init"])
+botorch_epal.cli.main(["next", "campaign.toml", "-q", "8"])
 """
 
 
@@ -27,7 +33,7 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES[1:])], ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "__main__"})
@@ -63,7 +69,7 @@ def test_the_tutorials_loop_converges(model, q, budget):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_first_example_runs_from_an_installed_copy(source, tmp_path):
+def test_the_readme_runs_from_an_installed_copy_with_no_extras(source, tmp_path):
     def run(*command, **options):
         return subprocess.check_output(command, text=True, **options)
 
@@ -88,10 +94,10 @@ def test_the_first_example_runs_from_an_installed_copy(source, tmp_path):
     run(sys.executable, "-m", "pip", "install", *offline, "--target", target, requirement)
     # -S skips the .pth file that points at the checkout.
     path = os.pathsep.join([str(target), *site.getsitepackages()])
-    script = python_blocks(PAGES[0])[0] + SAVE_A_RUN
+    script = "\n".join([WITHOUT_EXTRAS, *python_blocks(PAGES[0]), COMMANDS])
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": path}}
     output = run(sys.executable, "-S", "-c", script, **options)
     command = target / "bin" / "botorch-epal"
-    assert "2 evaluations" in run(sys.executable, "-S", command, "status", "run.npz", **options)
-    assert "converged" in output and str(target) in output
+    assert "run.html" in run(sys.executable, "-S", command, "report", "run.npz", **options)
+    assert "converged" in output and "8 pending" in output and str(target) in output
     assert (target / "botorch_epal" / "py.typed").exists()

@@ -22,6 +22,7 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
+from botorch_epal.engine.verdict.guards import NoSurprise
 
 
 def has_caveat(result, words):
@@ -115,6 +116,19 @@ def test_a_lab_that_starts_a_new_optimiser_each_day_stops(method):
         lab.tell(X, two_bowls(X))
         X = torch.cat([X, lab.ask(4)])
     assert lab.done and len(X) < 60
+
+
+@pytest.mark.parametrize("n", [20, 24, 27, 30])
+def test_a_surprise_counts_although_a_refit_has_absorbed_it(n):
+    """Each n is a rung of the ladder, so the planted result is among those fitted."""
+    X = points(n, 2)
+    Y = noisy(two_bowls, 0.01)(X)
+    verdicts = []
+    for shift in (0.0, 0.4):
+        run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=1e-3, seed=0)
+        run.tell(X, Y + shift * (torch.arange(n) == n - 1).unsqueeze(-1))
+        verdicts += [x.passes for x in run._run.analysis.guards if isinstance(x, NoSurprise)]
+    assert verdicts == [True, False]
 
 
 def hidden_peak(X):

@@ -93,7 +93,6 @@ class Trust:
     scaled_results: int = 20
     # An error counts there for at most so many deviations. A larger one is the surprise guard's.
     largest_error: float = 5.0
-    scale_slack: float = 0.0
     # Those forecasts are sought among so many earlier fits.
     judged_fits: int = 8
     # The chance that each test of the model rejects a correct one.

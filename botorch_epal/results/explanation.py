@@ -20,7 +20,7 @@ from botorch_epal.engine.methods.problem import Problem
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.spaces.conditions import is_active
 from botorch_epal.engine.spaces.pool import Pool
-from botorch_epal.engine.utils.tensors import arange, exact_arithmetic
+from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, like
 from botorch_epal.exceptions import InputError
 from botorch_epal.results.context import Context
 from botorch_epal.results.views import InputAxis, array
@@ -52,7 +52,7 @@ class Check:
     predicted: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    deviations: np.ndarray
+    deviations: np.ndarray  # under the fit, before any widening
     is_log: bool  # whether the model takes its logarithm
 
     @property
@@ -152,7 +152,8 @@ class Explanation:
         z, spare = stats.norm.isf(self.problem.delta / 2), (0, surrogate.num_outputs - k)
         mean, std, Y = (torch.nn.functional.pad(x, spare) for x in (mean, std, self.data.Y))
         columns = [Y, *(surrogate.observed(mean + x * std) for x in (0, -z, z))]
-        table = array(torch.stack([*columns, (surrogate.latent(Y) - mean) / std]))
+        deviations = (surrogate.latent(Y) - mean) / std * like(surrogate.widenings(), std)
+        table = array(torch.stack([*columns, deviations]))
         signs = [0] * k if surrogate.log_sign is None else surrogate.log_sign.tolist()
         trials, labels = (
             np.array(self.context.numbers, dtype=int),

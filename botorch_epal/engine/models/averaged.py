@@ -74,6 +74,7 @@ class AveragedFit:
             "caveat": estimate_caveat("default model"),
             "num_fitted": int(self.num_fitted),
             "track_record": self.track_record,
+            "is_widened": self.track_record is not None,
         }
 
 

@@ -57,6 +57,7 @@ class ConditionedProcess(Generic[KernelType]):
     num_fitted: int | None = None  # the observations that the prior was fitted to, if not all
     campaign: Tensor | None = None  # N: 0 for this one, and from 1 on for earlier ones
     track_record: TrackRecord | None = None  # of the results that the prior was fitted to
+    is_widened: bool = False  # whether the prior and the noise are widened by that record
 
     has_paths = is_gaussian = is_checked = has_prefix_posterior = is_fitted = True
 

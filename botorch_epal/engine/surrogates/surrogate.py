@@ -178,10 +178,21 @@ class Surrogate:
         return Smoothness.cat([p.smoothness(X, axes, scale) for p in self.processes])
 
     def residuals(self) -> list[Tensor]:
-        return [z for p in self.processes for z in p.residuals()]
+        """Before any widening, since an outlier causes that and would hide behind it."""
+        found = [z for p in self.processes for z in p.residuals()]
+        return [z * factor for z, factor in zip(found, self.widenings(), strict=False)]
 
     def left_out_stds(self) -> list[Tensor]:
-        return [std for p in self.processes for std in p.left_out_stds()]
+        found = [std for p in self.processes for std in p.left_out_stds()]
+        return [std / factor for std, factor in zip(found, self.widenings(), strict=False)]
+
+    def widenings(self) -> list[float]:
+        """For each output, the factor by which its track record has widened its deviations."""
+        factors = []
+        for p in self.processes:
+            record = getattr(p, "is_widened", False) and getattr(p, "track_record", None)
+            factors += record.widening.tolist() if record else [1.0] * p.num_outputs
+        return factors
 
     def input_rates(self, scale: Tensor) -> Tensor:
         """`kernels x d`."""

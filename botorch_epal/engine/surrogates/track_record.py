@@ -46,4 +46,4 @@ class TrackRecord(Table):
 
 def _widening(errors: Tensor) -> Tensor:
     squares = errors.square().clamp_max(TRUST.largest_error**2).nan_to_num(1.0)
-    return (squares.mean(-1) - TRUST.scale_slack).clamp_min(1).sqrt()
+    return squares.mean(-1).clamp_min(1).sqrt()
