@@ -21,11 +21,12 @@ from botorch_epal.engine.policies.policy import Policy
 from botorch_epal.engine.registry import Method
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.risk import Risk
-from botorch_epal.engine.verdict.guards import MAX_WISHED, Evidence, Guard, nearness
+from botorch_epal.engine.verdict.guards import Evidence, Guard
 from botorch_epal.engine.verdict.stopping import decide
 
 # While a stop waits for a check, what a score loses at the far end of a fidelity's range.
 TO_TARGET = 100.0
+MAX_WISHED = 16
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,7 @@ class Analysis:
 
     @cached_property
     def guards(self) -> list[Guard]:
-        groups = self._evidence_by_group
-        return [
-            guard(evidence)
-            for guard in self.method.guards
-            for evidence in (groups if guard.is_by_group else [self._evidence])
-        ]
+        return [guard(own) for guard in self.method.guards for own in self._evidence_by_group]
 
     @cached_property
     def status(self) -> Status:
@@ -164,7 +160,7 @@ class Analysis:
             and self.certificate.gap <= EFFORT.closing_gap
             and self.status == Status.running
         ):
-            return partial(nearness, self.problem.space.scale, self.propose(MAX_WISHED, X_pending))
+            return partial(_nearness, self.problem.space.scale, self.propose(MAX_WISHED, X_pending))
         score, space = self.policy.score.given(X_pending), self.problem.space
         is_held = (X_first == X_first[0]).all(0)
         if not is_held.all() and (is_held & (space.high > space.low)).any():
@@ -213,3 +209,10 @@ class Analysis:
         Y = self.problem.criteria.outputs(usable.X, usable.Y)
         noise = pad(usable.Yvar.nanmean(0).nan_to_num(0.0), (0, Y.shape[-1] - usable.Y.shape[-1]))
         return Evidence(self.certificate, usable.X, Y, noise, self.num_initial)
+
+
+def _nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:
+    """`b x q x d` to `b`: highest where the designs are the targets in turn, and else far apart."""
+    squared = ((X[:, : len(targets)] - targets[: X.shape[1]]) / scale).square().sum((1, 2))
+    apart = ((X.unsqueeze(1) - X.unsqueeze(2)) / scale).square().sum(-1) + 1e-4
+    return apart.log()[:, len(targets) :].sum((1, 2)) / X.shape[1] - 100 * squared

@@ -126,14 +126,8 @@ class Trust:
     audit_deviations: float = 4.0
     # That model's lengthscale, in typical distances from a design to the nearest measured one.
     audit_reach: float = 2.0
-    # A design lies in a hole if no measured one is within this many fitted lengthscales of it.
-    hole_width: float = 1.0
-    # A hole is measured if the function could beat the front there by this many deviations.
-    hole_deviations: float = 6.0
     # Where the audit began, the certificate must have been within this multiple of ε.
     audit_slack: float = 1.5
-    # In units of ε, how far a returned choice may be ahead of the measured ones at a stop.
-    unmeasured_lead: float = 0.5
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,7 @@ from botorch_epal.engine.verdict.guards import (
     Audited,
     Averaged,
     EnoughResults,
-    FrontMeasured,
     Guard,
-    NoOpenHole,
     NoSurprise,
     OutputsVary,
 )
@@ -45,7 +43,7 @@ METHODS = {
     "paths": Method(
         AveragedFit,
         PathCertificate,
-        (*CHECKS, FrontMeasured, NoOpenHole, Audited, Averaged),
+        (*CHECKS, Audited, Averaged),
         min_delta=TRUST.least_delta,
         follows_seed=False,
     ),

@@ -64,9 +64,6 @@ class ColumnProcess(FiniteDifferences):
     def forecast_errors(self, count: int) -> Tensor:
         return self.noise[:0]
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        return torch.zeros_like(scale)[None]
-
     def fingerprint(self) -> Tensor:
         return self.noise
 

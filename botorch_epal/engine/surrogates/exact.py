@@ -100,9 +100,6 @@ class ExactProcess(ConditionedProcess[Kernel]):
         ]
         return torch.cat([*parts, prior.mean, prior.variance[:, self.selected]], dim=-1).flatten()
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        return scale * self.kernel.inverse_lengthscale
-
     def cell_cost(self, num_axes: int) -> int:
         terms = num_terms(expansion_order(self.kernel.profile, num_axes), num_axes)
         return self.num_outputs * terms * (len(self.X) + 50) ** 2

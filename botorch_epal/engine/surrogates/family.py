@@ -192,8 +192,5 @@ class FamilyProcess(ConditionedProcess[FamilyKernel], FiniteDifferences):
         parts += [self.prior.task_covariance.flatten(-2), self.prior.mean]
         return torch.cat(parts, dim=-1).flatten()
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        return self.kernel.rate.sqrt()
-
     def cell_cost(self, num_axes: int) -> int:
         return (2 * num_axes + 1) * self.num_outputs * 10 * (len(self.X) + 100) ** 2

@@ -128,9 +128,6 @@ class GenericProcess(FiniteDifferences):
                 stds[j] = errors.stds[j] * y.std() / targets.std()
         return stds
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        return torch.zeros_like(scale)[None]
-
     def fingerprint(self) -> Tensor:
         return torch.cat([self.noise[:0], *(p.flatten() for p in self._model.parameters())])
 

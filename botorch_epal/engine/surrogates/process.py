@@ -90,9 +90,6 @@ class Process(Protocol):
     def left_out_stds(self) -> list[Tensor]:
         """The deviations that those residuals were divided by, where they are in its own units."""
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        """For each kernel, the lengthscales that each input's range `scale` spans; 0 if unknown."""
-
     def forecast_errors(self, count: int) -> Tensor:
         """Standardised errors of each output's last results, each given those before it."""
 

@@ -139,9 +139,6 @@ class RiskProcess(FiniteDifferences):
     def forecast_errors(self, count: int) -> Tensor:
         return self.nominal.forecast_errors(count)
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        return self.nominal.input_rates(scale)
-
     def fingerprint(self) -> Tensor:
         return self.nominal.fingerprint()
 

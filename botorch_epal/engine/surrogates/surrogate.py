@@ -194,10 +194,6 @@ class Surrogate:
             factors += record.widening.tolist() if record else [1.0] * p.num_outputs
         return factors
 
-    def input_rates(self, scale: Tensor) -> Tensor:
-        """`kernels x d`."""
-        return torch.cat([p.input_rates(scale) for p in self.processes])
-
     def forecast_errors(self, count: int) -> Tensor:
         return torch.cat([p.forecast_errors(count) for p in self.processes])
 

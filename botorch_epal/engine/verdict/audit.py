@@ -11,13 +11,11 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
-from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.problem import Goal, Problem
 from botorch_epal.engine.surrogates.exact import ExactProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
@@ -197,34 +195,6 @@ def _settled(score: Tensor, variance: Tensor, covariance: Tensor) -> Tensor:
     """For each possible probe, the shares of the variances that it explains, by squared score."""
     explained = covariance.square() @ (score.clamp_min(0).square() / variance)
     return explained / (variance[: len(covariance)] + JITTER)
-
-
-def open_holes(problem: Problem, goal: Goal, X_returned: Tensor, X: Tensor, q: int) -> Tensor:
-    """Up to `q` designs that lie in holes between the designs `X`, and could beat the front there.
-
-    A hole is wide by the fitted lengthscales. In one the model has only its prior, which is wrong
-    if the function varies more there than elsewhere, so it is doubted by more deviations.
-    """
-    space, rng, chosen = problem.space, np.random.default_rng(0), X[:0]
-    if not len(space.axes) or not len(X_returned):
-        return chosen
-    # Fronts often lie on faces, which quasi-random designs never reach.
-    candidates = Points.at(problem, space.random(TRUST.audit_targets, rng))
-    front = pareto_front(Points.at(problem, X_returned).box(problem, goal, 0.0)[0][:, : goal.m])
-    upper = candidates.box(problem, goal, TRUST.hole_deviations)[1]
-    gap = candidates.gaps(problem.with_margin(), goal, upper, front)[0]
-    rates = (problem.surrogate.input_rates(space.scale) * ~space.is_categorical).unsqueeze(1)
-    places, measured = (space.embed(x)[:, : space.d] * rates for x in (candidates.X, X))
-    # For each group of outputs, the lengthscales to the nearest measured design.
-    room = distances(places, measured).amin(-1)
-    for _ in range(q):
-        gap = gap.masked_fill(room.amax(0) < TRUST.hole_width, 0.0)
-        if gap.max() <= 1:
-            break
-        best = first_argmax(gap)
-        chosen = torch.cat([chosen, candidates.X[best, None]])
-        room = room.minimum(distances(places, places[:, best, None])[..., 0])
-    return chosen
 
 
 def farthest(problem: Problem, X: Tensor, q: int, X_pending: Tensor) -> Tensor:

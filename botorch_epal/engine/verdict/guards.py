@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from scipy import stats
@@ -16,15 +16,11 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.certificate import Certificate
-from botorch_epal.engine.methods.dominance import gaps, pareto_front
-from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.surrogates import checks
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.caveat import Caveat, Kind
-from botorch_epal.engine.utils.tensors import first_argmax, like
-from botorch_epal.engine.verdict.audit import Audit, farthest, open_holes
-
-MAX_WISHED = 16
+from botorch_epal.engine.utils.tensors import like
+from botorch_epal.engine.verdict.audit import Audit, farthest
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,6 @@ class Guard:
     """One that always passes. Each of the others overrides what it needs to."""
 
     waits_for = ""  # what a run is doing while this guard holds up its stop
-    is_by_group = True  # whether outputs that are measured apart are checked apart
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self.certificate = evidence, evidence.certificate
@@ -171,54 +166,6 @@ class Audited(Guard):
         return Audit(self.problem, self.goal, X, Y, self.certificate.known_designs)
 
 
-class NoOpenHole(Guard):
-    """No wide hole between the measured designs may be left where the front could be beaten."""
-
-    waits_for = "auditing: measuring in the holes between earlier designs"
-
-    @cached_property
-    def passes(self) -> bool:
-        return not len(self.designs(1, self.evidence.X[:0]))
-
-    def designs(self, q: int, X_pending: Tensor) -> Tensor:
-        if not self.certificate.is_near_stop or not len(self.evidence.X):
-            return X_pending[:0]
-        tried = torch.cat([self.evidence.X, self.problem.region.failures.X, X_pending])
-        return open_holes(self.problem, self.goal, self.certificate.X_returned, tried, q)
-
-    def score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor] | None:
-        holes = self.designs(MAX_WISHED, X_pending)
-        return partial(nearness, self.problem.space.scale, holes) if len(holes) else None
-
-
-class FrontMeasured(Guard):
-    """A table's best estimates are its likeliest to be wrong, so a stop measures them first."""
-
-    waits_for = "measuring the choices that it would return"
-    is_by_group = False
-
-    @cached_property
-    def passes(self) -> bool:
-        return not len(self.designs(1, self.evidence.X[:0]))
-
-    def designs(self, q: int, X_pending: Tensor) -> Tensor:
-        """In turn, the returned design whose estimate lies furthest beyond the measured ones."""
-        problem, goal = self.problem, self.goal
-        X, chosen = self.certificate.X_returned, X_pending[:0]
-        if problem.space.indices(X) is None or not len(X) or not self.certificate.is_near_stop:
-            return chosen
-        designs = torch.cat([X, problem.X_measured, X_pending])
-        values = Points.at(problem, designs).box(problem, goal, 0.0)[0]
-        own, known = values[: len(X), : goal.m], values[len(X) :]
-        lead = gaps(own, pareto_front(known[goal.is_feasible(known), : goal.m]))[0]
-        lead = lead.masked_fill(~problem.may_evaluate(X, X_pending), 0.0)
-        while len(chosen) < q and lead.max() > TRUST.unmeasured_lead:
-            best = first_argmax(lead.clamp_max(1e30))
-            chosen = torch.cat([chosen, X[best, None]])
-            lead = lead.minimum((own - own[best]).amax(-1))
-        return chosen
-
-
 class NoSurprise(Guard):
     """The latest results must agree with what the model predicted for them."""
 
@@ -279,13 +226,6 @@ class Averaged(Guard):
             "the default model averages over them up to 2,000 results."
         )
         return [Caveat(Kind.single_fit, text)]
-
-
-def nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:
-    """`b x q x d` to `b`: highest where the designs are the targets in turn, and else far apart."""
-    squared = ((X[:, : len(targets)] - targets[: X.shape[1]]) / scale).square().sum((1, 2))
-    apart = ((X.unsqueeze(1) - X.unsqueeze(2)) / scale).square().sum(-1) + 1e-4
-    return apart.log()[:, len(targets) :].sum((1, 2)) / X.shape[1] - 100 * squared
 
 
 def _failed_check(predictions: str, z: Tensor) -> Caveat:
