@@ -188,7 +188,7 @@ class Surrogate:
 
     def widenings(self) -> list[float]:
         """For each output, the factor by which its track record has widened its deviations."""
-        factors = []
+        factors: list[float] = []
         for p in self.processes:
             record = getattr(p, "is_widened", False) and getattr(p, "track_record", None)
             factors += record.widening.tolist() if record else [1.0] * p.num_outputs

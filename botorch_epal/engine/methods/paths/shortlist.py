@@ -55,12 +55,14 @@ class PathShortlist:
         n = [*lengths, len(rows)][bisect.bisect_left(lengths, True, key=seems_enough)]
         # Designs that are better known are worth a slightly longer list.
         lengths, preference = list(range(n, min(math.ceil(GROWTH * n) + 2, len(rows)))), PREFERENCE
-        plain = penalty[best_rows(cost, n, PREFERENCE * penalty)].sum()
-        for strong in STRONG_PREFERENCES if lengths else ():
-            is_better = penalty[best_rows(cost, lengths[-1], strong * penalty)].sum() < plain
-            if is_better and seems_enough(lengths[-1], strong):
-                suffices = partial(seems_enough, preference=strong)
-                n, preference = n + bisect.bisect_left(lengths[:-1], True, key=suffices), strong
+        plain = penalty[best_rows(cost, n, PREFERENCE * penalty)].mean()
+        for strong in STRONG_PREFERENCES if lengths and plain > 0 else ():
+            if not seems_enough(lengths[-1], strong):
+                continue
+            suffices = partial(seems_enough, preference=strong)
+            length = n + bisect.bisect_left(lengths[:-1], True, key=suffices)
+            if penalty[best_rows(cost, length, strong * penalty)].mean() < plain:
+                n, preference = length, strong
                 break
         for i in range(TRIES):
             if n >= len(rows):
