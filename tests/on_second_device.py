@@ -83,7 +83,18 @@ def a_named_run():
     run.update(epsilon=0.2)
     run = AdaptiveEpsilonPAL.load(run.state_dict(), **curves)
     assert len(run.predict(run.ask(fixed={"kind": "v"}))) == 1 and "Goal" in repr(run.result())
-    check(run.result())
+    check(result := run.result())
+    assert len(result.importance()) == 3 and len(result.cross_validation()) == 8
+
+
+def a_failing_region():
+    def f(X):
+        return two_bowls(X).masked_fill(X > 0.6, torch.nan)
+
+    run = AdaptiveEpsilonPAL(UNIT_1D.to(DEVICE), noise_std=0, **QUICK)
+    run.tell(X := points(16, 1).to(DEVICE), f(X))
+    check(result := run.result())
+    assert result.cells.failed.any()
 
 
 def botorch_loops():
@@ -117,6 +128,7 @@ if __name__ == "__main__":
         runs_of_every_method,
         whole_runs_keep_their_tensors_there,
         a_named_run,
+        a_failing_region,
         botorch_loops,
         prices_and_sources,
     ):

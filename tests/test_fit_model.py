@@ -118,7 +118,7 @@ def test_a_failed_fit_keeps_the_last_one(monkeypatch):
     monkeypatch.setattr(averaged, "find_modes", fail)
     with pytest.warns(FitWarning, match="last hyperparameters"):
         after = fit_model(X, two_bowls(X), UNIT_2D)
-    assert after._fitted is before._fitted and len(after.train_X) == 21
+    assert after._fitted.particles is before._fitted.particles and len(after.train_X) == 21
     with pytest.raises(InputError, match="Fitting the model failed"):
         fit_model(X, 2 * two_bowls(X), UNIT_2D)
 

@@ -117,18 +117,18 @@ def test_monte_carlo_error_and_every_look_fit_in_delta(delta):
     assert ranks.min() > 5 and risk + stats.binom.cdf(ranks - 1, count, risk).sum() <= delta
 
 
-@pytest.mark.parametrize("spread", [0.0, 1.5])
+@pytest.mark.parametrize("spread", [0.0, 3.0])
 def test_members_that_disagree_lower_the_rank(spread):
     """An error is its member's offset plus a normal, so the true rate of breaks is known."""
     rng, rank, rates = np.random.default_rng(0), budget.certifying_rank(1008, 0.05, 40), []
     for _ in range(600):
         errors = torch.tensor(spread * rng.normal(size=(16, 1)) + rng.normal(size=(16, 63)))
-        worst = errors.flatten().topk(rank).values
-        own = min(rank, budget.rank_among_members(errors, 0.05))
+        worst, paths = errors.flatten().topk(rank)
+        own = budget.rank_among_members(paths[:, None] // 63 == torch.arange(16), 1008, 0.05)
         rates.append(stats.norm.sf(worst[[own - 1, -1]], scale=math.hypot(1, spread)))
-    allowing, ignoring = (np.array(rates) > 0.045).mean(0)
-    assert allowing < 0.1 and (ignoring > 0.15) == (spread > 0)
-    assert spread or np.mean(rates, axis=0)[0] > 0.98 * np.mean(rates, axis=0)[1]
+    allowing, ignoring = np.mean(rates, axis=0)
+    assert 0.015 < allowing < 0.04
+    assert allowing / ignoring < 0.9 if spread else allowing / ignoring > 0.98
 
 
 @pytest.mark.parametrize(("d", "n", "nu"), [(1, 6, 2.5), (1, 15, math.inf), (2, 40, math.inf)])

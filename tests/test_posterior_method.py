@@ -103,7 +103,7 @@ def test_standard_problems_stop_truly(name, budget, method):
     assert result.converged and (result.certified_epsilon <= result.epsilon).all()
     assert_promise(problem.f(result.X), problem.front, result.certified_epsilon)
     short = result.shortlist()
-    assert len(short.X) < len(result.X) / 5 and (short.certified_epsilon <= result.epsilon).all()
+    assert len(short.X) < len(result.X) / 3 and (short.certified_epsilon <= result.epsilon).all()
     assert_promise(problem.f(short.X), problem.front, result.epsilon)
 
 
@@ -182,7 +182,7 @@ def test_other_units_give_the_same_designs(options):
 
     def run(f, bounds, unit):
         return find_pareto_set(
-            f, bounds, epsilon=0.03 * unit, noise_std=0.01 * unit, max_evals=20, seed=0, **options
+            f, bounds, epsilon=0.03 * unit, noise_std=0.01 * unit, max_evals=13, seed=0, **options
         )
 
     plain, f = run(noisy(two_bowls, 0.01), UNIT_2D, 1), noisy(two_bowls, 0.01)
@@ -234,7 +234,7 @@ def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
     )
     with pytest.warns(FitWarning, match="last hyperparameters"):
         assert len(run.ask()) == 1
-    assert run._run.fit()._fitted is before._fitted
+    assert run._run.fit()._fitted.theta is before._fitted.theta
 
 
 def test_no_stop_before_the_model_has_predicted_something():

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
+import torch
 from scipy import stats
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
-from botorch_epal.engine.utils.tensors import arange
 
 
 def num_paths(delta: float) -> int:
@@ -34,17 +34,18 @@ def single_look_rank(count: int, delta: float) -> int:
     return math.floor(delta * (count + 1))
 
 
-def rank_among_members(errors: Tensor, delta: float) -> int:
-    """The largest k for which the k − 1 worst of `members x paths` errors are few enough.
+def rank_among_members(is_of_member: Tensor, count: int, delta: float) -> int:
+    """The largest k for which the k − 1 worst paths are few enough, given how they cluster.
 
-    Breaks that come from few members say less about the other members. So the paths count as
-    fewer, by the ratio of the variance between members to that of independent paths (Kish's design
-    effect). It is taken at the rate that is to be ruled out, as a score test takes its variance.
+    `is_of_member` is `k x M`, and marks the member of each of the worst paths in turn. Breaks that
+    come from few members say less about the other members. So the paths count as fewer, by the
+    ratio of the variance between members to that of independent paths (Kish's design effect).
     """
-    risk, count = (1 - TRUST.looks_share) * delta, errors.numel()
-    worst = errors.flatten().topk(math.ceil(risk * count)).indices
-    member = worst.unsqueeze(-1) // errors.shape[-1]
-    breaks = (member == arange(len(errors), worst)).sum(0).double()
-    effect = max(float(breaks.var() / breaks.mean()), 1.0)
-    margin = stats.t.isf(delta, len(errors) - 1) * math.sqrt(effect * count * risk * (1 - risk))
-    return max(math.floor(count * risk - margin - effect / 2) + 1, 1)
+    breaks = is_of_member.cumsum(0)[:-1].double()
+    effects = (breaks.var(-1) / breaks.mean(-1)).clamp_min(1)
+    found = torch.stack([breaks.sum(-1), torch.full_like(effects, count)]) / effects
+    risk = (1 - TRUST.looks_share) * delta
+    # The score test's upper limit on the rate, at the level δ (Wilson).
+    z, (effective, size) = stats.norm.isf(delta), found
+    holds = effective + 0.5 <= size * risk - z * (size * risk * (1 - risk)).sqrt()
+    return 1 + int(holds.long().cumprod(0).sum())

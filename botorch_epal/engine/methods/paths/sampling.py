@@ -21,6 +21,7 @@ from botorch_epal.engine.methods.paths.challenge import (
     challenge,
 )
 from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.utils.tensors import arange
 
 # Each use draws from a stream of random numbers of its own.
 QUICK_STREAM, FULL_STREAM = 2, 3
@@ -117,11 +118,14 @@ class PathSample:
         """The certified multiple of ε."""
         if self._rank < 1:
             return math.inf
-        error, rank = self.challenges.error, self._rank
-        if self._delta is not None:
-            by_member = error.view(self._members[-1].stop, -1)
-            rank = min(rank, budget.rank_among_members(by_member, self._delta))
-        return float(error.topk(rank).values[-1])
+        error, count, rank = self.challenges.error, self._members[-1].stop, self._rank
+        worst, paths = error.topk(rank)
+        if self._delta is not None and rank > 1:
+            member = paths.unsqueeze(-1) // (len(error) // count)
+            rank = budget.rank_among_members(
+                member == arange(count, paths), len(error), self._delta
+            )
+        return float(worst[rank - 1])
 
     def holds(self, limit: float) -> bool:
         """True only if `gap <= limit`."""
