@@ -1,6 +1,7 @@
 """The default model, the audit, and a verdict that depends on the ordered data alone."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -129,6 +130,23 @@ def test_a_surprise_counts_although_a_refit_has_absorbed_it(n):
         run.tell(X, Y + shift * (torch.arange(n) == n - 1).unsqueeze(-1))
         verdicts += [x.passes for x in run._run.analysis.guards if isinstance(x, NoSurprise)]
     assert verdicts == [True, False]
+
+
+def test_forecasts_that_were_too_sure_widen_the_posterior():
+    """The noise is told as 0.01, and the first output's is really ten times that of late."""
+    X = points(45, 1)
+    Y = noisy(two_bowls, 0.01)(X)
+    Y[30:, 0] += 0.1 * double(np.random.default_rng(1).normal(size=15))
+    run = AdaptiveEpsilonPAL(UNIT_1D, noise_std=0.01, seed=0)
+    run.tell(X, Y)
+    surrogate = run._run.analysis.problem.surrogate
+    rough, calm = surrogate.widenings()
+    assert rough > 2 and calm < 1.5
+    # Far from the data, a posterior is as wide as its prior.
+    model = run._run.fit()
+    plain = replace(model._fitted, track_record=None).processes(model._data)[0]
+    ratio = surrogate.predict(double([[1e6]]))[1] / plain.predict(double([[1e6]]))[1]
+    assert ratio[0].tolist() == pytest.approx([rough, calm], rel=0.05)
 
 
 def hidden_peak(X):

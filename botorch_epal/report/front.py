@@ -39,6 +39,9 @@ def front(contents: Contents) -> Spec | None:
     designs = _frame(contents, found)
     hovered = hover_texts(designs, ["A design that was found"] * len(Y))
     listed = hover_texts(standing.table, (f"Design {i}" for i in standing.table.index))
+    for row, text in enumerate(listed):  # its point lies under the shortlist's
+        for same in (contents.shown.X[row] == found.X).all(-1).nonzero()[:, 0].tolist():
+            hovered[same] = text
     groups = [
         _group("infeasible or incomplete", measured, told, GREY, "x-thin-open", 6, ~is_eligible),
         _group("measured", measured, told, GREY, "circle-open", 7, is_eligible),
