@@ -3,6 +3,7 @@
 from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.campaign.names.entries import Choice, Integer, Real
+from botorch_epal.campaign.storage import pickles, remains
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast
@@ -12,6 +13,8 @@ from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
 
 __version__ = "0.2.0"
+
+remains.answer_for_former_modules({"DefaultModel": pickles.refit})
 
 __all__ = [
     "AdaptiveEpsilonPAL",

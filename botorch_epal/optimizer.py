@@ -22,7 +22,7 @@ from botorch_epal.campaign.run.fitter import ModelFactory
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
 from botorch_epal.campaign.sheets import exchange
-from botorch_epal.campaign.storage import archive, checkpoint
+from botorch_epal.campaign.storage import archive, checkpoint, migrations, pickles
 from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
@@ -246,6 +246,11 @@ class AdaptiveEpsilonPAL:
         optimizer._run = Run(checkpoint.from_state_dict(saved, code, device))
         return optimizer
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        if "_state" in attributes:  # an early release's, whose attributes are all of the run
+            attributes = {"_run": pickles.run_in(attributes)}
+        vars(self).update(attributes, _run=pickles.run_in(attributes))
+
 
 class RescuedRun(AdaptiveEpsilonPAL):
     """The optimiser that travels with an error. It pickles even if the user's functions don't."""
@@ -259,4 +264,5 @@ class RescuedRun(AdaptiveEpsilonPAL):
 
 
 def _revived(saved: dict[str, Any], code: checkpoint.Code) -> RescuedRun:
+    saved = migrations.upgraded(saved, "The pickle")
     return RescuedRun(Run(checkpoint.from_state_dict(saved, code.or_stand_ins(saved), None)))

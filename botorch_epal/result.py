@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 import torch
@@ -19,6 +20,7 @@ from botorch_epal.engine.methods.shortlist import greedy_cover
 from botorch_epal.engine.utils.tensors import exact_arithmetic, median
 from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.exceptions import InputError
+from botorch_epal.results import pickles
 from botorch_epal.results.contents import Contents, Designs
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
@@ -229,6 +231,9 @@ class ParetoResult:
 
         write_report(contents_of(self), path)
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes if "cost" in attributes else pickles.upgraded(attributes))
+
     def __repr__(self) -> str:
         return self._standing().as_text()
 
@@ -402,7 +407,7 @@ class ParetoResult:
     def _is_vacuous(self) -> bool:
         """Whether the certificate is wider than all that was measured or estimated."""
         if self._outcome is None or (scale := self._context.scale) is None or not len(self.Y):
-            return True
+            return not len(self.Y) or bool(self.certified_epsilon.isinf().any())
         values = scale.in_units(torch.cat([self._context.measured_Y, self.Y.double()]))
         spread = values.nan_to_num(-math.inf).amax(0) - values.nan_to_num(math.inf).amin(0)
         return self._outcome.gap > max(float(spread.max()), 1.0)
@@ -418,7 +423,8 @@ def has_model(result: ParetoResult) -> bool:
 
 def explanation_of(result: ParetoResult) -> Explanation:
     if result._explanation is None:
-        raise InputError("There are too few results for a model, so there is nothing to explain.")
+        lacking = "There are too few results for a model, so there is nothing to explain."
+        raise InputError(pickles.CAVEAT if pickles.CAVEAT in result.caveats else lacking)
     return result._explanation
 
 

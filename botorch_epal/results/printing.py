@@ -79,10 +79,11 @@ class Standing:
             return lines
         n = len(self.table)
         designs = "the design below is" if n == 1 else f"the {n} designs below are"
-        likely = f"Going on would probably gain: {self._each(self.likely)}."
+        gain = f"Going on would probably gain: {self._each(self.likely)}."
+        likely = [gain] * (math.inf not in self.likely)
         if self.status == Status.converged:
             level = f"With probability {100 * (1 - self.delta):g}% under the model"
-            lines += [f"{level}, {designs} certified within {self._each(self.certified)}.", likely]
+            lines += [f"{level}, {designs} certified within {self._each(self.certified)}.", *likely]
             if any(
                 x > 1.001 * epsilon for x, epsilon in zip(self.certified, self.epsilon, strict=True)
             ):
@@ -90,7 +91,7 @@ class Standing:
             return lines
         if self.chance > 0 and n:
             chance = f"Chance that {designs} that close to the best: {as_percent(self.chance)}."
-            lines += [f"{chance} {self._so_far()}", *[likely] * (math.inf not in self.likely)]
+            lines += [f"{chance} {self._so_far()}", *likely]
         return [*lines, self._advice(), *filter(None, [self.model_advice.translate(IN_ASCII)])]
 
     def _headline(self) -> str:
