@@ -6,6 +6,9 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/python tutorials/quick_start.py
 
+# Otherwise glibc hands every large tensor's memory back to the system, and asks for it again.
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test: export MALLOC_TRIM_THRESHOLD_ = 268435456
 test: .venv/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 

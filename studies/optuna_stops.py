@@ -62,8 +62,8 @@ class Task:
         found = self.values(result.to_frame()[list(self.space)].to_numpy())
         return metrics.epsilon_indicator(found, self.front, result.epsilon)
 
-    def study(self, sampler: Any, n_trials: int) -> tuple[optuna.Study, float]:
-        """With the sampler's seconds for each trial, once a model leads."""
+    def study(self, sampler: Any, n_trials: int) -> tuple[optuna.Study, list[float]]:
+        """With the mean and the median of the sampler's seconds a trial, once a model leads."""
         spent, marks = [0.0], []
 
         def objective(trial: optuna.Trial) -> list[float]:
@@ -76,7 +76,8 @@ class Task:
         study.set_metric_names(list(self.epsilon))
         callbacks = [lambda *_: marks.append(time.thread_time() - spent[0])]
         study.optimize(objective, n_trials, callbacks=callbacks)
-        return study, float(np.diff(marks)[5:].mean())
+        seconds = np.diff(marks)[5:]
+        return study, [float(seconds.mean()), float(np.median(seconds))]
 
 
 TASKS = {
@@ -100,7 +101,7 @@ def compare(task: Task, seed: int) -> list[float]:
     peer = optuna.samplers.GPSampler(seed=seed, n_startup_trials=6, deterministic_objective=True)
     theirs = task.study(peer, len(study.trials))[1]
     figures = [(x.num_evals, task.error(x), x.converged) for x in (certify_study(study), run)]
-    return [*figures[0], *figures[1], ours, theirs]
+    return [*figures[0], *figures[1], *ours, *theirs]
 
 
 if __name__ == "__main__":
@@ -115,7 +116,6 @@ if __name__ == "__main__":
                 f"{name}, {way}: {stopped.sum():.0f} stops, {(stopped * error > 1).sum()} false;",
                 f"{statistics.geometric_mean(trials):.1f} trials; worst error {error.max():.2f} ε",
             )
-        ours, theirs = table[6:].mean(-1)
-        print(
-            f"{name}: {ours:.3f} s a trial against {theirs:.3f} s, {theirs / ours:.1f}×", flush=True
-        )
+        seconds = table[6:].mean(-1).reshape(2, 2).T
+        for kind, (ours, theirs) in zip(("mean", "median"), seconds, strict=True):
+            print(f"{name}, {kind}: {ours:.3f} s against {theirs:.3f} s, {theirs / ours:.1f}×")

@@ -10,7 +10,6 @@ import traceback
 import torch
 from linear_operator.operators import interpolated_linear_operator
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
@@ -37,12 +36,12 @@ class Backend(backend_registration._DummyBackendModule):
 
 backend_registration._setup_privateuseone_for_python_backend("second", backend_module=Backend())
 torch.autograd.set_multithreading_enabled(False)
-DEVICE = torch.device("second", 0)
+DEVICE, HOST = torch.device("second", 0), torch.device("cpu")
 
 
 def host_view(tensor):
     memory = getattr(tensor.untyped_storage(), "memory", None)
-    view = torch.empty(tensor.shape if memory is None else 0, dtype=tensor.dtype, device="cpu")
+    view = torch.empty(tensor.shape if memory is None else 0, dtype=tensor.dtype, device=HOST)
     if memory is not None:
         view.set_(memory, tensor.storage_offset(), tensor.shape, tensor.stride())
     return view
@@ -58,38 +57,46 @@ def device_view(source, target=None):
     return target
 
 
-def objection(op, name, args, kwargs):
+def mapped(function, value):
+    """An operation's values nest only in lists and tuples. Torch's pytrees are far slower."""
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)([mapped(function, x) for x in value])
+    return function(value)
+
+
+def objection(name, args, on_host):
     """Why CUDA would refuse this call, or None."""
     exempt = args[1] if name in INDEXING and not args[0].is_cpu else ()
-    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
-    if any(x.is_cpu and x.dim() and not any(x is index for index in exempt) for x in tensors):
+    if any(x.dim() and not any(x is index for index in exempt) for x in on_host):
         return "mixes devices"
     if name in PRODUCTS and not args[0].is_floating_point():
         return "multiplies integers"
-    is_strict = torch.are_deterministic_algorithms_enabled()
-    if is_strict and name in UNORDERED and len(args) > 1 and args[0].is_floating_point():
+    is_refused = name in UNORDERED and torch.are_deterministic_algorithms_enabled()
+    if is_refused and len(args) > 1 and args[0].is_floating_point():
         return "is not deterministic"
     return None
 
 
 def through_host(op, name):
+    is_mutable = op._schema.is_mutable
+
     def run(*args, **kwargs):
-        if reason := objection(op, name, args, kwargs):
-            refusals.append(f"{op} {reason}")
-            raise RuntimeError(refusals[-1])
-        originals = {}
+        originals, on_host = {}, []
 
         def down(x):
-            if isinstance(x, torch.Tensor) and not x.is_cpu:
-                view = host_view(x)
-                originals[id(view)] = x, view
-                return view
-            return torch.device("cpu") if isinstance(x, torch.device) else x
+            if not isinstance(x, torch.Tensor):
+                return HOST if isinstance(x, torch.device) else x
+            if x.is_cpu:
+                on_host.append(x)
+                return x
+            view = host_view(x)
+            originals[id(view)] = x, view
+            return view
 
         def up(x):
             if not isinstance(x, torch.Tensor):
                 return x
-            if op._schema.is_mutable and id(x) in originals:  # it may have been resized
+            if is_mutable and id(x) in originals:  # it may have been resized
                 original = originals[id(x)][0]
                 is_same = (original.shape, original.stride()) == (x.shape, x.stride())
                 return (
@@ -99,14 +106,18 @@ def through_host(op, name):
                 )
             return device_view(x)
 
-        args, kwargs = tree_map(down, (args, kwargs))
+        given, args = args, mapped(down, args)
+        kwargs = {key: mapped(down, value) for key, value in kwargs.items()}
+        if reason := objection(name, given, on_host):
+            refusals.append(f"{op} {reason}")
+            raise RuntimeError(refusals[-1])
         try:
             result = op(*args, **kwargs)
         except RuntimeError as error:
             if "Expected a value of type 'Tensor'" not in str(error):
                 raise
             result = op.overloadpacket(*args, **kwargs)  # a number arrived in place of a tensor
-        return tree_map(up, result)
+        return mapped(up, result)
 
     return run
 

@@ -7,7 +7,6 @@ import pytest
 import torch
 from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls, uneven_table
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.benchmarks.operations import count_operations
@@ -21,9 +20,14 @@ DEVICES = ["cpu", pytest.param("cuda", marks=NO_GPU)]
 
 
 class RefuseMeta(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and that wrapper is slow
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        for leaf in tree_leaves((args, kwargs)):
-            assert not getattr(leaf, "is_meta", False), f"a stray tensor reached {func}"
+        for value in (*args, *(kwargs or {}).values()):
+            for leaf in value if isinstance(value, (list, tuple)) else (value,):
+                assert not getattr(leaf, "is_meta", False), f"a stray tensor reached {func}"
         return func(*args, **(kwargs or {}))
 
 
@@ -37,6 +41,8 @@ def guard():
 def test_the_guard_catches_a_stray_tensor():
     with guard(), pytest.raises(AssertionError, match="stray"):
         UNIT_2D @ torch.ones(2, dtype=torch.float64)
+    with guard(), pytest.raises(AssertionError, match="stray"):
+        torch.cat([UNIT_2D, torch.ones(1, 2)])
 
 
 def three_outputs(X):
