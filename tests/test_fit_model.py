@@ -186,3 +186,13 @@ def test_the_printout_says_when_it_would_help():
     assert "fit_model would help" in repr(certify(poor, UNIT_2D, epsilon=0.01, method="paths"))
     assert "fit_model" not in repr(certify(good, UNIT_2D, epsilon=0.01, method="paths"))
     assert "method='paths', which" in repr(certify(good, UNIT_2D, epsilon=0.01, max_cells=500))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_surprise_between_two_rungs_brings_a_new_fit(seed):
+    """The rungs are at 41 and 46. The widening alone makes the deviations 50 times as large."""
+    Y = two_bowls(X := points(44, 2, seed))
+    Y[41:] += 0.1 * torch.tensor([[1], [-1], [1]])
+    models = (fit_model(X[:n], Y[:n], UNIT_2D, noise_std=0) for n in (41, 44))
+    before, after = (model.posterior(grid(2, 7)[:, None]).mixture_variance for model in models)
+    assert (after / before).sqrt().median() > 200
