@@ -196,3 +196,11 @@ def test_a_surprise_between_two_rungs_brings_a_new_fit(seed):
     models = (fit_model(X[:n], Y[:n], UNIT_2D, noise_std=0) for n in (41, 44))
     before, after = (model.posterior(grid(2, 7)[:, None]).mixture_variance for model in models)
     assert (after / before).sqrt().median() > 200
+
+
+def test_an_output_that_is_first_measured_just_before_a_rung():
+    """51 is a rung of the ladder, and not one of the finer ladder that a surprise uses."""
+    Y = two_bowls(X := points(51, 2))
+    Y[: 51 - TRUST.fewest_values, 1] = math.nan
+    mean = fit_model(X, Y, UNIT_2D, noise_std=0).posterior(X[-1:]).mixture_mean
+    torch.testing.assert_close(mean, Y[-1:], rtol=0, atol=0.01)

@@ -48,7 +48,7 @@ def fit_on_ladder(
     if not rungs or not (fitted := ladder.climb(rungs)).scaling.explains(data.Y):
         return conditioned(ladder.judged(ladder.fit(n), n))
     model = conditioned(ladder.judged(fitted, rungs[-1]))
-    finer = ladder.rungs(TRUST.surprised_rung_steps, 1)[-1]
+    finer = max(ladder.rungs(TRUST.surprised_rung_steps, 1), default=0)
     if finer > rungs[-1]:
         errors = model.surrogate.forecast_errors(min(n - rungs[-1], TRUST.checked_results))
         if checks.is_surprising(errors):
