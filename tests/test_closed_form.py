@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
@@ -87,3 +88,17 @@ def test_paths_are_drawn_only_near_a_stop_or_for_a_result(monkeypatch):
     run_steps(run, look_up(choices, rough(choices)), 12, q=2)
     assert not run.done and not draws
     assert len(run.result().history) > 8 and draws
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_vote_is_spent_on_a_cost_that_is_known(seed):
+    """The best choice of the next cheaper price is nearest to many, yet can never cover them."""
+    choices = pd.DataFrame(points(300, 3, seed).numpy(), columns=["a", "b", "cost"])
+    choices["cost"] = (4 * choices.cost).round()
+    goal = {"maximize": {"gain": True, "cost": False}, "epsilon": {"gain": 0.02, "cost": 0.7}}
+    run = AdaptiveEpsilonPAL(choices=choices, noise_std=0, seed=seed, **goal)
+    told = choices[:25]
+    run.tell(told.assign(gain=0.1 * told.cost + np.random.default_rng(seed).normal(0, 0.1, 25)))
+    run.ask(1)
+    votes = run._run.analysis.certificate.quick_certificate.votes
+    assert votes.weight[votes.challenges.objective == 1].sum() < 0.01

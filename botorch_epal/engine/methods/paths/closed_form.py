@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torch.special import ndtr, ndtri
 
 from botorch_epal.engine.constants import EFFORT
-from botorch_epal.engine.methods.dominance import gaps, pareto_mask
+from botorch_epal.engine.methods.dominance import excess, gaps, pareto_mask
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.partition import undominated_boxes
 from botorch_epal.engine.methods.paths.challenge import Challenges
@@ -63,8 +63,8 @@ class ClosedForm:
         rough = self._rough_chances(points, b := EFFORT.optimism + 1)
         drawn, inflation = sample_by_size(rough, min(EFFORT.judged_choices, len(points)), rng)
         self._points, self._inflation = points[drawn], inflation
-        upper = self._points.box(problem, goal, b)[1]
-        gap, witness = gaps(upper[:, :m], self._front)
+        lower, upper = self._points.box(problem, goal, b)
+        gap, witness = _witnesses(lower[:, :m], upper[:, :m], self._front)
         objective = (upper[:, :m] - self._front[witness]).argmax(-1)
         self.challenges = Challenges(
             gap.clamp_min(0), self._points.X, upper, returned.X[witness], objective
@@ -149,6 +149,16 @@ class ClosedForm:
         )  # the mean of a normal value, given that it is above z
         together = ndtr((correlation * beyond - z) / (1 - correlation.square()).sqrt())
         return 1 + ((together - chance).clamp_min(0) * (rows[:, None] != rows)) @ self._inflation
+
+
+def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:
+    """Each choice's optimistic gap, and the nearest returned design that may still cover it.
+
+    A nearer one may be beaten for sure, as in a known cost, and no result would change that.
+    """
+    lead, is_beaten = excess(upper, front), excess(lower, front) > LEVELS[AT_STOP]
+    is_beaten &= ~is_beaten.all(-1, keepdim=True)
+    return lead.amin(-1), lead.masked_fill(is_beaten, math.inf).argmin(-1)
 
 
 def _tail(z: Tensor, freedom: Tensor) -> Tensor:
