@@ -247,9 +247,9 @@ class AdaptiveEpsilonPAL:
         return optimizer
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        if "_state" in attributes:  # an early release's, whose attributes are all of the run
-            attributes = {"_run": pickles.run_in(attributes)}
-        vars(self).update(attributes, _run=pickles.run_in(attributes))
+        # In an early release's pickle, all the attributes are the run's.
+        own = {} if "_state" in attributes else attributes
+        vars(self).update(own, _run=pickles.run_in(attributes))
 
 
 class RescuedRun(AdaptiveEpsilonPAL):
