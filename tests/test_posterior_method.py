@@ -103,7 +103,7 @@ def test_standard_problems_stop_truly(name, budget, method):
     assert result.converged and (result.certified_epsilon <= result.epsilon).all()
     assert_promise(problem.f(result.X), problem.front, result.certified_epsilon)
     short = result.shortlist()
-    assert len(short.X) < len(result.X) / 3 and (short.certified_epsilon <= result.epsilon).all()
+    assert len(short.X) < len(result.X) / 5 and (short.certified_epsilon <= result.epsilon).all()
     assert_promise(problem.f(short.X), problem.front, result.epsilon)
 
 
