@@ -2,9 +2,11 @@
 
 import math
 import pickle
+import random
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import optuna
@@ -221,27 +223,57 @@ def test_an_enqueued_value_and_stated_bounds_are_kept():
             EpsilonPALSampler(**wrong)
 
 
-def test_two_processes_that_propose_at_once_get_different_designs(tmp_path, monkeypatch):
-    """Without the lock, and made to wait for each other, two threads are as two processes."""
-    studies = [new_study(storage=f"sqlite:///{tmp_path}/db", **QUICK) for _ in range(2)]
-    studies[0].optimize(bowls, n_trials=7)
-    barrier, propose, turn = threading.Barrier(2), EpsilonPALSampler._propose, threading.Lock()
-    waits = [barrier.wait] * 2
+def propose_at_once(study, count, seed, monkeypatch):
+    """Without the lock, threads are as processes. The seed orders their reads and proposals."""
+    rng, turns, arrived = random.Random(seed), {}, threading.Semaphore(0)
 
-    def in_step(*arguments):
-        with turn:
-            design = propose(*arguments)
-        if waits:
-            waits.pop()(timeout=100)
-        return design
+    def in_turn(function):
+        def waiting(*arguments):
+            turns[threading.get_ident()] = turn = threading.Event()
+            arrived.release()
+            assert turn.wait(100)
+            return function(*arguments)
 
-    monkeypatch.setattr(sampler, "_lock", threading.Semaphore(2))
-    monkeypatch.setattr(EpsilonPALSampler, "_propose", in_step)
-    threads = [threading.Thread(target=bowls, args=[study.ask()]) for study in studies]
-    for step in (threading.Thread.start, threading.Thread.join):
-        list(map(step, threads))
-    first, second = (trial.params for trial in studies[0].trials[-2:])
-    assert first.keys() == second.keys() == {"x", "y"} and first != second
+        return waiting
+
+    def work(trial):
+        try:
+            bowls(trial)
+        finally:
+            arrived.release()
+
+    trials = [new_study(storage=study._storage, **QUICK).ask() for _ in range(count)]
+    with monkeypatch.context() as patch, ThreadPoolExecutor(count) as pool:
+        patch.setattr(sampler, "_lock", threading.Semaphore(count))
+        patch.setattr(sampler, "_trials", in_turn(sampler._trials))
+        patch.setattr(EpsilonPALSampler, "_propose", in_turn(EpsilonPALSampler._propose))
+        futures = [pool.submit(work, trial) for trial in trials]
+        assert all(arrived.acquire(timeout=100) for _ in trials)
+        while turns:
+            turns.pop(rng.choice(list(turns))).set()
+            assert arrived.acquire(timeout=100)
+        for future in futures:
+            future.result()
+    return study.trials[-count:]
+
+
+@pytest.mark.parametrize(("done", "count", "orders"), [(2, 2, 40), (1, 4, 15), (7, 2, 3)])
+def test_processes_that_propose_at_once_get_different_designs(done, count, orders, monkeypatch):
+    (first := new_study(**QUICK)).optimize(bowls, n_trials=done)
+    for seed in range(orders):
+        (study := new_study(**QUICK)).add_trials(first.trials)
+        trials = propose_at_once(study, count, seed, monkeypatch)
+        assert len({tuple(trial.params.values()) for trial in study.trials}) == done + count
+        assert all(trial.params == trial.system_attrs[sampler.PROPOSAL] for trial in trials)
+
+
+def test_a_proposal_that_keeps_clashing_is_drawn_at_random(monkeypatch):
+    (study := new_study(**QUICK)).optimize(bowls, n_trials=2)
+    monkeypatch.setattr(sampler, "MAX_CLASHES", 1)
+    for seed in range(8):
+        for trial in propose_at_once(study, 2, seed, monkeypatch):
+            assert trial.system_attrs[sampler.PROPOSAL] in ({}, trial.params)
+    assert len({tuple(trial.params.values()) for trial in study.trials}) == 18
 
 
 WORKER = """

@@ -35,8 +35,8 @@ from botorch_epal.result import ParetoResult, context_of
 from botorch_epal.results.reporting import result_of
 
 SEED = "botorch_epal:seed"
-# The times that a proposal is made again because another process has just made the same.
-MAX_CLASHES = 3
+# After so many proposals that another process has just made too, a trial is drawn at random.
+MAX_CLASHES = 8
 
 _logger = optuna.logging.get_logger("optuna.botorch_epal")
 # Threads would only take turns at the same cores, and each needs to see the others' proposals.
@@ -85,18 +85,7 @@ class EpsilonPALSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         with _lock:
-            skipped, params = 0, {}
-            for _ in range(MAX_CLASHES):
-                problem = self._problem(
-                    study, [t for t in _trials(study) if t.number != trial.number]
-                )
-                if not (design := self._propose(problem, trial, skipped)):
-                    break
-                params = {name: problem.space.value(name, x) for name, x in design.items()}
-                study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, design)
-                if (rank := _rank_among_twins(study, trial, problem)) is None:
-                    break
-                skipped = rank
+            params = self._claim(study, trial)
         self._unseen[trial.number] = {k: x for k, x in params.items() if k not in search_space}
         return {
             name: params[name] if name in params else self._at_random(study, trial, name, x)
@@ -138,6 +127,23 @@ class EpsilonPALSampler(BaseSampler):
         _logger.info(f"The study is finished ({run.status}). certify_study(study) has its result.")
         with suppress(RuntimeError):  # under ask and tell there is no loop to stop
             study.stop()
+
+    def _claim(self, study: Study, trial: FrozenTrial) -> dict[str, Any]:
+        """The parameters of a proposal that no other process has just made too, or else none."""
+        trials, skipped = [t for t in _trials(study) if t.number != trial.number], 0
+        for _ in range(MAX_CLASHES):
+            problem = self._problem(study, trials)
+            if not (design := self._propose(problem, trial, skipped)):
+                break
+            study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, design)
+            # Each process writes its proposal before it looks, so one of two sees the other.
+            seen, trials = trials, _trials(study)
+            if not (twins := _new_twins(trial.number, seen, trials)):
+                return {name: problem.space.value(name, x) for name, x in design.items()}
+            skipped = sum(number < trial.number for number in twins)
+        if any(t.number == trial.number for t in trials):
+            study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, {})
+        return {}
 
     def _propose(self, problem: StudyProblem, trial: FrozenTrial, skipped: int) -> dict[str, Any]:
         """The active parameters of a design, after so many that other processes will take."""
@@ -250,15 +256,8 @@ def _unexplored(problem: StudyProblem, run: Run) -> dict[str, Any] | None:
     return None
 
 
-def _rank_among_twins(study: Study, trial: FrozenTrial, problem: StudyProblem) -> int | None:
-    """How many earlier trials were given the same design just now, or None if none was at all.
-
-    Each process writes its proposal before it looks, so at least one of two sees the other.
-    """
-    known = {t.number for t in problem.trials if PROPOSAL in t.system_attrs}
-    designs = {
-        t.number: t.system_attrs.get(PROPOSAL) for t in _trials(study) if t.number not in known
-    }
-    own = designs.pop(trial.number)
-    twins = [number for number, design in designs.items() if design == own]
-    return sum(number < trial.number for number in twins) if twins else None
+def _new_twins(number: int, seen: list[FrozenTrial], trials: list[FrozenTrial]) -> list[int]:
+    """The other trials that now have this one's proposal, and had another or none when `seen`."""
+    before, now = ({t.number: t.system_attrs.get(PROPOSAL) for t in x} for x in (seen, trials))
+    own = now.pop(number)
+    return [other for other, design in now.items() if design == own != before.get(other)]
