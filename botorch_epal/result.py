@@ -152,8 +152,9 @@ class ParetoResult:
     @cached_property
     def chance(self) -> float:
         """The probability, under the model, that these designs keep the promise at ε already."""
-        errors = self._errors  # no sample makes it certain
-        return 0.0 if errors is None else (float((errors <= 1).sum()) + 0.5) / (len(errors) + 1)
+        if (errors := self._errors) is None:  # an earlier release's pickle has no paths
+            return 0.0 if self._outcome is None else math.nan
+        return (float((errors <= 1).sum()) + 0.5) / (len(errors) + 1)  # no sample makes it certain
 
     @cached_property
     def likely_epsilon(self) -> Tensor:
@@ -299,6 +300,8 @@ class ParetoResult:
             keep, own = outcome.shortlister.shortlist(
                 outcome.boxes, outcome.gap, self._penalty(), n
             )
+        if keep.all() and self._errors_of is None:
+            return self
         gap = max(outcome.gap, own.gap)
         return replace(
             self,
@@ -310,6 +313,7 @@ class ParetoResult:
             feasible=self.feasible[keep],
             indices=None if self.indices is None else self.indices[keep],
             certified_epsilon=scale.epsilon(gap).to(self.epsilon),
+            delta=self._context.shortlist_delta or self.delta,
             _outcome=outcome
             if keep.all()
             else replace(outcome, boxes=outcome.boxes[keep], gap=gap, errors=own.errors),
@@ -387,7 +391,7 @@ class ParetoResult:
             is_vacuous=short._is_vacuous,
             likely=self.likely_epsilon.tolist(),
             chance=short.chance,
-            delta=self.delta,
+            delta=short.delta,
             tolerance=self.constraint_tolerance.tolist(),
             forecast=self.forecast,
             waiting_for=context.waiting_for,

@@ -3,6 +3,7 @@
 import copy
 import functools
 import lzma
+import math
 import pickle
 from pathlib import Path
 
@@ -21,6 +22,10 @@ CASES = [
     for name in ("box", "paper", "named")
     if (release, name) != ("7978e77", "named")
 ]
+
+
+def bowls(X):
+    return torch.cat([(X - 0.2).square(), -(X - 0.7).square()], dim=-1)
 
 
 @functools.cache
@@ -54,6 +59,21 @@ def test_a_result_keeps_its_figures_and_says_what_it_lacks(release, name):
         result.importance()
 
 
+@pytest.mark.parametrize(("release", "name"), CASES)
+def test_a_result_can_still_be_shortened(release, name):
+    result = opened(release)[f"{name} result"]
+    assert len(repr(result).splitlines()) < 30 and len(result.shortlist().X) <= 3
+    short, is_by_paths = result.shortlist(2), release != "7978e77" and name != "paper"
+    assert len(short.X) == len(short.to_frame()) == 2 and math.isnan(short.chance)
+    assert short.delta == result.delta * (2 if is_by_paths else 1)
+    assert (short.certified_epsilon >= result.certified_epsilon).all()
+    assert (short.certified_epsilon <= result.shortlist(1).certified_epsilon).all()
+    if name != "named":
+        lead = (bowls(grid(1))[:, None] - bowls(short.X)) * torch.tensor([-1, 1])
+        assert (lead <= short.certified_epsilon).all(-1).any(-1).all()
+        assert (short.certified_epsilon < 0.3).all()
+
+
 def test_a_results_trials_make_a_run_again():
     space, result = (opened("ab8ac65")[key] for key in ("space", "named result"))
     assert space["x"] == Real(0.01, 1, log=True) == opened("e521312")["space"]["x"]
@@ -65,7 +85,6 @@ def test_a_results_trials_make_a_run_again():
 def test_a_model_and_an_errors_run_open():
     model, error = (opened("ab8ac65")[key] for key in ("model", "error"))
     X = grid(1, 20)
-    truth = torch.cat([(X - 0.2).square(), -(X - 0.7).square()], dim=-1)
-    torch.testing.assert_close(model.posterior(X).mixture_mean, truth, rtol=0, atol=0.02)
+    torch.testing.assert_close(model.posterior(X).mixture_mean, bowls(X), rtol=0, atol=0.02)
     assert certify(model, UNIT_1D, epsilon=0.2).num_evals == 8
     assert error.optimizer.trials().state.tolist()[-1] == "pending"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,13 +12,16 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
+from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome
+from botorch_epal.engine.methods.shortlist import BoxShortlist
 from botorch_epal.engine.verdict.forecast import UNKNOWN
 from botorch_epal.results.context import Context
+from botorch_epal.results.scale import Scale
 from botorch_epal.results.views import InputAxis
 
 CAVEAT = (
     "This result was pickled by an earlier release, and opens without its model, so it can't be "
-    "shortened or explained. For that, tell its trials() to a run."
+    "explained, and a new shortlist rests on its saved bounds. Tell its trials() to a run for more."
 )
 
 
@@ -30,6 +34,11 @@ def upgraded(old: dict[str, Any]) -> dict[str, Any]:
     axes = InputAxis.all_of(parts["names"], bounds, parts.pop("log_dims"))
     chance = 0.0 if outcome is None else old.get("chance", vars(outcome).get("chance"))
     forecast = old.get("forecast", UNKNOWN)
+    context = Context(axes=axes, **parts)
+    if outcome is not None:
+        outcome, delta = _outcome(vars(outcome), old["delta"])
+        scale = Scale(context.signs, outcome.goal.unit[: outcome.goal.m])
+        context = replace(context, scale=scale, shortlist_delta=delta)
     gone = ("_chance_of", "_names", "_log_dims")
     return {name: value for name, value in old.items() if name not in gone} | {
         "feasible": old.get("feasible", old["evaluated"] & False)
@@ -42,9 +51,26 @@ def upgraded(old: dict[str, Any]) -> dict[str, Any]:
         "trust": pd.DataFrame(dtype=float),
         "caveats": (*old["caveats"], *[CAVEAT] * (outcome is not None)),
         "chance": math.nan if chance is None else chance,
-        "_context": Context(axes=axes, **parts),
-        "_outcome": None,
+        "_context": context,
+        "_outcome": outcome,
     }
+
+
+def _outcome(old: dict[str, Any], delta: float) -> tuple[Outcome, float]:
+    """One that certifies shortlists with no model, and the δ at which it does."""
+    rows, goal = old.get("rows") or old["boxes"], old["goal"]
+    boxes = Boxes(rows.X, rows.lower, rows.upper)
+    saved = vars(own) if (own := old.get("shortlister") or old.get("certifier")) else old
+    if "targets" in saved:
+        required = saved["X_required"] if own else boxes.X[old["required"]]
+        shortlister = BoxShortlist(saved["targets"], required)
+    else:
+        # Paths are gone. If both the certificate and the intervals hold, no design is above these.
+        shortlister = BoxShortlist(boxes.upper[:, : goal.m] + old["gap"], boxes.X[:0])
+        delta = min(2 * delta, 1.0)
+    goal = Goal(goal.m, goal.unit, goal.floor, goal.slopes)
+    cells = (old["cell_low"], old["cell_high"], old["cell_status"])
+    return Outcome(boxes, old["gap"], goal, *cells, shortlister, []), delta
 
 
 def _context_before_trials(old: dict[str, Any]) -> dict[str, Any]:
