@@ -257,7 +257,9 @@ def propose_at_once(study, count, seed, monkeypatch):
     return study.trials[-count:]
 
 
-@pytest.mark.parametrize(("done", "count", "orders"), [(2, 2, 40), (1, 4, 15), (7, 2, 3)])
+@pytest.mark.parametrize(
+    ("done", "count", "orders"), [(2, 2, 40), (1, 4, 15), (1, 12, 2), (7, 2, 3)]
+)
 def test_processes_that_propose_at_once_get_different_designs(done, count, orders, monkeypatch):
     (first := new_study(**QUICK)).optimize(bowls, n_trials=done)
     for seed in range(orders):
