@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 import torch
+from fixtures.make_pickles import bowls
 from helpers import UNIT_1D, grid
 
 from botorch_epal import AdaptiveEpsilonPAL, Real, certify, plotting
@@ -22,10 +23,6 @@ CASES = [
     for name in ("box", "paper", "named")
     if (release, name) != ("7978e77", "named")
 ]
-
-
-def bowls(X):
-    return torch.cat([(X - 0.2).square(), -(X - 0.7).square()], dim=-1)
 
 
 @functools.cache

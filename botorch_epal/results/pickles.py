@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
+from botorch_epal.campaign.storage.remains import as_dataclass
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome
 from botorch_epal.engine.methods.shortlist import BoxShortlist
 from botorch_epal.engine.verdict.forecast import UNKNOWN
@@ -21,7 +22,8 @@ from botorch_epal.results.views import InputAxis
 
 CAVEAT = (
     "This result was pickled by an earlier release, and opens without its model, so it can't be "
-    "explained, and a new shortlist rests on its saved bounds. Tell its trials() to a run for more."
+    "explained. A new shortlist rests on its saved bounds, and may have twice its delta. For an "
+    "explanation or a sharper shortlist, tell its trials() to a run."
 )
 
 
@@ -58,8 +60,8 @@ def upgraded(old: dict[str, Any]) -> dict[str, Any]:
 
 def _outcome(old: dict[str, Any], delta: float) -> tuple[Outcome, float]:
     """One that certifies shortlists with no model, and the δ at which it does."""
-    rows, goal = old.get("rows") or old["boxes"], old["goal"]
-    boxes = Boxes(rows.X, rows.lower, rows.upper)
+    boxes = as_dataclass(Boxes, old.get("rows") or old["boxes"])
+    goal = as_dataclass(Goal, old["goal"])
     saved = vars(own) if (own := old.get("shortlister") or old.get("certifier")) else old
     if "targets" in saved:
         required = saved["X_required"] if own else boxes.X[old["required"]]
@@ -68,7 +70,6 @@ def _outcome(old: dict[str, Any], delta: float) -> tuple[Outcome, float]:
         # Paths are gone. If both the certificate and the intervals hold, no design is above these.
         shortlister = BoxShortlist(boxes.upper[:, : goal.m] + old["gap"], boxes.X[:0])
         delta = min(2 * delta, 1.0)
-    goal = Goal(goal.m, goal.unit, goal.floor, goal.slopes)
     cells = (old["cell_low"], old["cell_high"], old["cell_status"])
     return Outcome(boxes, old["gap"], goal, *cells, shortlister, []), delta
 
