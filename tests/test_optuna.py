@@ -269,6 +269,13 @@ def test_processes_that_propose_at_once_get_different_designs(done, count, order
         assert all(trial.params == trial.system_attrs[sampler.PROPOSAL] for trial in trials)
 
 
+def test_so_do_processes_that_share_a_database(tmp_path, monkeypatch):
+    (study := new_study(storage=f"sqlite:///{tmp_path}/db", **QUICK)).optimize(bowls, n_trials=7)
+    for seed in range(3):
+        first, second = (trial.params for trial in propose_at_once(study, 2, seed, monkeypatch))
+        assert first.keys() == second.keys() == {"x", "y"} and first != second
+
+
 def test_a_proposal_that_keeps_clashing_is_drawn_at_random(monkeypatch):
     (study := new_study(**QUICK)).optimize(bowls, n_trials=2)
     monkeypatch.setattr(sampler, "MAX_CLASHES", 1)

@@ -141,6 +141,7 @@ class EpsilonPALSampler(BaseSampler):
             if not (twins := _new_twins(trial.number, seen, trials)):
                 return {name: problem.space.value(name, x) for name, x in design.items()}
             skipped = sum(number < trial.number for number in twins)
+        # It is among the trials only after a clash, whose proposal must not stay pending.
         if any(t.number == trial.number for t in trials):
             study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, {})
         return {}
