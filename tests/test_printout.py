@@ -16,7 +16,7 @@ from botorch_epal import AdaptiveEpsilonPAL, Real, certify, find_pareto_set, fit
 from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.forecast import forecast
 from botorch_epal.result import printed
-from botorch_epal.results.printing import as_percent
+from botorch_epal.results.printing import as_percent, each
 
 LINE = {"x": Real(0, 1)}
 GOAL = {"maximize": {"u": True, "v": True}, "noise_std": 0, "seed": 0}
@@ -49,6 +49,23 @@ def test_a_design_is_measured_only_once_it_has_every_output(confirm):
     measured = result.X[result.evaluated, 0].tolist()
     assert float(X[3]) not in measured and float(X[5]) in measured and float(X[4]) in measured
     assert result.evaluated.all() or not confirm
+
+
+def test_before_there_is_a_model_an_output_with_no_result_is_named():
+    run = AdaptiveEpsilonPAL({"x": Real(0, 1)}, maximize={"u": True, "v": True}, seed=0)
+    for x in (0.1, 0.3, 0.5, 0.7, 0.9):
+        run.tell({"x": x, "u": x, "v": None})
+    assert run.result().evaluated.tolist() == [False]
+    assert "Outputs ['v'] have no result yet" in repr(run.result())
+    run.tell({"x": 0.2, "u": 0.2, "v": 1.0})
+    assert run.result().to_frame().set_index("x").measured.to_dict() == {0.9: False, 0.2: True}
+    assert "no result yet" not in repr(run.result())
+
+
+def test_a_large_epsilon_is_printed_without_an_exponent():
+    assert each("uvw", [51.62, 12345.0, 0.012345], [True, False, False]) == (
+        "u 5160%, v 12300, w 0.0123"
+    )
 
 
 def test_a_certificate_of_nothing_has_no_sign():

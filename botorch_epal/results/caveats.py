@@ -60,6 +60,19 @@ def caveats_of(
     return caveats + _unusable(train_X, told_Y, train_Y, labels)
 
 
+def why_no_model(Y: Tensor, labels: Labels) -> str:
+    """The caveat of a run whose results `Y` are too few."""
+    text, is_missing = (
+        "There are too few measurements for a model, so nothing is proved.",
+        Y.isnan(),
+    )
+    if failed := int(is_missing.all(-1).sum()):
+        text += f" {failed} evaluations failed."
+    if failed < len(Y) and (unread := is_missing.all(0).nonzero()[:, 0].tolist()):
+        text += f" Outputs {[labels.output(j, Y.shape[-1]) for j in unread]} have no result yet."
+    return text
+
+
 def _with_names(caveat: Caveat, k: int, labels: Labels) -> Caveat:
     names = [labels.output(j, k) for j in caveat.outputs]
     return replace(caveat, text=caveat.text.replace("{outputs}", str(names)))

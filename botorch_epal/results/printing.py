@@ -179,7 +179,8 @@ def each(
 
 
 def _size(value: float, is_share: bool) -> str:
-    return f"{100 * value:z.3g}%" if is_share else f"{value:z.3g}"
+    rounded = float(f"{100 * value if is_share else value:.3g}")
+    return f"{rounded:zg}" + "%" * is_share
 
 
 def with_interval(value: float, lower: float, upper: float, epsilon: float) -> str:

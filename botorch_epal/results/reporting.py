@@ -31,7 +31,7 @@ from botorch_epal.engine.utils.tensors import exact_arithmetic, first_occurrence
 from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast
 from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.result import Cells, ParetoResult
-from botorch_epal.results.caveats import caveats_of
+from botorch_epal.results.caveats import caveats_of, why_no_model
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
 from botorch_epal.results.outlook import outlook_of
@@ -191,15 +191,13 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
     epsilon = X.new_full((m,), math.nan) if settings.epsilon is None else settings.epsilon.expand(m)
     low, high = space.root()
     undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
-    failed = int(train_Y.isnan().all(-1).sum())
     unknown = UNKNOWN if status != Status.infeasible else Forecast(0, 0, 0)
-    caveat = "There are too few measurements for a model, so nothing is proved."
     return ParetoResult(
         X=X.to(dtype),
         Y=Y.to(dtype),
         lower=torch.full_like(Y, -math.inf, dtype=dtype),
         upper=torch.full_like(Y, math.inf, dtype=dtype),
-        evaluated=X.new_ones(len(X), dtype=torch.bool),
+        evaluated=~Y.isnan().any(-1),
         feasible=X.new_full((len(X),), not settings.constraints, dtype=torch.bool),
         indices=space.indices(X),
         epsilon=epsilon.to(dtype, copy=True),
@@ -213,7 +211,7 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
         cost=_spent(settings, state.record, state.numbers)[-1],
         history_cost=X.new_empty(0, dtype=dtype),
         trust=pd.DataFrame(dtype=float),
-        caveats=(caveat + (f" {failed} evaluations failed." if failed else ""),),
+        caveats=(why_no_model(train_Y, Labels(settings.names)),),
         cells=Cells(low.to(dtype, copy=True), high.to(dtype, copy=True), undecided),
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
