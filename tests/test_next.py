@@ -184,3 +184,13 @@ def test_a_sheet_restores_a_campaign_whose_checkpoint_is_lost(command):
     Path("campaign.npz").unlink()
     command(2)
     pd.testing.assert_frame_equal(trials(), before)
+
+
+def test_pending_trials_that_an_edit_leaves_outside_the_space_are_named_once(command):
+    command()
+    before = trials()
+    stranded = before.index[(before.solvent == "THF") | (before.temperature > 80)].tolist()
+    change('"THF", ', "")
+    change("high = 120", "high = 80")
+    assert f"Trials {', '.join(map(str, stranded))} are pending, but now lie outside" in command()
+    assert "outside" not in command() and (trials().state == "pending").sum() == 8

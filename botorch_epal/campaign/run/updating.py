@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.options import naming, restating
 from botorch_epal.campaign.options.inputs import as_count
 from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.campaign.record.observations import split_error
+from botorch_epal.campaign.record.observations import designs_of, split_error
 from botorch_epal.campaign.record.trials import Record, State
 from botorch_epal.campaign.run.fitter import Fitter
 from botorch_epal.campaign.run.state import RunState, common_start
@@ -52,10 +53,23 @@ def updated(
             f"Trials {format_list(lost)} stay in the record, but can't teach the model: they lack "
             "every output, or have a level that is no longer among the ordered ones."
         )
+    if stranded := sorted(_pending_outside(new) - _pending_outside(state)):
+        warn(
+            f"Trials {format_list(stranded)} are pending, but now lie outside the space. Withdraw "
+            "those that you won't run. The others will never be returned."
+        )
     is_same = changes.keys() <= SAME_GOAL and common_start(state.data, new.data) == len(state.data)
     is_same &= old.relative == settings.relative
     spaces = dict.fromkeys([*state.earlier_spaces, space_digest(checkpoint.options_of(state))])
     return replace(new, history=state.history if is_same else {}, earlier_spaces=tuple(spaces))
+
+
+def _pending_outside(state: RunState) -> set[int]:
+    if not (numbers := state.record.awaited):
+        return set()
+    X = designs_of(state.settings, state.record, numbers)
+    is_outside = ~state.settings.proposal_space.contains(X.nan_to_num()) | X.isnan().any(-1)
+    return set(itertools.compress(numbers, is_outside.tolist()))
 
 
 def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Record:
