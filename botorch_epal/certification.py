@@ -61,6 +61,12 @@ def analyse_model(
         raise InputError(
             "earlier can't teach a model that is fitted already. Pass it to fit_model."
         )
+    targets = settings.fidelities.target if settings.fidelities else {}
+    if lacking := [i for i in getattr(model, "fidelity_inputs", ()) if i not in targets]:
+        raise InputError(
+            f"The model was fitted with inputs {lacking} as fidelities. Pass the same "
+            "target_fidelities here, or cheap levels would be returned as designs."
+        )
     if not options.get("method"):
         # A single fit understates its own error, and the band is wide enough to absorb that. But it
         # has no bound for our own kernel, or for a posterior that is not Gaussian.

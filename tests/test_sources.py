@@ -288,6 +288,15 @@ def test_earlier_trials_may_have_other_levels_states_and_inputs():
         run.update(earlier=before.trials().drop(columns="kind"))
 
 
+def test_a_model_with_a_fidelity_is_not_certified_as_if_that_were_a_design():
+    X, target = points(12, 2), {"target_fidelities": {1: 1.0}}
+    X[:6, 1] = 1
+    model = fit_model(X, wavy(X), UNIT_2D, **target)
+    with pytest.raises(InputError, match=r"inputs \[1\] as fidelities"):
+        certify(model, UNIT_2D)
+    assert (certify(model, UNIT_2D, **target).X[:, 1] == 1).all()
+
+
 def test_earlier_needs_the_default_model_and_the_same_outputs():
     X = points(8, 2)
     with pytest.raises(InputError, match="Pass it to fit_model"):

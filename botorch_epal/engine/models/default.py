@@ -57,6 +57,11 @@ class DefaultModel(EnsembleModel):
     def has_earlier(self) -> bool:
         return bool(self._data.earlier)
 
+    @property
+    def fidelity_inputs(self) -> list[int]:
+        sources = self._data.geometry.sources
+        return [] if sources is None else sources.is_fidelity.nonzero()[:, 0].tolist()
+
     def gains_from_parting(self, groups: Sequence[Tensor]) -> Iterator[float]:
         return gains_from_parting(self._data, self._fitted.scaling, groups)
 
