@@ -13,6 +13,7 @@ from helpers import UNIT_1D, UNIT_2D, double, grid, noisy, points, smooth_model,
 from test_verdict import has_caveat
 
 from botorch_epal import AdaptiveEpsilonPAL, Real, certify, find_pareto_set, fit_model
+from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.forecast import forecast
 from botorch_epal.result import printed
@@ -107,6 +108,31 @@ def test_under_heavy_noise_there_is_one_forecast_and_an_epsilon_within_reach():
     text = repr(result)
     assert result.forecast.median > 500 and len(re.findall(r"\d more evaluations", text)) == 1
     assert "Stop here, or take an epsilon" in text and "Go on" not in text
+
+
+@pytest.mark.parametrize(("noise", "is_stated"), [(0.0, False), (0.5, False), (0.5, True)])
+def test_noise_is_not_blamed_in_a_run_that_goes_on_to_stop(noise, is_stated):
+    problem = instantiate("DTLZ7/3", seed=0)
+    std, rng = noise * problem.epsilon, np.random.default_rng(0)
+    options = {"epsilon": problem.epsilon, "noise_std": std if is_stated else None, "seed": 0}
+    run = AdaptiveEpsilonPAL(problem.bounds, **options)
+    for q in (11, 4, 5):
+        if not len(X := run.ask(q)):
+            break
+        run.tell(X, problem.f(X) + std * double(rng.normal(size=(len(X), len(std)))))
+        assert not has_caveat(result := run.result(), "Noise") and result.forecast.median < 200
+
+
+def test_stated_noise_is_blamed_early_and_the_epsilon_within_reach_follows_from_it():
+    X, options = points(24, 1), {"epsilon": 0.001, "noise_std": 0.03, "seed": 0}
+    run = AdaptiveEpsilonPAL(UNIT_1D, **options)
+    run.tell(X, (f := noisy(two_bowls, 0.03))(X))
+    reach = float(re.findall(r"Stop here.*y1 ([\d.]+)\.", repr(run.result()))[0])
+    assert 0.01 < reach < 0.1
+    run.update(epsilon=reach)
+    while not run.done and len(run.trials()) < 150:
+        run.tell(X := run.ask(8), f(X))
+    assert run.done
 
 
 def test_a_certificate_that_has_stalled_is_further_from_a_stop():

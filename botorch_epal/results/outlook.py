@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from torch.nn.functional import pad
+
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.problem import Status
-from botorch_epal.engine.utils.tensors import median
+from botorch_epal.engine.utils.tensors import like, median
 from botorch_epal.engine.verdict.forecast import Forecast, forecast, progress
 
 # A certificate has stalled if the last half of the results cut its logarithm by less than this,
@@ -16,6 +18,9 @@ from botorch_epal.engine.verdict.forecast import Forecast, forecast, progress
 STALLED, SETTLED_IN = 0.1, 6
 # Up to this multiple of ε, a shortfall is not laid to the noise.
 SMALL_SHORTFALL = 1.5
+# Under noise of deviation σ, a stop takes about this many times (σ / ε)² results. See
+# docs/benchmarks.md. Noise puts it out of reach if that is over so many more.
+AVERAGED, OUT_OF_REACH = 150, 200
 
 
 @dataclass(frozen=True)
@@ -44,11 +49,13 @@ def outlook_of(
     if problem.space.size is not None and len(problem.X_exhausted) >= len(problem.X_measured):
         most = max(problem.space.size - len(problem.X_measured), 1)
     needed, reachable = forecast(n, gap, history, least, most), None
-    if is_noisy := (width := _averaged_width(analysis)) > SMALL_SHORTFALL:
-        averaging = round(n * (width**2 - 1))
+    is_settled = n >= SETTLED_IN * max(analysis.num_initial, TRUST.checked_results)
+    width = _averaged_width(analysis, n, is_settled)
+    averaging = round(n * (width**2 - 1))
+    if is_noisy := width > SMALL_SHORTFALL and averaging > OUT_OF_REACH:
         needed = Forecast(max(needed.low, averaging // 2), max(needed.median, averaging), math.inf)
-        reachable = width if averaging > n else None
-    elif n >= SETTLED_IN * max(analysis.num_initial, TRUST.checked_results) and 1 < gap < math.inf:
+        reachable = width
+    elif is_settled and 1 < gap < math.inf:
         fall = progress(n, history)
         if fall is not None and fall < STALLED and most > n:
             needed, reachable = needed._replace(high=math.inf), gap / (1 - 2 * TRUST.shortlist_room)
@@ -62,12 +69,19 @@ def outlook_of(
     return Outlook(evaluations, Forecast(*(whole * x for x in needed)), reachable, is_noisy)
 
 
-def _averaged_width(analysis: Analysis) -> float:
+def _averaged_width(analysis: Analysis, n: float, is_settled: bool) -> float:
     """The part of the gap that only averaging can close, and so only as 1/√n, or else 0."""
-    problem, outcome = analysis.problem, analysis.outcome
+    problem, outcome, surrogate = analysis.problem, analysis.outcome, analysis.problem.surrogate
     if not len(boxes := outcome.boxes):
         return 0.0
-    width, worst = median((boxes.upper - boxes.lower)[:, : outcome.goal.m]).max(0)
-    is_averaging = median(problem.surrogate.predict(boxes.X)[1]).square() < problem.surrogate.noise
-    is_used = outcome.goal.slopes[:, int(worst)] != 0
-    return min(float(width), outcome.gap) if is_averaging[is_used].any() else 0.0
+    m, (mean, std) = outcome.goal.m, surrogate.predict(boxes.X)
+    Yvar = analysis.data.Yvar
+    is_stated = pad(~Yvar.isnan().all(0), (0, surrogate.num_outputs - Yvar.shape[-1]))
+    # Early on, a model takes for noise whatever it can't explain yet.
+    inferred = surrogate.noise / like(surrogate.widenings(), std).square() * is_settled
+    noise = surrogate.noise.where(is_stated, inferred) * (median(std).square() < surrogate.noise)
+    in_units = (noise * median(surrogate.slope(mean)).square()) @ outcome.goal.slopes[
+        :, :m
+    ].square()
+    width = median((boxes.upper - boxes.lower)[:, :m])
+    return min(float(width.minimum((AVERAGED * in_units / max(n, 1)).sqrt()).max()), outcome.gap)
