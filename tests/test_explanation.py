@@ -2,6 +2,7 @@
 
 import copy
 import math
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +16,7 @@ from test_devices import guard
 from botorch_epal import AdaptiveEpsilonPAL, Choice, Integer, Real, certify, fit_model, plotting
 from botorch_epal.exceptions import InputError
 from botorch_epal.result import explanation_of
+from botorch_epal.results.explanation import role_on_front
 
 QUICK = {"delta": 0.3, "max_cells": 200, "seed": 0}
 Z = 1.036433  # the normal quantile of that δ
@@ -217,3 +219,12 @@ def test_the_ensemble_can_be_explained_and_no_model_cannot():
     for plot in (plotting.plot_importance, plotting.plot_effects, plotting.plot_cross_validation):
         assert plot(early).texts
     plt.close("all")
+
+
+def test_a_role_on_the_front_allows_for_its_exceptions():
+    Y, axis = np.arange(20.0)[:, None], SimpleNamespace(is_category=True, placed=np.asarray)
+    one = np.arange(20) == 3
+    assert role_on_front(axis, np.full(20, np.nan), Y) == "inactive on the front"
+    assert role_on_front(axis, np.where(one, 1.0, np.nan), Y) == "seldom active on the front"
+    assert role_on_front(axis, np.zeros(20), Y) == "common to good designs"
+    assert role_on_front(axis, one.astype(float), Y) == "common to most good designs"

@@ -195,14 +195,16 @@ NO_CHECK = (
 
 def role_on_front(axis: InputAxis, values: np.ndarray, Y: np.ndarray) -> str:
     """What an input does among the good designs, whose objectives are `Y`, in a few words."""
-    if np.isnan(values).mean() > 0.85:
-        return "inactive on the front"
+    if (inactive := np.isnan(values).mean()) > 0.85:
+        return "inactive on the front" if inactive == 1 else "seldom active on the front"
     if len(values) < 3:
         return ""
     ranks = stats.rankdata(Y, axis=0) - (len(Y) + 1) / 2
     if axis.is_category:
         levels, counts = np.unique(axis.placed(values), return_inverse=True, return_counts=True)[1:]
         is_common = counts.max() >= 0.85 * len(values)
+        if is_common and len(counts) > 1:
+            return "common to most good designs"
         fitted = np.stack([np.bincount(levels, y) / counts for y in ranks.T], -1)[levels]
         strength = np.sqrt(np.square(fitted).sum(0) / np.square(ranks).sum(0).clip(1e-300))
     else:
