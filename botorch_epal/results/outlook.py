@@ -71,7 +71,7 @@ def outlook_of(
 
 def _averaged_width(analysis: Analysis, n: float, is_settled: bool) -> float:
     """The part of the gap that only averaging can close, and so only as 1/√n, or else 0."""
-    problem, outcome, surrogate = analysis.problem, analysis.outcome, analysis.problem.surrogate
+    outcome, surrogate = analysis.outcome, analysis.problem.surrogate
     if not len(boxes := outcome.boxes):
         return 0.0
     m, (mean, std) = outcome.goal.m, surrogate.predict(boxes.X)
