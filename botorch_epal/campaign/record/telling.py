@@ -57,7 +57,7 @@ class Telling:
         is_old_sheet = self._told.is_sheet and self._repeats_earlier_rows()
         repeated = []
         if is_old_sheet:  # notes tell apart the trials that have the same design and results
-            repeated += self._pair(lambda *pair: self._is_repeat(*pair) and _notes_agree(*pair))
+            repeated += self._pair(self._is_copy)
             repeated += self._pair(self._is_repeat)
         if self._settings.costs is not None:  # a design may have a finished part and a pending one
             self._pair(self._answers)
@@ -186,8 +186,7 @@ class Telling:
         """Whether a row equals a trial, with nothing to suggest that it is a replicate."""
         trials, has_removed, has_awaited = self._record.trials, False, False
         for row, twins in zip(self._rows, self._twins, strict=True):
-            equal = [trials[n] for n in twins if self._is_repeat(row, trials[n])]
-            equal = [trial for trial in equal if _notes_agree(row, trial)]
+            equal = [trials[n] for n in twins if self._is_copy(row, trials[n])]
             awaited = sum(self._answers(row, trials[n]) for n in twins)
             is_finished = any(trial.is_finished for trial in equal)
             if is_finished and (not awaited or self._twins.count(twins) > awaited):
@@ -221,6 +220,13 @@ class Telling:
             return False
         return self._values(row).keys() == self._values(trial).keys() and self._agrees(row, trial)
 
+    def _is_copy(self, row: Row, trial: Trial) -> bool:
+        """A repeat in its notes too."""
+        shared = row.results.keys() & trial.results.keys()
+        return self._is_repeat(row, trial) and all(
+            self._is_same(row.results[key], trial.results[key]) for key in shared
+        )
+
     def _completes(self, row: Row, trial: Trial) -> bool:
         has_more = self._values(row).keys() > self._values(trial).keys()
         return trial.state == State.done and has_more and self._agrees(row, trial)
@@ -231,8 +237,15 @@ class Telling:
 
     def _agrees(self, row: Row, trial: Trial) -> bool:
         told, known = self._values(row), self._values(trial)
-        is_same = _is_rounded if self._is_rounded_copy else _is_same_result
-        return all(is_same(told[key], known[key]) for key in told.keys() & known.keys())
+        return all(self._is_same(told[key], known[key]) for key in told.keys() & known.keys())
+
+    def _is_same(self, told: Any, known: Any) -> bool:
+        """Two results or notes, but for rounding or the spelling of a date."""
+        if frames.is_number(told) and frames.is_number(known):
+            is_same = _is_rounded if self._is_rounded_copy else _is_same_result
+            return is_same(float(told), float(known))
+        texts = {str(x).strip().removesuffix(" 00:00:00") for x in (told, known)}
+        return len(texts) == 1 or frames.is_same_date(told, known)
 
     def _values(self, source: Row | Trial) -> dict[Hashable, float]:
         """The outputs that it has a value for."""
@@ -340,16 +353,3 @@ def _is_rounded(told: float, known: float) -> bool:
 def _is_same_result(told: float, known: float) -> bool:
     """Equal, or rounded to no fewer than about three figures."""
     return abs(told - known) <= 0.005 * abs(known) and _is_rounded(told, known)
-
-
-def _notes_agree(row: Row, trial: Trial) -> bool:
-    def agree(a: Any, b: Any) -> bool:
-        if frames.is_number(a) and frames.is_number(b):
-            return _is_same_result(float(a), float(b))
-        return len(
-            {str(x).strip().removesuffix(" 00:00:00") for x in (a, b)}
-        ) == 1 or frames.is_same_date(a, b)
-
-    return all(
-        agree(row.results[k], trial.results[k]) for k in row.results.keys() & trial.results.keys()
-    )
