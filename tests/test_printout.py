@@ -168,6 +168,14 @@ def test_replicates_without_drift_are_seldom_blamed():
     assert sum(alarm is not None for alarm in alarms) <= 5 and find_drift(X, X / 3) is None
 
 
+@pytest.mark.parametrize("descending", [False, True])
+def test_a_table_that_was_sorted_by_a_result_has_no_drift(descending):
+    X = points(8, 2).repeat(5, 1)
+    Y = noisy(two_bowls, 0.01)(X)
+    order = Y[:, 0].argsort(descending=descending)
+    assert find_drift(X[order], Y[order]) is None
+
+
 def test_a_console_without_greek_can_print_a_result(monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     goal = GOAL | {"maximize": {"Δu": True, "v": True}, "epsilon": 1e-4, "noise_std": 0.3}

@@ -25,6 +25,10 @@ def find_drift(X: Tensor, Y: Tensor) -> Drift | None:
         _, design, count = row_keys(X[rows]).unique(return_inverse=True, return_counts=True)
         if (freedom := len(rows) - len(count) - 1) < 2:
             continue
+        # In a table that was sorted by this output, the order is not that of measuring.
+        steps = y[rows].diff()
+        if len(count) > 2 and ((steps >= 0).all() or (steps <= 0).all()):
+            continue
         repeated = count[design] > 1
         rows, design = rows[repeated], design[repeated]
         share = (design.unsqueeze(-1) == design).to(y) / count[design]
