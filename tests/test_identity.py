@@ -54,6 +54,27 @@ def test_levels_that_a_reader_has_merged_are_refused(levels):
         run.tell(through_a_file(run.ask(2).assign(a=1, b=2)))
 
 
+@pytest.mark.parametrize("digits", [0, 1, 2])
+def test_a_sheet_that_was_rounded_throughout_is_not_counted_twice(digits):
+    run = AdaptiveEpsilonPAL(BOX, **AB)
+    sheet = results(run.ask(4)).assign(purity=lambda f: f.x / 7, day="2026-01-05")
+    run.tell(sheet)
+    before, again = run.trials(), pd.concat([sheet, results(run.ask(1))]).round(digits)
+    with pytest.warns(EpalWarning, match="Skipped 4 of 5.*taken to be rounded"):
+        run.tell(again.assign(day="05/01/2026").sample(frac=1, random_state=0))
+    assert run.trials().state.tolist() == ["done"] * 5
+    pd.testing.assert_frame_equal(run.trials().loc[:3, ["x", "a", "b"]], before[["x", "a", "b"]])
+
+
+def test_an_unasked_row_that_rounds_to_another_choice_is_told_aloud(recwarn):
+    choices, goal = pd.DataFrame({"molar": [0.057, 0.1, 0.153]}), {"maximize": {"a": True}}
+    with pytest.warns(EpalWarning, match="as choice 1.*label is that of choice 0"):
+        AdaptiveEpsilonPAL(choices=choices, **goal).tell(choices[:1].assign(a=1.0).round(1))
+    run = AdaptiveEpsilonPAL(choices=choices, **goal)
+    run.tell(pd.DataFrame({"molar": [0.1, 0.057], "a": [1.0, 2.0]}))
+    assert run.trials().choice.tolist() == [1, 0] and not recwarn
+
+
 def test_a_labelled_row_that_rounds_to_another_choice_stays_its_own():
     run = AdaptiveEpsilonPAL(choices=pd.DataFrame({"molar": [0.057, 0.1, 0.153]}), **AB)
     row = run.ask(3).loc[[0]].assign(a=1.0, b=2.0).round(1)

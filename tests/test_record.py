@@ -146,18 +146,6 @@ def test_a_growing_sheet_equals_telling_each_row_once(is_pool):
     assert growing.result().num_evals == 10
 
 
-@pytest.mark.parametrize("digits", [0, 1, 2])
-def test_a_sheet_that_was_rounded_throughout_is_not_counted_twice(digits):
-    run = AdaptiveEpsilonPAL(BOX, **AB)
-    sheet = results(run.ask(4)).assign(purity=lambda f: f.x / 7, day="2026-01-05")
-    run.tell(sheet)
-    before, again = run.trials(), pd.concat([sheet, results(run.ask(1))]).round(digits)
-    with pytest.warns(EpalWarning, match="Skipped 4 of 5.*taken to be rounded"):
-        run.tell(again.assign(day="05/01/2026").sample(frac=1, random_state=0))
-    assert run.trials().state.tolist() == ["done"] * 5
-    pd.testing.assert_frame_equal(run.trials().loc[:3, ["x", "a", "b"]], before[["x", "a", "b"]])
-
-
 def test_replicates_count():
     lab, row = AdaptiveEpsilonPAL(choices=recipes(), **LAB), measured(recipes()[:1])
     lab.tell(pd.concat([row, row]).assign(day="Monday"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -91,6 +92,22 @@ class Matcher:
 
     def is_rounded(self, design: np.ndarray, shown: np.ndarray) -> bool:
         return bool(self._rounds_to(design, shown, self._identifying))
+
+    def rounded_choices(
+        self, X: np.ndarray, labels: Sequence[tuple[Any, ...]], found: Sequence[int | None]
+    ) -> list[tuple[int, int]]:
+        """Rows that were `found` to be one choice, but are the rounded form of the one that their
+        label names, each with that choice."""
+        used, pairs = self._identifying, []
+        # A column is rounded as a whole, so its longest number shows how far.
+        error = np.vectorize(frames.rounding_error)(X).min(0) * ~self._is_level
+        for i, (own, row) in enumerate(zip(labels, found, strict=True)):
+            named = [r for label in own for r in self._rows_by_label.get(str(label), ())]
+            if row is not None and row not in named:
+                fits = (np.abs(self._choices[named] - X[i]) <= error)[:, used].all(-1)
+                differs = (self._choices[named] != self._choices[row])[:, used].any(-1)
+                pairs += [(i, r) for r in itertools.compress(named, fits & differs)]
+        return pairs
 
     def row_of(self, design: np.ndarray) -> int | None:
         """Among the choices."""

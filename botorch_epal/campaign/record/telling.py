@@ -79,6 +79,7 @@ class Telling:
         warnings = [
             self._about_repeats(repeated),
             self._about_labels(),
+            self._about_rounded_choices(numbers),
             self._about_blanks(record, numbers, entered),
             about_strangers(self._settings, record, [numbers[i] for i in entered]),
             self._about_replicates(numbers, is_old_sheet),
@@ -114,9 +115,23 @@ class Telling:
             return None
         return (
             f"The rows of trials {format_list(self._relabelled)} have their labels, but are "
-            "rounded "
-            "to the values of other choices. They were taken for those trials."
+            "rounded to the values of other choices. They were taken for those trials."
         )
+
+    def _about_rounded_choices(self, numbers: list[int]) -> str | None:
+        """About a new row with the values of one choice and the label of another. A label may be
+        only the row's place in its table, so the values decide."""
+        if not self._told.is_table or self._settings.choices is None:
+            return None
+        labels, label_of = [row.labels for row in self._rows], self._settings.names.choice_label
+        for i, named in self._matcher.rounded_choices(self._told.X, labels, self._choices):
+            if self._numbers[i] is None and (own := self._choices[i]) is not None:
+                return (
+                    f"Trial {numbers[i]} is recorded as choice {label_of(own)!r}, whose values it "
+                    f"has. Its label is that of choice {label_of(named)!r}, which rounds to them. "
+                    f"If it is that one, remove(trials=[{numbers[i]}]) and tell it unrounded."
+                )
+        return None
 
     def _pair(self, fits: Callable[[Row, Trial], bool]) -> list[int]:
         """The rows that found a trial in this pass."""
@@ -275,8 +290,7 @@ class Telling:
             "has a note that differs, such as its date."
         ) + (
             f" The results of trials {format_list(rounded)} were taken to be rounded, so the "
-            "record "
-            "keeps its own. If they are corrections, make them with read_sheet."
+            "record keeps its own. If they are corrections, make them with read_sheet."
         ) * bool(rounded)
 
     def _about_blanks(self, record: Record, numbers: list[int], entered: list[int]) -> str | None:

@@ -162,10 +162,8 @@ class Identities:
             row, count = (swapped or finished)[0], max(len(swapped), len(finished))
             problem = (
                 f"names a trial with other inputs, and so do {count - 1} more. Were some columns "
-                "sorted "
-                "without the rest, or is this the sheet of another campaign? If not, read such "
-                "edits "
-                "one at a time"
+                "sorted without the rest, or is this the sheet of another campaign? If not, read "
+                "such edits one at a time"
             )
             raise self._table.error(key, row, problem)
         written = math.inf if self._seen.num_trials is None else self._seen.num_trials
@@ -207,8 +205,7 @@ class Identities:
             elif any(cells[row] != cells[first[number]] for cells in self._table.columns.values()):
                 problem = (
                     f"has {number}, as row {self._table.lines[first[number]]} has. Leave it empty "
-                    "in "
-                    "a row that is a replicate or a new design"
+                    "in a row that is a replicate or a new design"
                 )
                 raise self._table.error(self._layout.own["trial"], row, problem)
         return kept

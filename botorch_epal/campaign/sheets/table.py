@@ -269,8 +269,7 @@ def _places(
         if filled and not is_index:
             raise InputError(
                 f"{path}: cell {files.column_letters(i)}{filled[0][0]} has {filled[0][1]!r}, but "
-                "its "
-                f"column has no header in {cell}. Name the column, or look in that row for a "
+                f"its column has no header in {cell}. Name the column, or look in that row for a "
                 "separator too many, such as a decimal comma."
             )
     return places
