@@ -75,8 +75,10 @@ def test_the_score_is_botorchs_noisy_expected_hypervolume_improvement(make, nois
     theirs = qNoisyExpectedHypervolumeImprovement(model, X_baseline=X, sampler=sampler, **goal)(
         designs
     )
-    score = qEpsilonPAL(model, UNIT_2D, epsilon=0.01, policy="hypervolume", **goal)(designs)
-    ours = (score / SCALE).exp() * 0.01 ** len(goal["ref_point"])
+    # One seed's 32 draws are off by up to a third, so several are averaged.
+    options = {"epsilon": 0.01, "policy": "hypervolume", **goal}
+    scores = [qEpsilonPAL(model, UNIT_2D, seed=seed, **options)(designs) for seed in range(6)]
+    ours = (torch.stack(scores) / SCALE).exp().mean(0) * 0.01 ** len(goal["ref_point"])
     assert (ours - theirs).abs().mean() < 0.1 * theirs.max() and ours.sum() == pytest.approx(
         theirs.sum().item(), rel=0.3
     )
