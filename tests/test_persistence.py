@@ -206,7 +206,6 @@ find_pareto_set(f, UNIT_2D, checkpoint=sys.argv[1], max_evals=40, **options)
 """
 
 
-@pytest.mark.filterwarnings("ignore:Noise is too large")
 def test_a_run_killed_at_random_moments_loses_and_repeats_nothing(tmp_path):
     path, rng, recorded = tmp_path / "run.npz", random.Random(0), []
     for _ in range(3):

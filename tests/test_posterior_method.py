@@ -180,7 +180,6 @@ def test_a_ref_point_that_nothing_beats_is_named():
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "paper", "max_depth": 6}])
-@pytest.mark.filterwarnings("ignore:Noise is too large")
 def test_other_units_give_the_same_designs(options):
     shift, scale, stretch = double([5, -1e4]), double([1e-3, 1e5]), double([1e3, 1e-2])
 
@@ -288,7 +287,6 @@ def test_many_inputs_or_objectives(d, m):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Noise is too large")
 def test_a_seed_fixes_the_run_and_the_global_state_is_left_alone():
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
     a, b, c = (

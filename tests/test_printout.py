@@ -4,6 +4,7 @@ import io
 import math
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,9 +15,11 @@ from test_verdict import has_caveat
 
 from botorch_epal import AdaptiveEpsilonPAL, Real, certify, find_pareto_set, fit_model
 from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.forecast import forecast
 from botorch_epal.result import printed
+from botorch_epal.results.outlook import outlook_of
 from botorch_epal.results.printing import as_percent, each
 
 LINE = {"x": Real(0, 1)}
@@ -140,6 +143,18 @@ def test_a_certificate_that_has_stalled_is_further_from_a_stop():
     assert forecast(100, 2.0, stalled).median > 1.2 * forecast(100, 2.0, falling).median > 30
     medians = [forecast(100, gap, {}).median for gap in (0.5, 1, 2, 5, 20, 1e6, math.inf)]
     assert medians == sorted(medians)
+
+
+@pytest.mark.parametrize(("gap", "power", "stalls"), [(3, 0, True), (3, 1, False), (1.2, 0, False)])
+def test_only_a_stall_well_short_of_epsilon_puts_a_stop_out_of_reach(gap, power, stalls):
+    X, options = points(40, 2), {"noise_std": 0, "method": "posterior", "seed": 0}
+    run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.01, **options)
+    run.tell(X, two_bowls(X))
+    analysis = replace(run._run.analysis)
+    vars(analysis)["outcome"] = replace(analysis.outcome, gap=gap)
+    gaps = {n: gap * (40 / n) ** power for n in range(6, 40)}
+    outlook = outlook_of(analysis, Status.running, gaps, list(range(41)), 1.0)
+    assert (outlook.evaluations.high == math.inf) == stalls == ((outlook.reachable or 0) > gap)
 
 
 def test_designs_below_the_reference_point_are_marked_or_not_printed():

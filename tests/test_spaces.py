@@ -131,7 +131,6 @@ def test_an_inequality_that_cuts_the_front(method, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("least", [0, 1])
-@pytest.mark.filterwarnings("ignore:Noise is too large")
 def test_proposals_are_feasible_where_the_centre_is_not(least, method):
     inputs = list(range(7))
     limits = [(inputs, [-1] * 7, -1), (inputs, [1] * 7, least)]

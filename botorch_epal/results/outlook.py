@@ -16,7 +16,7 @@ from botorch_epal.engine.verdict.forecast import Forecast, forecast, progress
 # A certificate has stalled if the last half of the results cut its logarithm by less than this,
 # in a run with at least so many times its first designs.
 STALLED, SETTLED_IN = 0.1, 6
-# Up to this multiple of ε, a shortfall is not laid to the noise.
+# Up to this multiple of ε, a shortfall is laid neither to noise nor to a stall.
 SMALL_SHORTFALL = 1.5
 # Under noise of deviation σ, a stop takes about this many times (σ / ε)² results. See
 # docs/benchmarks.md. Noise puts it out of reach if that is over so many more.
@@ -51,11 +51,11 @@ def outlook_of(
     needed, reachable = forecast(n, gap, history, least, most), None
     is_settled = n >= SETTLED_IN * max(analysis.num_initial, TRUST.checked_results)
     width = _averaged_width(analysis, n, is_settled)
-    averaging = round(n * (width**2 - 1))
-    if is_noisy := width > SMALL_SHORTFALL and averaging > OUT_OF_REACH:
-        needed = Forecast(max(needed.low, averaging // 2), max(needed.median, averaging), math.inf)
-        reachable = width
-    elif is_settled and 1 < gap < math.inf:
+    averaging = round(n * (width**2 - 1)) if width > SMALL_SHORTFALL else 0
+    needed = Forecast(*map(max, needed, (averaging // 4, averaging, 2 * averaging)))
+    if is_noisy := averaging > OUT_OF_REACH:
+        needed, reachable = needed._replace(high=math.inf), width
+    elif is_settled and SMALL_SHORTFALL < gap < math.inf:
         fall = progress(n, history)
         if fall is not None and fall < STALLED and most > n:
             needed, reachable = needed._replace(high=math.inf), gap / (1 - 2 * TRUST.shortlist_room)
