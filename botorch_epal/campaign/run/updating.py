@@ -15,8 +15,9 @@ from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.options import naming, restating
 from botorch_epal.campaign.options.inputs import as_count
 from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.record.matching import Matcher
 from botorch_epal.campaign.record.observations import designs_of, split_error
-from botorch_epal.campaign.record.trials import Record, State
+from botorch_epal.campaign.record.trials import Record, State, inputs_of
 from botorch_epal.campaign.run.fitter import Fitter
 from botorch_epal.campaign.run.state import RunState, common_start
 from botorch_epal.campaign.storage import checkpoint
@@ -45,6 +46,8 @@ def updated(
     if num_initial is None:
         num_initial = settings.default_num_initial
     record = _with_past(state.record, old, settings, naming.as_dict_if_labelled(past))
+    if changes.get("choices") is not None and settings.names.is_named:
+        record = _among_new_choices(record, settings)
     _check_outputs(record, old, settings)
     fitter, noise = Fitter(settings, model), settings.read_noise(noise_std)
     new = RunState.of(fitter, as_count("num_initial", num_initial, 0), noise, record)
@@ -100,6 +103,23 @@ def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Recor
             if column in added:
                 raise column.refusal("past", pd.Series([value], [number], object, column.name), 0)
     return record
+
+
+def _among_new_choices(record: Record, settings: Settings) -> Record:
+    """A design that is still a choice has that row's label, and its known outputs, such as a
+    price."""
+    if not (trials := record.trials):
+        return record
+    names, changes = settings.names, []
+    keys = [names.input_names[i] for i in names.known_outputs.values()]
+    X = designs_of(settings, record, range(len(trials))).cpu().numpy()
+    X, rows = Matcher(settings).to_choices(X, [(t.choice,) for t in trials], False, X)
+    for number, (trial, now, row) in enumerate(zip(trials, inputs_of(names, X), rows, strict=True)):
+        if row is not None:
+            known = {key: now[key] for key in keys}
+            inputs, label = trial.inputs | known, names.choice_label(row)
+            changes.append((number, replace(trial, inputs=inputs, choice=label)))
+    return record.with_trials(changes)
 
 
 def _check_outputs(record: Record, old: Settings, new: Settings) -> None:
