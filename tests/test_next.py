@@ -113,6 +113,15 @@ def test_a_table_of_choices_with_a_known_objective(command):
         found[["base", "heat", "molar"]].to_numpy().tolist()
         == recipes.loc[found.choice, ["base", "heat", "molar"]].to_numpy().tolist()
     )
+    # The lab sorts its recipes, and prices go up. Every trial is still the same recipe.
+    recipes = recipes.assign(price=recipes.price * 2)[::-1].reset_index(drop=True)
+    recipes.to_csv("recipes.csv", index=False)
+    save(SHEET, [row | {"yield": row["heat"]} for row in rows_of(SHEET)])
+    assert "Note" not in command(12)
+    now, inputs = trials(), ["base", "heat", "molar", "price"]
+    assert now[inputs].to_numpy().tolist() == recipes.loc[now.choice, inputs].to_numpy().tolist()
+    assert now.price[:6].tolist() == (2 * found.price).tolist()
+    assert now.state[:6].eq("done").all() and (now.choice[:6] == 17 - found.choice).all()
 
 
 @pytest.mark.parametrize(
@@ -184,6 +193,30 @@ def test_a_sheet_restores_a_campaign_whose_checkpoint_is_lost(command):
     Path("campaign.npz").unlink()
     command(2)
     pd.testing.assert_frame_equal(trials(), before)
+
+
+def test_a_damaged_checkpoint_is_restored_with_what_each_trial_wants(command, capsys):
+    change("# cost = 10", "cost = 10")
+    change("# cost = 1\n", "cost = 1\n")
+    command(8)
+    before = trials()
+    assert before.asked.nunique() == 2
+    Path("campaign.npz").write_bytes(b"PK")
+    with pytest.raises(SystemExit):
+        command(8)
+    assert "rename it, and campaign.csv restores" in capsys.readouterr().err
+    Path("campaign.npz").rename("damaged")
+    command(8)
+    pd.testing.assert_frame_equal(trials(), before)
+
+
+def test_results_that_were_saved_in_the_other_format_are_pointed_to(command):
+    command(2)
+    pd.read_csv(SHEET).assign(waste=1.0, **{"yield": 2.0}).to_excel("campaign.xlsx", index=False)
+    os.utime("campaign.npz", (0, 0))
+    assert 'put sheet = "campaign.xlsx"' in command(2)
+    change('# sheet = "campaign.xlsx"', 'sheet = "campaign.xlsx"')
+    assert "Note" not in command(2) and trials().state[:2].eq("done").all()
 
 
 def test_pending_trials_that_an_edit_leaves_outside_the_space_are_named_once(command):

@@ -15,11 +15,11 @@ from botorch_epal.campaign.options.reading import read_settings
 from botorch_epal.campaign.run import updating
 from botorch_epal.campaign.run.run import Run
 from botorch_epal.campaign.run.state import RunState
-from botorch_epal.campaign.sheets import exchange, numbers
+from botorch_epal.campaign.sheets import exchange, files, numbers
 from botorch_epal.campaign.storage import archive, checkpoint
 from botorch_epal.cli.campaign_file import Campaign, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
-from botorch_epal.exceptions import EpalWarning, InputError
+from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
 from botorch_epal.results.printing import IN_ASCII
 
 # Options whose change leaves the certificates of earlier steps as they were.
@@ -82,7 +82,8 @@ def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
                 RunState.first(read_settings(options.pop("bounds"), options), "independent", *first)
             )
     else:
-        run = Run(checkpoint.from_state_dict(archive.read(saved), checkpoint.Code(), "cpu"))
+        run = Run(checkpoint.from_state_dict(_read(saved, campaign), checkpoint.Code(), "cpu"))
+        _note_other_format(campaign.sheet, saved)
         if has_sheet and {*(campaign.options["bounds"] or ())} - {*run.settings.names.input_names}:
             with suppress(InputError):  # the sheet may hold a new input, as a note
                 exchange.read_sheet(run, campaign.sheet)
@@ -91,6 +92,26 @@ def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
     if has_sheet:
         exchange.read_sheet(run, campaign.sheet)
     return run
+
+
+def _read(saved: Path, campaign: Campaign) -> dict[str, Any]:
+    try:
+        return archive.read(saved)
+    except CheckpointError as error:
+        if not campaign.sheet.exists():
+            raise
+        hint = f"If you have no other copy, rename it, and {campaign.sheet} restores the trials."
+        raise CheckpointError(f"{error} {hint}") from None
+
+
+def _note_other_format(sheet: Path, saved: Path) -> None:
+    """A spreadsheet offers to save in its own format, which leaves the results in another file."""
+    other = sheet.with_suffix(".csv" if files.is_workbook(sheet) else ".xlsx")
+    if other.exists() and other.stat().st_mtime > saved.stat().st_mtime:
+        warn(
+            f"{other} was saved since the last round, but only {sheet} is read. If your results "
+            f'are there, put sheet = "{other.name}" at the top of the TOML file.'
+        )
 
 
 def _updated(old: RunState, campaign: Campaign) -> RunState:

@@ -40,6 +40,7 @@ class Merge:
         }
         taken = {*layout.headers} - {*layout.notes}
         self._notes = {key: table.notes(key) for key in table.columns if key not in taken}
+        self._wishes = table.cells(layout.own["wanted"])
         self._states, self._stale = self._read_states(), StaleCells(record, seen)
         self._ignored: dict[str, list[int]] = defaultdict(list)
 
@@ -128,10 +129,17 @@ class Merge:
             results,
             {},
             state=state or (State.pending if number is not None or not has_values else None),
+            asked=self._wanted(row) if number is None else None,
         )
         return with_result(
             replace(trial, state=State.pending), told, self._settings, is_new=number is None
         )
+
+    def _wanted(self, row: int) -> tuple[Hashable, ...] | None:
+        """What a row that is new to this run was asked for, if it says."""
+        listed = f", {self._wishes[row]}, "
+        keys = self._settings.priced_outputs or ()
+        return tuple(key for key in keys if f", {key}, " in listed) or None
 
     def _new_results(self, row: int, number: int | None, old: Trial) -> dict[Hashable, Any]:
         """The results and notes in which the row differs from the trial. An empty cell takes
