@@ -62,10 +62,8 @@ def caveats_of(
 
 def why_no_model(Y: Tensor, labels: Labels) -> str:
     """The caveat of a run whose results `Y` are too few."""
-    text, is_missing = (
-        "There are too few measurements for a model, so nothing is proved.",
-        Y.isnan(),
-    )
+    text = "There are too few measurements for a model, so nothing is proved."
+    is_missing = Y.isnan()
     if failed := int(is_missing.all(-1).sum()):
         text += f" {failed} evaluations failed."
     if failed < len(Y) and (unread := is_missing.all(0).nonzero()[:, 0].tolist()):

@@ -80,8 +80,7 @@ def _averaged_width(analysis: Analysis, n: float, is_settled: bool) -> float:
     # Early on, a model takes for noise whatever it can't explain yet.
     inferred = surrogate.noise / like(surrogate.widenings(), std).square() * is_settled
     noise = surrogate.noise.where(is_stated, inferred) * (median(std).square() < surrogate.noise)
-    in_units = (noise * median(surrogate.slope(mean)).square()) @ outcome.goal.slopes[
-        :, :m
-    ].square()
+    observed = noise * median(surrogate.slope(mean)).square()
+    in_units = observed @ outcome.goal.slopes[:, :m].square()  # (σ / ε)² of each objective
     width = median((boxes.upper - boxes.lower)[:, :m])
     return min(float(width.minimum((AVERAGED * in_units / max(n, 1)).sqrt()).max()), outcome.gap)

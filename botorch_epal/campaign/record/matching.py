@@ -52,7 +52,7 @@ class Matcher:
         X, found = X.copy(), list[int | None]()
         places = self._place(X)[:, used]
         for x, place, own in zip(X, places, labels, strict=True):
-            named = [row for label in own for row in self._rows_by_label.get(str(label), ())]
+            named = self._rows_named(own)
             equal = self._rows_by_value.get((x[used] + 0.0).tobytes(), [])
             row = next((row for row in named if row in equal), equal[0] if equal else None)
             if row is None and (x + 0.0).tobytes() not in known:
@@ -102,7 +102,7 @@ class Matcher:
         # A column is rounded as a whole, so its longest number shows how far.
         error = np.vectorize(frames.rounding_error)(X).min(0) * ~self._is_level
         for i, (own, row) in enumerate(zip(labels, found, strict=True)):
-            named = [r for label in own for r in self._rows_by_label.get(str(label), ())]
+            named = self._rows_named(own)
             if row is not None and row not in named:
                 fits = (np.abs(self._choices[named] - X[i]) <= error)[:, used].all(-1)
                 differs = (self._choices[named] != self._choices[row])[:, used].any(-1)
@@ -118,6 +118,9 @@ class Matcher:
     def distances(self, X: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each design's distance to the nearest row of `among`, and that row."""
         return KDTree(self._place(among)).query(self._place(X), p=np.inf)
+
+    def _rows_named(self, labels: tuple[Any, ...]) -> list[int]:
+        return [row for label in labels for row in self._rows_by_label.get(str(label), ())]
 
     def _nearest_choice(
         self, x: np.ndarray, place: np.ndarray, named: list[int], is_table: bool
