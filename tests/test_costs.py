@@ -151,6 +151,23 @@ def test_pending_work_is_per_output(tmp_path):
     assert list(trials.asked) == ["quick", "quick, slow", "quick, slow"]
 
 
+@pytest.mark.parametrize("dear", ["slow", "slow, %", "quick, again"])
+def test_trials_told_to_a_new_run_keep_what_they_were_asked_for(dear):
+    options = GOAL | {"maximize": {"quick": True, dear: True}, "costs": {"quick": 1, dear: 10}}
+    run, copy = (AdaptiveEpsilonPAL(SPACE, **options) for _ in range(2))
+    run.tell(pd.DataFrame({"x": [0.1], "y": 0.5, "quick": 1.0, dear: math.nan}))
+    run.tell(pd.DataFrame({"x": [0.2], "y": 0.5, "quick": math.nan, dear: 2.0}))
+    run.tell(run.ask(1).assign(**{"quick": 3.0, dear: math.nan}))  # the dear one failed
+    copy.tell(run.trials())
+    assert list(copy.trials().asked) == ["quick", dear, f"quick, {dear}"]
+    assert list(copy.trials().cost) == [1, 10, 11]
+
+
+def test_without_prices_the_advice_names_max_cost():
+    result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.05, max_cost=3, seed=0)
+    assert result.num_evals == 3 and "max_cost" in str(result)
+
+
 def test_a_sheet_told_again_and_again_counts_each_measurement_once():
     choices = pd.DataFrame(grid(2, 7).numpy(), columns=["x", "y"])
     run = AdaptiveEpsilonPAL(choices=choices, costs=COSTS, confirm=True, **GOAL)

@@ -95,7 +95,7 @@ class Standing:
         return [*lines, self._advice(), *filter(None, [self.model_advice.translate(IN_ASCII)])]
 
     def _headline(self) -> str:
-        spent, budget = f"{self.num_evals} evaluations", "of {} (max_evals) is spent"
+        spent, budget = f"{self.num_evals} evaluations", "of {} is spent"
         if self.cost is not None:
             spent, budget = f"{spent}, at a cost of {_amount(self.cost)}", "is spent after {}"
         return {
@@ -133,8 +133,7 @@ class Standing:
             return "The results drift, as a caveat below says. Find the cause before you go on."
         if self.status == Status.max_cells:
             return "More evaluations won't help. Raise max_cells, or accept the certified values."
-        budget = "max_evals" if self.cost is None else "max_cost or max_evals"
-        more = f"Raise {budget}" if self.status == Status.max_evals else "Go on"
+        more = "Raise max_evals or max_cost" if self.status == Status.max_evals else "Go on"
         if median == math.inf:
             return f"There is no forecast until there is a model. {more}."
         advice = f"{more}." if self.is_vacuous else f"{more}, or accept the certified values."

@@ -23,6 +23,16 @@ def with_groups(settings: Settings, outputs: Iterable[Hashable]) -> tuple[Hashab
     return tuple(key for group in settings.costs or () if own & {*group} for key in group)
 
 
+def outputs_listed(cell: object, keys: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """The keys that a cell lists, in their own order. A key may itself hold a comma."""
+    keys, rest, found = list(keys), f", {cell}, ", set()
+    for key in sorted(keys, key=lambda key: -len(str(key))):
+        if f", {key}, " in rest:
+            rest = rest.replace(f", {key}, ", ", ", 1)
+            found.add(key)
+    return tuple(key for key in keys if key in found)
+
+
 def outputs_told(settings: Settings, results: dict[Hashable, object]) -> list[Hashable]:
     trial = Trial({}, results=results)
     return [k for k in settings.priced_outputs or () if not math.isnan(measurement(trial, k)[0])]

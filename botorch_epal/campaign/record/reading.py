@@ -19,6 +19,7 @@ from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.options.inputs import as_matrix, as_results, as_tensor
 from botorch_epal.campaign.options.settings import Settings
 from botorch_epal.campaign.record.observations import split_error
+from botorch_epal.campaign.record.parts import outputs_listed
 from botorch_epal.campaign.record.states import as_state
 from botorch_epal.campaign.record.trials import State
 from botorch_epal.exceptions import InputError, warn
@@ -189,9 +190,11 @@ def _named_rows(
     asked: list[Any] = [None] * n
     if settings.is_priced and any(states):  # `trials()` has two more columns of its own then
         notes.pop("cost_" if "cost_" in notes else "cost", None)
-        lists = [[] if frames.is_missing(x) else str(x).split(", ") for x in notes.get("asked", ())]
-        if lists and {key for own in lists for key in own} <= {*map(str, keys)}:
-            asked = [tuple(key for key in keys if str(key) in own) or None for own in lists]
+        cells = ["" if frames.is_missing(x) else str(x) for x in notes.get("asked", ())]
+        lists = [outputs_listed(cell, keys) for cell in cells]
+        # A column of that name which holds anything else is the user's own note.
+        if cells and [len(", ".join(map(str, own))) for own in lists] == list(map(len, cells)):
+            asked = [own or None for own in lists]
             del notes["asked"]
     labels = labels_of(tables[0], names) if tables else [()] * n
     return [

@@ -137,9 +137,7 @@ class Merge:
 
     def _wanted(self, row: int) -> tuple[Hashable, ...] | None:
         """What a row that is new to this run was asked for, if it says."""
-        listed = f", {self._wishes[row]}, "
-        keys = self._settings.priced_outputs or ()
-        return tuple(key for key in keys if f", {key}, " in listed) or None
+        return parts.outputs_listed(self._wishes[row], self._settings.priced_outputs or ()) or None
 
     def _new_results(self, row: int, number: int | None, old: Trial) -> dict[Hashable, Any]:
         """The results and notes in which the row differs from the trial. An empty cell takes
