@@ -2,7 +2,8 @@
 
 Each rule is turned off in turn, on the trust suite's problems. Without a guard, a run is the same
 until that guard first holds up a stop, so it is resumed from there. The other rules are tried on
-the runs that stop with all the rules. A problem with no stop on the first seed gets no more seeds.
+every run, since one may be all that prevents a false stop. A problem with no stop on the first seed
+gets no more seeds.
 """
 
 from __future__ import annotations
@@ -108,7 +109,7 @@ def main(tables: Path, output: Path, seeds: range, rules: list[str]) -> None:
     for rule in rules:
         runs = []
         for job, run in zip(jobs, full, strict=True):
-            if rule in run["waits"] or rule in SETTINGS and run["stopped"]:
+            if rule in run["waits"] or rule in SETTINGS:
                 designs = tuple(run["train_X"][: run["waits"].get(rule, 0)])
                 (run,) = run_jobs([replace(job, method=rule, designs=designs)], None, output, False)
             runs.append(run)
