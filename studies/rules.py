@@ -2,8 +2,7 @@
 
 Each rule is turned off in turn, on the trust suite's problems. Without a guard, a run is the same
 until that guard first holds up a stop, so it is resumed from there. The other rules are tried on
-every run, since one may be all that prevents a false stop. A problem with no stop on the first seed
-gets no more seeds.
+every run, since one may be all that prevents a false stop.
 """
 
 from __future__ import annotations
@@ -101,9 +100,6 @@ def row(rule: str, runs: list[dict[str, Any]], full: list[dict[str, Any]]) -> li
 def main(tables: Path, output: Path, seeds: range, rules: list[str]) -> None:
     jobs = suite_jobs(None, ["paths"], seeds, tables, False, BUDGET)
     jobs = [Ablation(job.problem, "none", job.seed, job.budget) for job in jobs]
-    first = run_jobs([job for job in jobs if job.seed == seeds[0]], None, output)
-    stopping = {run["problem"] for run in first if run["stopped"]}
-    jobs = [job for job in jobs if job.seed == seeds[0] or job.problem.name in stopping]
     full = run_jobs(jobs, None, output)
     rows = [row("none", full, full)]
     for rule in rules:
