@@ -68,8 +68,8 @@ def analyse_model(
             "target_fidelities here, or cheap levels would be returned as designs."
         )
     if not options.get("method"):
-        # A single fit understates its own error, and the band is wide enough to absorb that. But it
-        # has no bound for our own kernel, or for a posterior that is not Gaussian.
+        # A single fit understates its own error, and the band absorbs most of that. But it has no
+        # bound for our own kernel, or for a posterior that is not Gaussian.
         is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
         if is_ours or not surrogate.is_gaussian or surrogate.perturb is not None:
             settings = replace(settings, method=method_for("paths", settings.delta))
