@@ -2,8 +2,8 @@
 
 from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.campaign.io import pickles, remains
 from botorch_epal.campaign.names.entries import Choice, Integer, Real
-from botorch_epal.campaign.storage import pickles, remains
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast

@@ -13,10 +13,10 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_epal.campaign.options import manual
-from botorch_epal.campaign.options.cost_utility import with_prices
-from botorch_epal.campaign.options.inputs import Numbers, as_batch_size, as_matrix
-from botorch_epal.campaign.options.reading import Options
+from botorch_epal.campaign.question import manual
+from botorch_epal.campaign.question.cost_utility import with_prices
+from botorch_epal.campaign.question.inputs import Numbers, as_batch_size, as_matrix
+from botorch_epal.campaign.question.reading import Options
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.methods.problem import Status

@@ -8,12 +8,12 @@ from typing import Unpack
 
 from botorch.models.model import Model
 
-from botorch_epal.campaign.options import manual
-from botorch_epal.campaign.options.inputs import Numbers
-from botorch_epal.campaign.options.reading import Options, read_settings
-from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.campaign.record.observations import record_of
-from botorch_epal.campaign.run.posing import pose
+from botorch_epal.campaign.question import manual
+from botorch_epal.campaign.question.inputs import Numbers
+from botorch_epal.campaign.question.posing import pose
+from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.trials.observations import record_of
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.observations import Observations
@@ -24,7 +24,7 @@ from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.advice import has_known_noise, model_advice
-from botorch_epal.results.reporting import report
+from botorch_epal.results.assembly import report
 
 
 @manual.explains(manual.OPTIONS)

@@ -6,11 +6,11 @@ from typing import Unpack
 
 from botorch.models.model import Model
 
-from botorch_epal.campaign.options import manual
-from botorch_epal.campaign.options.inputs import Numbers
-from botorch_epal.campaign.options.reading import Options, read_settings
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.question import manual
+from botorch_epal.campaign.question.inputs import Numbers
+from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
 from botorch_epal.engine.utils.tensors import device_within
 from botorch_epal.exceptions import InputError
 

@@ -17,19 +17,19 @@ from tqdm.auto import tqdm
 from botorch_epal.campaign.evaluation.driver import Driver
 from botorch_epal.campaign.evaluation.functions import as_functions
 from botorch_epal.campaign.evaluation.workers import Workers
-from botorch_epal.campaign.options import manual
-from botorch_epal.campaign.options.inputs import Numbers, as_count
-from botorch_epal.campaign.options.reading import Options, read_settings
-from botorch_epal.campaign.record import parts
-from botorch_epal.campaign.run.fitter import ModelFactory
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
-from botorch_epal.campaign.storage import archive
-from botorch_epal.campaign.storage.resuming import resumed
+from botorch_epal.campaign.io import archive
+from botorch_epal.campaign.io.resuming import resumed
+from botorch_epal.campaign.question import manual
+from botorch_epal.campaign.question.fitter import ModelFactory
+from botorch_epal.campaign.question.inputs import Numbers, as_count
+from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.trials import parts
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import RescuedRun
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.reporting import result_of
+from botorch_epal.results.assembly import result_of
 
 
 class _Default(int):

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.options.inputs import Numbers, as_matrix, as_vector, one_each
+from botorch_epal.campaign.question.inputs import Numbers, as_matrix, as_vector, one_each
 from botorch_epal.engine.methods.dominance import gaps, is_covered, pareto_front
 from botorch_epal.engine.utils.tensors import chunk_rows
 from botorch_epal.exceptions import InputError

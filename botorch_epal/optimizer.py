@@ -10,24 +10,24 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_epal.campaign import updating
+from botorch_epal.campaign.io import archive, checkpoint, migrations, pickles
+from botorch_epal.campaign.io.sheets import exchange
 from botorch_epal.campaign.names import frames
-from botorch_epal.campaign.options import manual
-from botorch_epal.campaign.options.inputs import Numbers, as_numbers_below
-from botorch_epal.campaign.options.reading import Options, read_settings
-from botorch_epal.campaign.record import parts
-from botorch_epal.campaign.record.observations import output_keys
-from botorch_epal.campaign.record.trials import State
-from botorch_epal.campaign.run import updating
-from botorch_epal.campaign.run.fitter import ModelFactory
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
-from botorch_epal.campaign.sheets import exchange
-from botorch_epal.campaign.storage import archive, checkpoint, migrations, pickles
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question import manual
+from botorch_epal.campaign.question.fitter import ModelFactory
+from botorch_epal.campaign.question.inputs import Numbers, as_numbers_below
+from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.trials import parts
+from botorch_epal.campaign.trials.observations import output_keys
 from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.result import ParetoResult
+from botorch_epal.results.assembly import result_of
 from botorch_epal.results.prediction import predict
-from botorch_epal.results.reporting import result_of
 
 # A tensor, or in a named run a DataFrame.
 Designs: TypeAlias = Any

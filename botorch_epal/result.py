@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.options.inputs import as_count
+from botorch_epal.campaign.question.inputs import as_count
 from botorch_epal.engine.methods.dominance import is_covered, pareto_mask
 from botorch_epal.engine.methods.problem import CellStatus, Judged, Outcome, Status
 from botorch_epal.engine.methods.shortlist import greedy_cover

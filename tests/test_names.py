@@ -19,7 +19,7 @@ from botorch_epal import (
     find_pareto_set,
     qEpsilonPAL,
 )
-from botorch_epal.campaign.options.reading import Options
+from botorch_epal.campaign.question.reading import Options
 from botorch_epal.exceptions import EpalWarning, InputError
 
 SPACE = {"rate": Real(1e-5, 0.1, log=True), "depth": Integer(1, 12), "optimiser": ["sgd", "adam"]}

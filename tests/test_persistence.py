@@ -23,7 +23,7 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
-from botorch_epal.campaign.storage import archive
+from botorch_epal.campaign.io import archive
 from botorch_epal.exceptions import CheckpointError
 
 TESTS = Path(__file__).parent

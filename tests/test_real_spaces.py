@@ -10,7 +10,7 @@ import torch
 from helpers import UNIT_2D, assert_promise, double, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, Choice, Integer, Real, find_pareto_set
-from botorch_epal.campaign.options.reading import read_settings
+from botorch_epal.campaign.question.reading import read_settings
 from botorch_epal.exceptions import EpalWarning, InputError
 
 NESTED = {

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.campaign.extras import needs_extra
-from botorch_epal.campaign.options.inputs import Numbers
-from botorch_epal.campaign.options.relative import as_given, read_shares
+from botorch_epal.campaign.question.inputs import Numbers
+from botorch_epal.campaign.question.relative import as_given, read_shares
 from botorch_epal.engine.utils.caveat import format_numbers
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL

@@ -11,7 +11,7 @@ from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter,
 from ax.core.types import ComparisonOp
 
 from botorch_epal.campaign.names.entries import Choice, Integer, Real
-from botorch_epal.campaign.options.functions import WeightedSum
+from botorch_epal.campaign.question.functions import WeightedSum
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 

@@ -24,7 +24,7 @@ from botorch_epal.benchmarks.suite import run_suite
 from botorch_epal.benchmarks.tables import layouts, public_table, read_table
 from botorch_epal.benchmarks.tutorial_loop import run_tutorials
 from botorch_epal.campaign.names import frames
-from botorch_epal.campaign.options.inputs import as_device
+from botorch_epal.campaign.question.inputs import as_device
 from botorch_epal.exceptions import InputError
 
 

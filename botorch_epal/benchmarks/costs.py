@@ -23,10 +23,10 @@ from botorch_epal.benchmarks.report import Records, grouped, markdown
 from botorch_epal.benchmarks.runner import Job, run_jobs
 from botorch_epal.benchmarks.suite import load_problem
 from botorch_epal.benchmarks.tables import layouts, related_rows
-from botorch_epal.campaign.options.reading import read_settings
-from botorch_epal.campaign.record import parts
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.trials import parts
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.utils.tensors import RowIndex, like
 from botorch_epal.exceptions import InputError

@@ -16,16 +16,16 @@ from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, maximise, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance, imported
-from botorch_epal.campaign.options.reading import read_settings
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.reporting import result_of
+from botorch_epal.results.assembly import result_of
 
 # A user's own, from a fitted model and its data.
 Acquisition: TypeAlias = Callable[[Model, Tensor, Tensor], AcquisitionFunction]

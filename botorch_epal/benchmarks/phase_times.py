@@ -11,9 +11,9 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
-from botorch_epal.campaign.options.reading import read_settings
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
 from botorch_epal.certification import analyse_model
 from botorch_epal.engine.methods import phases
 from botorch_epal.engine.methods.band.certificate import BandCertificate

@@ -17,10 +17,10 @@ from torch import Tensor
 from botorch_epal import metrics
 from botorch_epal.benchmarks.functions import Function, named_function, of_botorch
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
-from botorch_epal.campaign.options.inputs import Numbers, as_bounds, as_tensor, as_vector, one_each
-from botorch_epal.campaign.options.reading import read_settings
-from botorch_epal.campaign.options.relative import read_shares
-from botorch_epal.campaign.run.fitter import ModelFactory
+from botorch_epal.campaign.question.fitter import ModelFactory
+from botorch_epal.campaign.question.inputs import Numbers, as_bounds, as_tensor, as_vector, one_each
+from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.question.relative import read_shares
 from botorch_epal.engine.methods.criteria import Affine
 from botorch_epal.engine.methods.dominance import gaps, pareto_front, pareto_mask, thin
 from botorch_epal.engine.spaces.box import Box

@@ -23,7 +23,7 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.methods import Acquisition, Method, check_method, label, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import look, regret, score
-from botorch_epal.campaign.options.inputs import as_count, as_device
+from botorch_epal.campaign.question.inputs import as_count, as_device
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import digest
 from botorch_epal.exceptions import InputError

@@ -18,11 +18,11 @@ from torch import Tensor
 from botorch_epal.benchmarks.problems import Instance, signs_of
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
-from botorch_epal.campaign.options.inputs import as_vector
-from botorch_epal.campaign.options.naming import in_order
-from botorch_epal.campaign.options.relative import read_shares
-from botorch_epal.campaign.sheets.files import Reading
-from botorch_epal.campaign.sheets.table import Table, input_frame
+from botorch_epal.campaign.question.inputs import as_vector
+from botorch_epal.campaign.question.naming import in_order
+from botorch_epal.campaign.question.relative import read_shares
+from botorch_epal.campaign.tables.files import Reading
+from botorch_epal.campaign.tables.table import Table, input_frame
 from botorch_epal.engine.methods.dominance import pareto_front
 from botorch_epal.engine.utils.tensors import RowIndex
 from botorch_epal.engine.utils.warp import signed_log

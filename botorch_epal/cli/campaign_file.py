@@ -12,10 +12,10 @@ from typing import Any
 
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.entries import Choice, Integer, Real
-from botorch_epal.campaign.options.functions import WeightedSum
-from botorch_epal.campaign.options.relative import read_shares
-from botorch_epal.campaign.sheets.files import decoded
-from botorch_epal.campaign.sheets.table import Table, input_frame
+from botorch_epal.campaign.question.functions import WeightedSum
+from botorch_epal.campaign.question.relative import read_shares
+from botorch_epal.campaign.tables.files import decoded
+from botorch_epal.campaign.tables.table import Table, input_frame
 from botorch_epal.exceptions import InputError
 
 NUMBER = (int, float)

@@ -10,13 +10,14 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from botorch_epal.campaign.options.inputs import as_count
-from botorch_epal.campaign.options.reading import read_settings
-from botorch_epal.campaign.run import updating
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
-from botorch_epal.campaign.sheets import exchange, files, numbers
-from botorch_epal.campaign.storage import archive, checkpoint
+from botorch_epal.campaign import updating
+from botorch_epal.campaign.io import archive, checkpoint
+from botorch_epal.campaign.io.sheets import exchange
+from botorch_epal.campaign.question.inputs import as_count
+from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.tables import files, numbers
 from botorch_epal.cli.campaign_file import Campaign, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
@@ -76,7 +77,7 @@ def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
     has_sheet = campaign.sheet.exists() and bool(campaign.sheet.read_bytes().strip())
     if not saved.exists():
         with _blaming(path):
-            options: Any = dict(campaign.options)
+            options: Any = dict(campaign.question)
             first = [options.pop(key) for key in ("num_initial", "noise_std")]
             run = Run(
                 RunState.first(read_settings(options.pop("bounds"), options), "independent", *first)
@@ -84,7 +85,7 @@ def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
     else:
         run = Run(checkpoint.from_state_dict(_read(saved, campaign), checkpoint.Code(), "cpu"))
         _note_other_format(campaign.sheet, saved)
-        if has_sheet and {*(campaign.options["bounds"] or ())} - {*run.settings.names.input_names}:
+        if has_sheet and {*(campaign.question["bounds"] or ())} - {*run.settings.names.input_names}:
             with suppress(InputError):  # the sheet may hold a new input, as a note
                 exchange.read_sheet(run, campaign.sheet)
         with _blaming(path):
@@ -115,7 +116,7 @@ def _note_other_format(sheet: Path, saved: Path) -> None:
 
 
 def _updated(old: RunState, campaign: Campaign) -> RunState:
-    options, before = campaign.options, old.settings.names.input_names
+    options, before = campaign.question, old.settings.names.input_names
     inputs = list(options["bounds"] or options["choices"].columns)
     if dropped := [name for name in before if name not in inputs]:
         raise InputError(

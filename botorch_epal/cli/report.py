@@ -5,12 +5,12 @@ from __future__ import annotations
 import warnings
 from pathlib import Path
 
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.storage import archive
-from botorch_epal.campaign.storage.checkpoint import Code, from_state_dict
+from botorch_epal.campaign.io import archive
+from botorch_epal.campaign.io.checkpoint import Code, from_state_dict
+from botorch_epal.campaign.run import Run
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.reporting import result_of
+from botorch_epal.results.assembly import result_of
 
 
 def saved_run(path: Path) -> Run:

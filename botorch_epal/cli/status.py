@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
-from botorch_epal.campaign.record import parts
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
-from botorch_epal.campaign.storage import archive
-from botorch_epal.campaign.storage.checkpoint import Code, from_state_dict
+from botorch_epal.campaign.io import archive
+from botorch_epal.campaign.io.checkpoint import Code, from_state_dict
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.trials import parts
 from botorch_epal.cli.report import quiet_result
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.printing import each

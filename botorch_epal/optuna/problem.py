@@ -12,12 +12,13 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_epal.campaign.names.plain import as_note
-from botorch_epal.campaign.options.functions import WeightedSum
-from botorch_epal.campaign.options.reading import Options, read_settings
-from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.campaign.record.trials import Record, State, Trial
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.run.state import RunState
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.functions import WeightedSum
+from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optuna.space import StudySpace
 

@@ -20,7 +20,7 @@ from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_epal.campaign.run.run import Run
+from botorch_epal.campaign.run import Run
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.exceptions import EpalWarning, InputError
@@ -32,7 +32,7 @@ from botorch_epal.optuna.problem import (
     check_options,
 )
 from botorch_epal.result import ParetoResult, context_of
-from botorch_epal.results.reporting import result_of
+from botorch_epal.results.assembly import result_of
 
 SEED = "botorch_epal:seed"
 # After so many proposals that another process has just made too, a trial is drawn at random.

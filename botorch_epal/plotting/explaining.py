@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, PercentFormatter
 from torch import Tensor
 
-from botorch_epal.campaign.options.inputs import as_matrix
+from botorch_epal.campaign.question.inputs import as_matrix
 from botorch_epal.exceptions import InputError
 from botorch_epal.plotting.canvas import (
     input_labels,

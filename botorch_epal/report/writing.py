@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from botorch_epal.campaign.extras import needs_extra
-from botorch_epal.campaign.storage.atomic import in_a_folder, replacing
+from botorch_epal.campaign.io.atomic import in_a_folder, replacing
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.exceptions import InputError
 from botorch_epal.report import front, model

@@ -8,9 +8,9 @@ from dataclasses import replace
 from botorch.models.model import Model
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
-from botorch_epal.campaign.options.settings import Settings
-from botorch_epal.campaign.run.fitter import Fitter
-from botorch_epal.campaign.run.posing import pose
+from botorch_epal.campaign.question.fitter import Fitter
+from botorch_epal.campaign.question.posing import pose
+from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.registry import METHODS

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from botorch_epal.campaign.names.names import Names
-from botorch_epal.campaign.record.trials import Record
+from botorch_epal.campaign.trials.record import Record
 from botorch_epal.results.scale import Scale
 from botorch_epal.results.views import InputAxis
 

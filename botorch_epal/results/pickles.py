@@ -10,9 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_epal.campaign.io.remains import as_dataclass
 from botorch_epal.campaign.names.names import Names
-from botorch_epal.campaign.record.trials import Record, State, Trial, inputs_of
-from botorch_epal.campaign.storage.remains import as_dataclass
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.trials.record import Record, Trial, inputs_of
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome
 from botorch_epal.engine.methods.shortlist import BoxShortlist
 from botorch_epal.engine.verdict.forecast import UNKNOWN

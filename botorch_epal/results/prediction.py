@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.diagnostics.marginals import central_intervals
 from botorch_epal.engine.surrogates.risk import Risk

@@ -17,12 +17,12 @@ from tqdm.auto import tqdm
 
 from botorch_epal.campaign.evaluation.functions import Functions
 from botorch_epal.campaign.evaluation.workers import Task, Workers, call
-from botorch_epal.campaign.options.pricing import Group
-from botorch_epal.campaign.record import parts
-from botorch_epal.campaign.record.trials import State
-from botorch_epal.campaign.run.run import Run
-from botorch_epal.campaign.storage import archive
-from botorch_epal.campaign.storage.checkpoint import to_state_dict
+from botorch_epal.campaign.io import archive
+from botorch_epal.campaign.io.checkpoint import to_state_dict
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.pricing import Group
+from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.trials import parts
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.exceptions import CheckpointError, InputError, warn

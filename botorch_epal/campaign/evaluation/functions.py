@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from botorch_epal.campaign.options.pricing import Group, by_group
-from botorch_epal.campaign.options.settings import Settings
+from botorch_epal.campaign.question.pricing import Group, by_group
+from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.exceptions import InputError, warn
 
 # The key of a function that measures all outputs is None.

@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.options.inputs import as_device
-from botorch_epal.campaign.options.pricing import Group
+from botorch_epal.campaign.question.inputs import as_device
+from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.exceptions import InputError
 
 

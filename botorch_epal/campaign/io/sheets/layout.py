@@ -1,0 +1,89 @@
+"""The columns of a campaign's sheet, and its trials as rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.tables.files import Rows
+from botorch_epal.campaign.trials import parts
+from botorch_epal.campaign.trials.observations import measurement
+from botorch_epal.campaign.trials.record import Record
+from botorch_epal.exceptions import InputError
+
+OWN = ("trial", "choice", "wanted", "corrected", "state")
+
+
+@dataclass(frozen=True)
+class Layout:
+    inputs: list[Hashable]
+    outputs: list[Hashable]  # those that are measured
+    notes: list[Hashable]
+    own: dict[str, str]  # our columns' headers, which gain an underscore where the user has one
+
+    @staticmethod
+    def of(settings: Settings, record: Record) -> Layout:
+        names = settings.names
+        if not names.is_named or names.objectives is None:
+            raise InputError(
+                "A sheet needs a named run whose maximize is a dict of the objectives."
+            )
+        outputs = [key for key in names.outputs or () if key not in names.input_names]
+        taken = [*names.input_names, *outputs]
+        told = dict.fromkeys(key for trial in record.trials for key in trial.results)
+        notes = [key for key in told if key not in taken]
+        used, own = {str(key).casefold() for key in (*taken, *notes)}, {}
+        for name in OWN:
+            own[name] = next(x for n in range(len(used) + 1) if (x := name + "_" * n) not in used)
+        return Layout(names.input_names, outputs, notes, own)
+
+    @property
+    def errors(self) -> dict[Hashable, str]:
+        """The header of each output's standard errors."""
+        taken = {*self.inputs, *self.outputs}
+        return {key: f"{key}_sem" for key in self.outputs if f"{key}_sem" not in taken}
+
+    @property
+    def headers(self) -> list[Hashable]:
+        return [*self.own.values(), *self.inputs, *self.outputs, *self.errors.values(), *self.notes]
+
+    def rows(self, settings: Settings, record: Record, order: list[Hashable]) -> Rows:
+        """With a header. Columns keep their `order` from an earlier sheet, and so do empty ones."""
+        trials, own = record.trials, self.own
+        columns: dict[Hashable, list[Any]] = {own["trial"]: list(range(len(trials)))}
+        if settings.choices is not None:
+            columns[own["choice"]] = [trial.choice for trial in trials]
+        columns |= {key: [trial.inputs.get(key) for trial in trials] for key in self.inputs}
+        if settings.costs is not None:
+            awaited = (parts.awaited_of(settings, trial) for trial in trials)
+            columns[own["wanted"]] = [", ".join(map(str, keys)) for keys in awaited]
+        for key in self.outputs:
+            pairs = [measurement(trial, key) for trial in trials]
+            columns[key] = [value for value, _ in pairs]
+            if key in self.errors and not all(math.isnan(variance) for _, variance in pairs):
+                columns[self.errors[key]] = [variance**0.5 for _, variance in pairs]
+        columns[own["state"]] = [str(State.pending if t.is_awaited else t.state) for t in trials]
+        columns |= {key: [trial.results.get(key) for trial in trials] for key in self.notes}
+        if any(corrected := record.corrected()):
+            columns[own["corrected"]] = list(corrected)
+        keys, blank = list(dict.fromkeys([*order, *columns])), [None] * len(trials)
+        body = zip(*(columns.get(key, blank) for key in keys), strict=True)
+        return [list(map(str, keys)), *([_as_cell(value) for value in row] for row in body)]
+
+
+def _as_cell(value: Any) -> Any:
+    """A number that every spreadsheet keeps, or text, or None."""
+    if (
+        value is None
+        or (type(value) is float and math.isnan(value))
+        or (isinstance(value, str) and not value)
+    ):
+        return None
+    is_number = type(value) in (int, float) and abs(value) < (
+        1e15 if type(value) is int else math.inf
+    )
+    return value if is_number else str(value)

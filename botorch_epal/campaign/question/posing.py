@@ -1,0 +1,126 @@
+"""The boundary of the engine: the user's question, put as tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_epal.campaign.question.objectives import RISK_MEASURES
+from botorch_epal.campaign.question.relative import with_logarithms
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.engine.methods.criteria import Criteria
+from botorch_epal.engine.methods.prices import MeasurementLog
+from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.registry import METHODS
+from botorch_epal.engine.spaces.failures import Attempts, Failures
+from botorch_epal.engine.spaces.region import Region
+from botorch_epal.engine.surrogates.risk import Risk
+from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.tensors import arange, is_first, like, rows_in
+from botorch_epal.exceptions import InputError
+
+
+def pose(
+    settings: Settings,
+    surrogate: Surrogate,
+    criteria: Criteria,
+    data: Observations,
+    X_failed: Tensor | None = None,
+    steps: Sequence[int] = (),
+    asked: Tensor | None = None,
+) -> Problem:
+    """The question under this model.
+
+    `X_failed` holds failures besides those in `data`, and `steps` the number of results at each
+    earlier ask. `asked` marks the outputs that each result was meant to have.
+    """
+    space, method, criteria = settings.space, METHODS[settings.method], criteria.plain
+    surrogate = replace(surrogate, limits=settings.output_limits(surrogate.num_outputs))
+    if surrogate.perturb is not None and not isinstance(criteria.derived, Risk):
+        raise InputError(f"A model with InputPerturbation needs an objective: {RISK_MEASURES}.")
+    if criteria.derived is not None:
+        surrogate = criteria.derived.of_model(surrogate, settings.probes)
+    if criteria.source is not None:
+        mean, std = surrogate.predict(torch.cat([data.X[-256:], space.spread(128, seed=0)]))
+        criteria = criteria.checked(*(surrogate.observed(mean + z * std) for z in (-6, 6)))
+    epsilon, tolerance, ref_point = settings.targets(criteria)
+    seed = np.random.default_rng([settings.seed * method.follows_seed, len(data)]).integers(2**31)
+    X_failed = data.X[:0] if X_failed is None else X_failed
+    num_results, log, own = len(data), None, data
+    if settings.is_priced:
+        log = log_of(settings, criteria, data, asked)
+        own, (data, rows) = data[log.prices.is_target(data.X)], log.complete
+        steps = sorted(set(torch.searchsorted(rows, like(list(steps), rows)).tolist()))
+        X_failed = log.prices.at_target(X_failed[log.prices.is_target(X_failed)])
+
+    if settings.relative:
+        m, values = criteria.num_objectives, criteria(criteria.outputs(own.X, own.Y))
+        criteria = with_logarithms(
+            criteria, settings.is_relative(m), values, settings.names.objective_labels(m)
+        )
+        ref_point = None if ref_point is None else criteria.logged(ref_point)
+    is_needed = (
+        criteria.needed.any()
+        if isinstance(criteria.derived, Risk)
+        else criteria.needed[: data.Y.shape[-1]]
+    )
+
+    attempts = _attempts(data, is_needed, X_failed, steps)
+    X_measured = data.X
+    if data.has_gaps:  # an output that is missing from one trial of a design may be in another
+        X_measured = data.X[~attempts.has_failed[: len(data)]]
+        has_value = torch.stack([rows_in(X_measured, data.X[~y.isnan()]) for y in data.Y.T], -1)
+        X_measured = X_measured[(has_value | ~is_needed).all(-1)]
+    failures = Failures(space, attempts, X_measured)
+    return Problem(
+        space=space,
+        surrogate=surrogate,
+        criteria=criteria,
+        region=Region(failures, ref_point, X_measured if settings.confirm else None),
+        X_measured=X_measured[space.contains(X_measured) & is_first(X_measured)],
+        X_exhausted=data.X[data.exact],
+        epsilon=epsilon,
+        tolerance=tolerance,
+        delta=settings.delta,
+        max_depth=settings.max_depth,
+        max_cells=settings.max_cells,
+        seed=int(seed),
+        num_results=num_results,
+        num_successes=len(data.successes),
+        dtype=settings.dtype,
+        log=log,
+    )
+
+
+def _attempts(
+    data: Observations, is_needed: Tensor, X_failed: Tensor, steps: Sequence[int]
+) -> Attempts:
+    """The results, and then those failures that are not among them."""
+    has_failed = data.failed | (rows_in(data.X, X_failed) & data.Y.isnan().any(-1))
+    lacks, rows = data.Y.isnan() & is_needed & ~has_failed.unsqueeze(-1), arange(len(data), data.X)
+    batch = (
+        torch.searchsorted(like(list(steps), rows), rows, right=True) if steps else -1 + 0 * rows
+    )
+    attempts = Attempts(data.X, has_failed, lacks, batch)
+    if not len(X_failed):
+        return attempts
+    n = len(X := X_failed[~rows_in(X_failed, data.X[has_failed])])
+    blank = lacks.new_zeros(n, lacks.shape[-1])
+    return Attempts.cat([attempts, Attempts(X, lacks.new_ones(n), blank, rows.new_full((n,), -1))])
+
+
+def log_of(
+    settings: Settings, criteria: Criteria, data: Observations, asked: Tensor | None
+) -> MeasurementLog:
+    if isinstance(criteria.derived, Risk):
+        raise InputError("costs and target_fidelities can't go with a risk measure as objective.")
+    prices = settings.prices(k := data.Y.shape[-1])
+    if asked is None:  # a model knows only which outputs it was given
+        asked = prices.outputs(prices.touched(~data.Y.isnan() | data.failed.unsqueeze(-1)))
+    is_needed = prices.touched(criteria.needed[:k])
+    return MeasurementLog(prices, data, asked, is_needed | ~is_needed.any())

@@ -1,0 +1,332 @@
+"""A run by trial numbers: ask, record results, and know whether it is done."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from botorch_epal.campaign import notes
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.inputs import as_batch_size
+from botorch_epal.campaign.question.posing import pose
+from botorch_epal.campaign.question.pricing import Group
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.state import RunState, common_start
+from botorch_epal.campaign.trials import parts
+from botorch_epal.campaign.trials.entering import beyond_limits, with_result
+from botorch_epal.campaign.trials.matching import Matcher
+from botorch_epal.campaign.trials.observations import designs_of, output_keys
+from botorch_epal.campaign.trials.reading import read_designs, read_group, read_results, read_told
+from botorch_epal.campaign.trials.record import Record, Trial, inputs_of
+from botorch_epal.campaign.trials.telling import Telling
+from botorch_epal.engine.analysis import Analysis
+from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.methods.prices import Measurements, Prices
+from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.models.default import DefaultModel
+from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.registry import METHODS, POLICIES
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.surrogates.model import read_model
+from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, first_occurrences, rows_in
+from botorch_epal.exceptions import InputError, ModelCheckWarning, warn
+
+# Notes are checked again once the results have grown by this factor.
+NOTES_GROWTH = 1.25
+# From so many results on, an ask takes long enough to show its progress.
+MANY_RESULTS = 1000
+
+
+class Run:
+    """Each method replaces `state` whole, or raises and leaves it as it was."""
+
+    def __init__(self, state: RunState) -> None:
+        self.state = state
+        # The data that the model is of, their usable part, and the model.
+        self._model: tuple[Observations, Observations, Model | None] | None = None
+        self._analysis: Analysis | None = None
+        self._splits: tuple[Observations | None, list[str]] = (None, [])
+
+    @property
+    def settings(self) -> Settings:
+        return self.state.settings
+
+    @property
+    def pending(self) -> list[int]:
+        return self.state.record.awaited
+
+    @property
+    def num_evals(self) -> int:
+        return len(self.state.record.order)
+
+    @property
+    def cost(self) -> float:
+        spent = parts.costs_of(self.settings, self.state.record)[0]
+        return sum(spent[number] for number in self.state.record.order)
+
+    def designs(self, numbers: Sequence[int]) -> Tensor:
+        return designs_of(self.settings, self.state.record, numbers)
+
+    @exact_arithmetic()
+    def ask(
+        self,
+        q: int,
+        fixed: Any = None,
+        past_stop: bool = False,
+        max_cost: float = math.inf,
+        is_whole: bool = False,
+    ) -> list[int]:
+        """The numbers of up to `q` new pending trials, which keep the run within `max_cost`.
+
+        If `is_whole`, each is to measure all the outputs.
+        """
+        settings, record = self.settings, self.state.record
+        space = settings.space if fixed is None else settings.holding(fixed)
+        q, pending = as_batch_size(q, space.size), self.state.pending_designs()
+        with _progress(len(self.state.data)) as bar:
+            self.fit()
+            bar.update()
+            is_done = not past_stop and self.is_done
+            bar.update()
+            X, mask = (pending[:0], None) if is_done else self._proposals(q, space, fixed, pending)
+        if is_done:
+            return []
+        new = self._trials_at(X.to(settings.dtype).double(), None if is_whole else mask)
+        longer = record.with_trials((None, trial) for trial in new)
+        while (
+            max_cost < math.inf
+            and len(longer.trials) > len(record.trials)
+            and self._committed(longer) > max_cost * (1 + 1e-9)
+        ):
+            longer = replace(longer, trials=longer.trials[:-1])
+        self.note_step()
+        is_spent = bool(new) and len(longer.trials) == len(record.trials)
+        self.state = replace(self.state, record=longer, is_out_of_budget=is_spent)
+        return list(range(len(record.trials), len(longer.trials)))
+
+    def _proposals(
+        self, q: int, space: Box, fixed: Any, pending: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """Designs, and with prices the outputs to measure at each."""
+        settings = self.settings
+        mask, analysis = None, self.analysis
+        self.split_notes(NOTES_GROWTH)
+        if analysis is not None and fixed is not None:
+            analysis = analysis.within(space)
+        if analysis is None:
+            X = self._initial_designs(space, q, pending)
+            if settings.is_priced and len(X):
+                X, mask = self._initial_measurements(X).columns().values()
+        elif settings.is_priced:
+            X, mask = analysis.measurements(q, self.state.pending_measurements()).columns().values()
+        else:
+            X = analysis.propose(q, pending)
+        return X, mask
+
+    def split_notes(self, growth: float = 1.0) -> list[str]:
+        """A warning if a note parts the results into groups that the model can't reconcile.
+
+        They are looked at again if results have changed, or have grown by more than this factor.
+        """
+        data, (before, found) = self.state.data, self._splits
+        if not self.settings.names.is_named:
+            return []
+        if before is not None and common_start(before, data) == len(before) >= len(data) / growth:
+            return found
+        if isinstance(model := self.fit(), DefaultModel):
+            self._splits = (data, found := notes.about_splits(self.state, model))
+            for text in found:
+                warn(text, ModelCheckWarning)
+        return found
+
+    def _trials_at(self, X: Tensor, mask: Tensor | None) -> list[Trial]:
+        settings, names = self.settings, self.settings.names
+        rows = settings.proposal_space.indices(X)
+        labels = [None] * len(X) if rows is None else map(names.choice_label, rows.tolist())
+        trials = [Trial(x, choice=c) for x, c in zip(inputs_of(names, X), labels, strict=True)]
+        if (keys := settings.priced_outputs) is None:
+            return trials
+        marks = [[True] * len(keys)] * len(X) if mask is None else mask.tolist()
+        asked = (parts.with_groups(settings, itertools.compress(keys, own)) for own in marks)
+        return [replace(t, asked=own, awaited=own) for t, own in zip(trials, asked, strict=True)]
+
+    def _committed(self, record: Record) -> float:
+        """The cost of its results and of what is pending."""
+        spent, to_come = parts.costs_of(self.settings, record)
+        return sum(spent[number] for number in record.order) + sum(to_come)
+
+    def tell(self, X: Any, Y: Any, Yvar: Any) -> None:
+        """Record results under the trials that their designs show them to be about."""
+        told = read_told(self.settings, X, Y, Yvar, self._num_outputs)
+        if told.rows:
+            self.enter(*Telling(self.state.record, told, self._matcher).enter(), told.settings)
+
+    def settle(self, numbers: Sequence[int], Y: Any, group: Group | None = None) -> None:
+        """Record the results of these trials, or of one `group`, in place of any failures."""
+        if group is None:
+            settings, rows = read_results(self.settings, Y, None, len(numbers), self._num_outputs)
+            rows = [replace(row, absent=()) for row in rows]
+        else:
+            settings, rows = self.settings, read_group(self.settings, Y, len(numbers), group)
+        record, pairs = self.state.record, zip(numbers, rows, strict=True)
+        changes = [(n, with_result(record.trials[n], row, settings)) for n, row in pairs]
+        self.enter(record.with_trials(changes), [], settings)
+
+    def mark(self, numbers: Iterable[int], state: State) -> None:
+        record = self.state.record
+        changes = [
+            (number, replace(record.trials[number], state=state, awaited=())) for number in numbers
+        ]
+        self.enter(record.with_trials(changes), [], self.settings)
+
+    def withdraw(self, X: Any) -> None:
+        record, settings = self.state.record, self.settings
+        changes = [(n, parts.given_up(settings, record.trials[n])) for n in self.pending_among(X)]
+        self.enter(record.with_trials(changes), [], settings)
+
+    def pending_among(self, X: Any) -> list[int]:
+        """The pending trial that each of these designs is."""
+        return Telling(self.state.record, read_designs(self.settings, X), self._matcher).pending()
+
+    def enter(self, record: Record, warnings: list[str], settings: Settings | None = None) -> None:
+        """Take this record in place of the run's, and then give the warnings."""
+        before, old, settings = self.state.record, self.state, settings or self.settings
+        self.state = old.with_record(record, settings)
+        if record.order == before.order and all(
+            record.trials[n] == before.trials[n] for n in record.order
+        ):
+            self.state = replace(old, record=record)  # the model has nothing new to learn
+        for text in [*warnings, *beyond_limits(settings, before, record)]:
+            warn(text)
+
+    @property
+    def _num_outputs(self) -> int | None:
+        keys = output_keys(self.settings, self.state.record)
+        return None if keys is None else len(keys)
+
+    @cached_property
+    def _matcher(self) -> Matcher:
+        return Matcher(self.settings)
+
+    @property
+    @exact_arithmetic()
+    def status(self) -> Status:
+        if (analysis := self.analysis) is not None:
+            status = analysis.status
+        else:
+            has_tried_all = self.settings.space.is_exhausted_by(self.state.data.X)
+            status = Status.infeasible if has_tried_all else Status.running
+        is_spent = self.state.is_out_of_budget and status == Status.running
+        return Status.max_evals if is_spent else status
+
+    @property
+    def is_done(self) -> bool:
+        """Whether more evaluations are of no use. A spent budget can be raised."""
+        is_spent = self.state.is_out_of_budget and self.status == Status.max_evals
+        return self.status != Status.running and not is_spent
+
+    @exact_arithmetic()
+    def note_step(self) -> None:
+        """Keep what this step has certified. Reading a run never does, so it changes nothing."""
+        if (analysis := self.analysis) is None:
+            return
+        state, certificate, n = self.state, analysis.certificate, len(analysis.data)
+        certified = (certificate.gap * certificate.goal.unit[: certificate.goal.m]).tolist()
+        self.state = replace(
+            state,
+            criteria=analysis.problem.criteria.plain if n else state.criteria,
+            history=state.history | {n: certified},
+            paper=certificate.memory,
+        )
+
+    @exact_arithmetic()
+    def fit(self) -> Model | None:
+        """The model of the results so far, or None while they are too few."""
+        state = self.state
+        if self._model is None or self._model[0] is not state.data:
+            self._model = self._analysis = None  # their factors may be large
+            data, kernel = state.fitter.usable(state.data), METHODS[self.settings.method].fitter
+            model = state.fitter.fit(data, kernel) if self._model_leads(data) else None
+            self._model, self._analysis = (state.data, data, model), None
+        return self._model[2]
+
+    @property
+    @exact_arithmetic()
+    def analysis(self) -> Analysis | None:
+        """The method's view of that model."""
+        if (model := self.fit()) is None or self._analysis is not None:
+            return self._analysis
+        assert self._model is not None
+        state, settings, data = self.state, self.settings, self._model[1]
+        surrogate = read_model(model, settings.probes)
+        if len(data) and surrogate.num_outputs != data.Y.shape[-1]:
+            raise InputError(
+                f"model must have the {data.Y.shape[-1]} outputs of Y, got {surrogate.num_outputs}."
+            )
+        criteria = state.criteria or settings.criteria(surrogate.num_outputs)
+        steps = [count for count in sorted(state.history) if count < len(data)]
+        asked = state.masks(state.numbers)[0] if settings.is_priced else None
+        problem = pose(settings, surrogate, criteria, data, None, steps, asked)
+        method = METHODS[settings.method]
+        policy = POLICIES[settings.policy] if settings.policy else method.policy
+        self._analysis = Analysis(method, problem, data, state.num_initial, policy, state.paper)
+        return self._analysis
+
+    def _model_leads(self, data: Observations) -> bool:
+        state = self.state
+        wanted = 1 if self.settings.space.is_exhausted_by(data.X) else state.num_initial
+        per_output = max(min(wanted, 2), state.fitter.is_default)
+        if not len(data):
+            return per_output == 0
+        measured = ~data.Y.isnan()
+        if wanted > 1 and self.settings.is_priced:
+            at_target = measured[self._prices.is_target(data.X)]
+            if at_target.any(-1).sum() < self._num_whole or (at_target.sum(0) < per_output).any():
+                return False
+        return bool((measured.any(-1).sum() >= wanted) & (measured.sum(0) >= per_output).all())
+
+    @property
+    def _prices(self) -> Prices:
+        return self.settings.prices(self.state.data.Y.shape[-1])
+
+    @property
+    def _num_whole(self) -> int:
+        """The first designs that are measured in full, where there is cheaper information."""
+        count = self.state.num_initial
+        return min(count, max(TRUST.fewest_values, round(EFFORT.whole_initial * count)))
+
+    def _initial_measurements(self, X: Tensor) -> Measurements:
+        prices, data, pending = self._prices, self.state.data, self.state.pending_measurements()
+        tried = Measurements.cat([Measurements(data.X, ~data.Y.isnan()), pending])
+        count = (prices.touched(tried.mask).all(-1) & prices.is_target(tried.X)).sum()
+        is_whole, cheap = (count + arange(len(X), X) < self._num_whole)[:, None], prices.cheapest(X)
+        return Measurements(X.where(is_whole, cheap.X), cheap.mask | is_whole)
+
+    def _initial_designs(self, space: Box, q: int, pending: Tensor) -> Tensor:
+        """The next new designs of the quasi-random sequence."""
+        known = torch.cat([self.state.data.X, pending])
+        start = len(self.state.record.trials) if space.size is None else 0
+        # Among few levels the sequence repeats itself, so it may have to be followed further.
+        for spare in (0, 64 * q + 4096):
+            X = space.spread(start + len(known) + q + spare, self.settings.seed)[start:]
+            X = X.to(self.settings.dtype).double()
+            X = X[first_occurrences(X)]
+            if len(X := X[~rows_in(X, known)]) >= q:
+                break
+        return X[:q]
+
+
+def _progress(n: int) -> AbstractContextManager[Any]:
+    """A bar of an ask's three stages, which shows in terminals and notebooks."""
+    text = f"Fitting {n:,} results, certifying and choosing"
+    return tqdm(total=3, desc=text, leave=False, disable=None if n >= MANY_RESULTS else True)

@@ -1,0 +1,105 @@
+"""Everything that a run is, as one value. Each change replaces it whole, or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_epal.campaign.question.fitter import Fitter, ModelFactory
+from botorch_epal.campaign.question.inputs import as_count
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.trials import parts
+from botorch_epal.campaign.trials.observations import designs_of, observe, output_keys
+from botorch_epal.campaign.trials.record import Record
+from botorch_epal.engine.methods.criteria import Criteria
+from botorch_epal.engine.methods.paper.certificate import PaperState
+from botorch_epal.engine.methods.prices import Measurements
+from botorch_epal.engine.observations import Observations
+from botorch_epal.exceptions import AbsentFunction
+
+
+@dataclass(frozen=True)
+class RunState:
+    """`data`, `numbers` and `criteria` follow from the record and the settings."""
+
+    fitter: Fitter
+    num_initial: int
+    noise_std: Tensor | None
+    record: Record
+    data: Observations
+    numbers: list[int]  # the trial behind each row of `data`
+    criteria: Criteria | None  # known once names or a result show the outputs
+    history: dict[int, list[float]] = field(default_factory=dict)  # the certified ε by results
+    paper: PaperState | None = None
+    is_out_of_budget: bool = False
+    earlier_spaces: tuple[str, ...] = ()  # digests of those that `update` has replaced
+
+    @property
+    def settings(self) -> Settings:
+        return self.fitter.settings
+
+    def pending_designs(self) -> Tensor:
+        """Those that the space has numbers for."""
+        X = designs_of(self.settings, self.record, self.record.awaited)
+        return X[X.isfinite().all(-1)] if len(X) else X
+
+    def pending_measurements(self) -> Measurements:
+        """The same with the outputs that each awaits."""
+        X = designs_of(self.settings, self.record, numbers := self.record.awaited)
+        return Measurements(X, self.masks(numbers)[1])[X.isfinite().all(-1)]
+
+    def masks(self, numbers: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """`n x k`: the outputs that these trials have tried, and those that they await."""
+        trials = [self.record.trials[number] for number in numbers]
+        return parts.masks(self.settings, trials, self.data.Y.shape[-1])
+
+    @staticmethod
+    def first(
+        settings: Settings, model: str | ModelFactory, num_initial: int | None, noise_std: Any
+    ) -> RunState:
+        """A run with no trials, from the user's arguments."""
+        count = settings.default_num_initial if num_initial is None else num_initial
+        count, noise = as_count("num_initial", count, 0), settings.read_noise(noise_std)
+        return RunState.of(Fitter(settings, model), count, noise, Record())
+
+    @staticmethod
+    def of(fitter: Fitter, num_initial: int, noise_std: Tensor | None, record: Record) -> RunState:
+        settings = fitter.settings
+        keys = output_keys(settings, record)
+        # Only a prior's function sees this guess at the number of outputs.
+        sizes = [x.numel() for x in (noise_std, settings.epsilon) if x is not None]
+        guess = range(max(2, len(settings.maximize), *sizes))
+        data, numbers = observe(settings, record, keys or guess, noise_std if keys else None)
+        try:
+            if (criteria := settings.criteria(len(keys)) if keys else None) is not None:
+                criteria = criteria.checked(Y := criteria.outputs(data.X, data.Y), Y)
+        except AbsentFunction:  # the record is of use without it
+            criteria = None
+        return RunState(fitter, num_initial, noise_std, record, data, numbers, criteria)
+
+    def with_record(self, record: Record, settings: Settings) -> RunState:
+        """The state with another record. What was learnt from results that changed goes too."""
+        fitter = Fitter(settings, self.fitter.model)
+        new = RunState.of(fitter, self.num_initial, self.noise_std, record)
+        unchanged = common_start(self.data, new.data)
+        history = {count: gap for count, gap in self.history.items() if count <= unchanged}
+        new = replace(new, history=history, earlier_spaces=self.earlier_spaces)
+        if unchanged < len(self.data):
+            return new
+        if len(self.data) and self.criteria is not None and self.criteria.function is not None:
+            new = replace(new, criteria=self.criteria)  # it has been seen not to be affine
+        return replace(new, paper=self.paper)
+
+
+def common_start(a: Observations, b: Observations) -> int:
+    """How many of the first rows are the same in both."""
+    n = min(len(a), len(b))
+    first, second = (torch.cat([t.X[:n], t.Y[:n], t.Yvar[:n]], dim=-1) for t in (a, b))
+    if first.shape != second.shape:
+        return 0
+    is_same = ((first == second) | (first.isnan() & second.isnan())).all(-1).tolist()
+    return [*is_same, False].index(False)

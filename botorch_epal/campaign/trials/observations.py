@@ -1,0 +1,82 @@
+"""The tensors that a record gives under the current question."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.inputs import one_each
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.trials.record import Record, Trial, inputs_of
+from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.utils.tensors import like
+
+
+def designs_of(settings: Settings, record: Record, numbers: Sequence[int]) -> Tensor:
+    """`n x d` for these trials, with NaN for a value that the space has no number for."""
+    X = like(record.encode(settings.names, settings.d, numbers), settings.bounds)
+    return settings.pin(X.to(settings.dtype).double())
+
+
+def output_keys(settings: Settings, record: Record) -> list[Hashable] | None:
+    """The keys of the model's outputs among a trial's results, once they are known."""
+    if settings.names.is_named:
+        return None if settings.names.objectives is None else settings.names.outputs
+    told = (record.trials[number].results for number in record.order)
+    return settings.priced_outputs or next((list(results) for results in told if results), None)
+
+
+def observe(
+    settings: Settings, record: Record, keys: Sequence[Hashable], noise_std: Tensor | None
+) -> tuple[Observations, list[int]]:
+    """The finished trials that can teach the model, in order, and their numbers."""
+    X, trials = designs_of(settings, record, record.order), [record.trials[n] for n in record.order]
+    pairs = [[measurement(trial, key) for key in keys] for trial in trials]
+    Y, Yvar = like(np.array(pairs).reshape(len(X), len(keys), 2), X).unbind(-1)
+    if noise_std is not None:
+        Yvar = Yvar.where(~Yvar.isnan(), one_each("noise_std", noise_std, len(keys), "output") ** 2)
+    # What a failed trial was told with, such as zeros, is no result.
+    has_failed = like([trial.state == State.failed for trial in trials], X).bool()
+    Y = Y.masked_fill(has_failed.unsqueeze(-1), math.nan)
+    is_blank, Y, Yvar = Y.isnan().all(-1), Y.contiguous(), Yvar.contiguous()
+    for j, i in settings.names.known_outputs.items():
+        Y[:, j], Yvar[:, j] = X[:, i].masked_fill(is_blank, math.nan), 0.0
+    # A trial that worked has not failed just because it lacks today's outputs.
+    rows = (X.isfinite().all(-1) & (has_failed | ~is_blank)).nonzero()[:, 0]
+    return Observations(X, Y, Yvar)[rows], [record.order[row] for row in rows.tolist()]
+
+
+def measurement(trial: Trial, key: Hashable) -> tuple[float, float]:
+    """A result's value and variance, each NaN if it was not told."""
+    value, variance = split_error(trial.results.get(key))
+    is_usable = frames.is_number(value) and math.isfinite(value)
+    return float(value) if is_usable else math.nan, trial.variances.get(key, variance)
+
+
+def split_error(cell: Any) -> tuple[Any, float]:
+    """The mean and variance of a pair (mean, standard error), and any other value with NaN."""
+    if not isinstance(cell, tuple) or len(cell) != 2:
+        return cell, math.nan
+    mean, error = map(frames.plain, cell)
+    error = math.nan if error is None else error
+    if not frames.is_number(mean) or not frames.is_number(error) or error < 0:
+        return cell, math.nan
+    return mean, float(error) ** 2
+
+
+def record_of(settings: Settings, data: Observations) -> Record:
+    """A record with a trial for each row of a model's training data."""
+    names = settings.names
+    keys = names.outputs if names.is_named and names.outputs else range(data.Y.shape[-1])
+    rows = settings.proposal_space.indices(data.X)
+    places = [-1] * len(data) if rows is None else rows.tolist()
+    labels = [None if row < 0 else names.choice_label(row) for row in places]
+    results = (dict(zip(keys, y, strict=False)) for y in data.Y.tolist())
+    trials = zip(inputs_of(names, data.X), results, labels, strict=True)
+    return Record().with_trials((None, Trial(x, State.done, y, {}, c)) for x, y, c in trials)

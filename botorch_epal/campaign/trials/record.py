@@ -1,0 +1,183 @@
+"""The truth of a run: each trial's number, the user's own values, and its state."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.names.names import Names
+from botorch_epal.campaign.names.states import State
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One evaluation. In a run that is not named, inputs and outputs are keyed by position."""
+
+    inputs: dict[Hashable, Any]
+    state: State = State.pending
+    results: dict[Hashable, Any] = field(default_factory=dict)  # and notes
+    variances: dict[Hashable, float] = field(default_factory=dict)
+    choice: Any = None  # its label in `choices`
+    # With costs: the outputs that it is to measure, and those of them that are still to come.
+    asked: tuple[Hashable, ...] | None = None
+    awaited: tuple[Hashable, ...] = ()
+
+    @property
+    def is_awaited(self) -> bool:
+        return self.state == State.pending or (self.is_finished and bool(self.awaited))
+
+    @property
+    def is_finished(self) -> bool:
+        return self.state in (State.done, State.failed)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A value that a trial no longer has."""
+
+    trial: int
+    key: Hashable  # an input, a result or a note, or None for the state
+    old: Any
+    source: str | None = None  # the sheet that replaced it
+
+
+@dataclass(frozen=True)
+class SheetState:
+    """What a run remembers of a file, to tell its edits from what is only out of date in it."""
+
+    name: str
+    digest: str = ""  # of its bytes, when it was last read or written
+    num_trials: int | None = None  # in the record when it was last written
+    num_corrections: int = 0
+    added: list[int] = field(default_factory=list)  # the trials that have come from it since
+    unnumbered: list[int] = field(default_factory=list)  # those of them whose rows have no number
+
+
+@dataclass(frozen=True)
+class Record:
+    """A trial's number is its place in `trials`, which never changes."""
+
+    trials: tuple[Trial, ...] = ()
+    order: tuple[int, ...] = ()  # the finished trials, as their results came in
+    corrections: tuple[Correction, ...] = ()
+    sheets: dict[str, SheetState] = field(default_factory=dict)
+
+    def numbers(self, state: State) -> list[int]:
+        return [number for number, trial in enumerate(self.trials) if trial.state == state]
+
+    @property
+    def awaited(self) -> list[int]:
+        """The trials that are pending, in all of their outputs or in some."""
+        return [number for number, trial in enumerate(self.trials) if trial.is_awaited]
+
+    @property
+    def unnumbered(self) -> set[int]:
+        """The trials that came from rows of sheets which may still lack their numbers."""
+        return {number for seen in self.sheets.values() for number in seen.unnumbered}
+
+    def with_trials(
+        self, changes: Iterable[tuple[int | None, Trial]], source: str | None = None
+    ) -> Record:
+        """The record with each trial under its number, or under the next one for None.
+
+        Whatever they replace is kept as a correction.
+        """
+        trials, order, corrections = (
+            list(self.trials),
+            dict.fromkeys(self.order),
+            list(self.corrections),
+        )
+        for number, trial in changes:
+            if number is None:
+                number = len(trials)
+                trials.append(trial)
+            if trials[number] is not trial:
+                replaced = _replaced(trials[number], trial)
+                corrections += [Correction(number, key, old, source) for key, old in replaced]
+            # A result that replaces a failure comes in now. One that is only added to stays put.
+            if trials[number].state != trial.state:
+                order.pop(number, None)
+            trials[number] = trial
+            if trial.is_finished:
+                order.setdefault(number)
+        return Record(tuple(trials), tuple(order), tuple(corrections), self.sheets)
+
+    def corrected(self) -> list[str]:
+        """For each trial, the values that sheets have replaced, in words."""
+        texts: list[list[str]] = [[] for _ in self.trials]
+        for change in self.corrections:
+            if change.source is not None and change.key is not None:
+                texts[change.trial].append(f"{change.key} was {change.old}")
+        return list(map("; ".join, texts))
+
+    def encode(self, names: Names, d: int, numbers: Iterable[int]) -> np.ndarray:
+        """`n x d`, with NaN for a value that today's space has no number for."""
+        inputs = [self.trials[number].inputs for number in numbers]
+        return names.encode_columns([[x.get(key) for x in inputs] for key in input_keys(names, d)])
+
+    def to_frame(
+        self, names: Names, d: int, has_choices: bool, costs: list[float] | None = None
+    ) -> pd.DataFrame:
+        """A row for each trial: inputs, results, their standard errors, notes and `state`."""
+        trials, inputs = self.trials, zip(names.columns(d), input_keys(names, d), strict=True)
+        frame = frames.of_columns({c.name: [t.inputs.get(k) for t in trials] for c, k in inputs})
+        told = [key for trial in trials for key in trial.results]
+        keys = list(dict.fromkeys([*(names.outputs or ()) * names.is_named, *told]))
+        labels = keys if names.is_named else names.output_labels(len(keys))
+        for key, label in zip(keys, labels, strict=True):
+            if key not in names.input_names or not names.is_named:
+                _add(frame, label, [trial.results.get(key) for trial in trials])
+            if any(key in trial.variances for trial in trials):
+                errors = [trial.variances.get(key, np.nan) ** 0.5 for trial in trials]
+                _add(frame, f"{label}_sem", errors)
+        if has_choices:
+            _add(frame, "choice", [trial.choice for trial in trials], keeps_types=True)
+        if any(corrected := self.corrected()):
+            _add(frame, "corrected", corrected)
+        if any(trial.asked is not None for trial in trials):
+            shown = dict(zip(keys, labels, strict=True))
+            asked = ([str(shown.get(key, f"y{key}")) for key in t.asked or ()] for t in trials)
+            _add(frame, "asked", list(map(", ".join, asked)))
+        if costs is not None:
+            _add(frame, "cost", costs)
+        _add(frame, "state", [str(State.pending if t.is_awaited else t.state) for t in trials])
+        return frame.rename_axis("trial")
+
+
+def _replaced(old: Trial, new: Trial) -> list[tuple[Hashable, Any]]:
+    """It is no correction that a pending trial has finished, or that a gap is filled."""
+    found = [
+        (key, value)
+        for before, after in ((old.inputs, new.inputs), (old.results, new.results))
+        for key, value in before.items()
+        if not frames.is_missing(value)
+        and repr(after.get(key)) != repr(value)
+        and after.get(key) != value
+    ]
+    is_usual = old.state == State.pending and new.is_finished
+    return found + [(None, old.state.value)] * (old.state != new.state and not is_usual)
+
+
+def input_keys(names: Names, d: int) -> list[Hashable]:
+    return names.input_names if names.is_named else list(range(d))
+
+
+def inputs_of(names: Names, X: Any) -> list[dict[Hashable, Any]]:
+    """The `inputs` of a trial at each row of `X`."""
+    designs = names.designs(X)
+    return designs if names.is_named else [dict(enumerate(x.values())) for x in designs]
+
+
+def _add(frame: pd.DataFrame, label: Hashable, cells: list[Any], keeps_types: bool = False) -> None:
+    """A user's column keeps its name, so one of ours that would hide it gains an underscore."""
+    while label in frame.columns:
+        label = f"{label}_"
+    is_numeric = not keeps_types and all(type(cell) in (int, float, type(None)) for cell in cells)
+    if is_numeric and not all(type(cell) is int for cell in cells):
+        cells = [np.nan if cell is None else float(cell) for cell in cells]
+    frame[label] = frames.of_columns({0: cells})[0]
