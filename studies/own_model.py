@@ -22,7 +22,7 @@ from botorch_epal.benchmarks.baselines import usual_model
 from botorch_epal.benchmarks.suite import load_problem
 from botorch_epal.certification import analyse_model
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
-from botorch_epal.engine.methods.problem import Outcome, Problem
+from botorch_epal.engine.methods.problem import Outcome, PosedProblem
 
 TUTORIAL = Path(__file__).parents[1] / "tutorials" / "swap_qnehvi.py"
 RESULTS, WIDER = 24, 1.5
@@ -34,7 +34,7 @@ def kronecker(X: torch.Tensor, Y: torch.Tensor) -> KroneckerMultiTaskGP:
     return model
 
 
-def by_paths(problem: Problem, room: float) -> Outcome:
+def by_paths(problem: PosedProblem, room: float) -> Outcome:
     """Were the posterior's deviations `room` times as large."""
     wider = []
     for process in problem.surrogate.processes:

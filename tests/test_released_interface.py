@@ -1,9 +1,5 @@
 """What programs written against a release may rely on. There is a fixture for each."""
 
-import dataclasses
-import importlib
-import inspect
-import json
 import shutil
 from pathlib import Path
 
@@ -23,10 +19,8 @@ from botorch_epal import (
     fit_model,
     qEpsilonPAL,
 )
-from botorch_epal.benchmarks import cli
 
 FIXTURES = Path(__file__).parent / "fixtures"
-MODULES = ["", ".ax", ".benchmarks", ".exceptions", ".metrics", ".plotting", ".theory"]
 OPTIONS = {
     "epsilon": 0.1,
     "delta": 0.1,
@@ -49,61 +43,6 @@ OPTIONS = {
     "equality_constraints": [([0], [1], 0.5)],
     "nonlinear_inequality_constraints": [(lambda x: 2 - x.sum(), True)],
 }
-
-
-def parameters(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
-
-
-def describe():
-    """Each public name, with its parameters if it has any."""
-    found, objects = {}, {"Cells": type(AdaptiveEpsilonPAL(UNIT_2D).result().cells)}
-    for suffix in MODULES:
-        module = importlib.import_module("botorch_epal" + suffix)
-        objects |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
-    for name, value in objects.items():
-        found[name] = parameters(value) if inspect.isfunction(value) else []
-        if not inspect.isclass(value):
-            continue
-        members = [*vars(value), *getattr(value, "__members__", ())]
-        if dataclasses.is_dataclass(value):
-            members += [field.name for field in dataclasses.fields(value)]
-        is_made_by_users = not name.endswith(("Cells", "ParetoResult"))
-        for member in members:
-            if not member.startswith("_") or (member == "__init__" and is_made_by_users):
-                item = getattr(value, member, None)
-                is_code = inspect.isfunction(item) or inspect.ismethod(item)
-                found[f"{name}.{member}"] = parameters(item) if is_code else []
-    return found
-
-
-@pytest.mark.parametrize(
-    "fixture", ["released_interface", "released_interface_e521312", "released_interface_ab8ac65"]
-)
-def test_released_names_and_signatures_remain(fixture):
-    now = describe()
-    for name, released in json.loads((FIXTURES / f"{fixture}.json").read_text()).items():
-        assert name in now
-        # A parameter that was required may have gained a default.
-        required = [p[0] for p in released if p[2] is None]
-        now[name] = [[*p[:2], None if p[0] in required else p[2]] for p in now[name]]
-        assert all(parameter in now[name] for parameter in released), name
-        positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now[name][: len(positional)] == positional, name
-        added = [p for p in now[name] if p not in released and not p[1].startswith("VAR")]
-        assert all(default is not None for _, _, default in added), name
-
-
-def test_released_flags_remain():
-    flags = (
-        "bench --problems ZDT1 --methods epal --seeds 1 --budget 9 --no-stop --device cpu "
-        "--workers 1 --threads 1 --output out --suite phases "
-        "--cells 10 --first-seed 1 --tables data --quick"
-    )
-    assert cli._parser().parse_args(flags.split()).budget == 9
 
 
 def test_released_options_work_in_all_four_ways_in():

@@ -43,7 +43,7 @@ GRID_SIZE = 1024
 NO_STOP_SHRINK = 10
 
 
-class Method(Protocol):
+class Contender(Protocol):
     fitting: Clock
 
     @property
@@ -74,7 +74,9 @@ def check_method(name: str | Acquisition) -> None:
         )
 
 
-def make_method(name: str | Acquisition, problem: Instance, seed: int, stop: bool = True) -> Method:
+def make_method(
+    name: str | Acquisition, problem: Instance, seed: int, stop: bool = True
+) -> Contender:
     """Without `stop`, ours goes on for the whole budget, and gets a baseline's reference point."""
     if isinstance(name, str) and ":" in name:
         name = imported("method", name)

@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 from botorch_epal.benchmarks import report
 from botorch_epal.benchmarks.baselines import qlognehvi, usual_model
 from botorch_epal.benchmarks.meters import Clock, peak_memory
-from botorch_epal.benchmarks.methods import Acquisition, Method, check_method, label, make_method
+from botorch_epal.benchmarks.methods import Acquisition, Contender, check_method, label, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import look, regret, score
 from botorch_epal.campaign.question.inputs import as_count, as_device
@@ -136,7 +136,7 @@ def warm_up_qlognehvi(problem: Instance) -> None:
 
 
 def take_steps(
-    method: Method, problem: Instance, seed: int, budget: int
+    method: Contender, problem: Instance, seed: int, budget: int
 ) -> Iterator[tuple[int, float]]:
     """Ask and tell until a stop. Before each result: how many there are, and the time it took."""
     f = problem.noisy(seed)

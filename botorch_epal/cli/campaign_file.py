@@ -50,7 +50,7 @@ TOP = (
 
 
 @dataclass(frozen=True)
-class Campaign:
+class CampaignFile:
     sheet: Path
     options: dict[str, Any]  # all of them, so that a key which was deleted goes back to its default
     past: dict[str, Any]  # what new inputs were in earlier trials
@@ -113,7 +113,7 @@ class Section:
         return values
 
 
-def read_campaign(path: Path) -> Campaign:
+def read_campaign(path: Path) -> CampaignFile:
     try:
         text = re.sub(r"\r\n?", "\n", decoded(path, path.read_bytes()))
         top = Section("", tomllib.loads(text)).only(TOP)
@@ -140,7 +140,7 @@ def read_campaign(path: Path) -> Campaign:
         ]
         if sheet.resolve() in [file.resolve() for file in [path, *used]]:
             raise InputError(f"sheet must be a file of its own, but {sheet.name} has another use.")
-        return Campaign(sheet, options, top.section("past").values)
+        return CampaignFile(sheet, options, top.section("past").values)
     except (InputError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {error}") from None
 

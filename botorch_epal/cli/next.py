@@ -18,7 +18,7 @@ from botorch_epal.campaign.question.reading import read_settings
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.tables import files, numbers
-from botorch_epal.cli.campaign_file import Campaign, read_campaign
+from botorch_epal.cli.campaign_file import CampaignFile, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
 from botorch_epal.results.printing import IN_ASCII
@@ -72,12 +72,12 @@ def report_on(path: Path, output: Path | None) -> None:
         save_report(quiet_result(run), path, output)
 
 
-def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
+def _caught_up(path: Path, campaign: CampaignFile, saved: Path) -> Run:
     """The saved run under the file's options, with what the sheet adds to it."""
     has_sheet = campaign.sheet.exists() and bool(campaign.sheet.read_bytes().strip())
     if not saved.exists():
         with _blaming(path):
-            options: Any = dict(campaign.question)
+            options: Any = dict(campaign.options)
             first = [options.pop(key) for key in ("num_initial", "noise_std")]
             run = Run(
                 RunState.first(read_settings(options.pop("bounds"), options), "independent", *first)
@@ -85,7 +85,7 @@ def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
     else:
         run = Run(checkpoint.from_state_dict(_read(saved, campaign), checkpoint.Code(), "cpu"))
         _note_other_format(campaign.sheet, saved)
-        if has_sheet and {*(campaign.question["bounds"] or ())} - {*run.settings.names.input_names}:
+        if has_sheet and {*(campaign.options["bounds"] or ())} - {*run.settings.names.input_names}:
             with suppress(InputError):  # the sheet may hold a new input, as a note
                 exchange.read_sheet(run, campaign.sheet)
         with _blaming(path):
@@ -95,7 +95,7 @@ def _caught_up(path: Path, campaign: Campaign, saved: Path) -> Run:
     return run
 
 
-def _read(saved: Path, campaign: Campaign) -> dict[str, Any]:
+def _read(saved: Path, campaign: CampaignFile) -> dict[str, Any]:
     try:
         return archive.read(saved)
     except CheckpointError as error:
@@ -115,8 +115,8 @@ def _note_other_format(sheet: Path, saved: Path) -> None:
         )
 
 
-def _updated(old: RunState, campaign: Campaign) -> RunState:
-    options, before = campaign.question, old.settings.names.input_names
+def _updated(old: RunState, campaign: CampaignFile) -> RunState:
+    options, before = campaign.options, old.settings.names.input_names
     inputs = list(options["bounds"] or options["choices"].columns)
     if dropped := [name for name in before if name not in inputs]:
         raise InputError(

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.prices import Measurements
-from botorch_epal.engine.methods.problem import Outcome, Problem, Status
+from botorch_epal.engine.methods.problem import Outcome, PosedProblem, Status
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.policies.appraisal import Appraisal
 from botorch_epal.engine.policies.policy import Policy
@@ -34,7 +34,7 @@ class Analysis:
     """One step of a method. Each part is computed when first needed."""
 
     method: Method
-    problem: Problem
+    problem: PosedProblem
     data: Observations
     num_initial: int
     policy_type: type[Policy]
@@ -82,8 +82,8 @@ class Analysis:
 
     def measurements(self, q: int, pending: Measurements) -> Measurements:
         """Up to `q` designs, each with the source and the outputs that are the best value."""
-        assert (log := self.problem.log) is not None
-        X_pending = log.prices.at_target(pending.X)
+        assert (priced := self.problem.measurements) is not None
+        X_pending = priced.prices.at_target(pending.X)
         if self.waiting:
             return self._for_guards(q, X_pending)
         if not len(X := self.propose(q, X_pending)):
@@ -101,12 +101,12 @@ class Analysis:
         return Measurements.cat(parts)
 
     def _wished_outputs(self, X: Tensor, guard: Guard) -> Tensor:
-        assert (log := self.problem.log) is not None
-        lacking = log.to_complete(X)
+        assert (priced := self.problem.measurements) is not None
+        lacking = priced.to_complete(X)
         if (group := guard.evidence.group) is None:
-            return log.prices.outputs(lacking)
-        own = log.prices.touched(group[: self.data.Y.shape[-1]]) & ~log.exhausted(X)
-        return log.prices.outputs(own.where(own.any(-1, keepdim=True), lacking))
+            return priced.prices.outputs(lacking)
+        own = priced.prices.touched(group[: self.data.Y.shape[-1]]) & ~priced.exhausted(X)
+        return priced.prices.outputs(own.where(own.any(-1, keepdim=True), lacking))
 
     def outputs_at(self, X: Tensor, pending: Measurements) -> Tensor:
         """`n x k`: the outputs to measure at designs whose sources are settled."""
@@ -123,8 +123,8 @@ class Analysis:
 
         If only some `outputs` are in question, pending measurements of others are no rivals.
         """
-        assert (log := self.problem.log) is not None
-        prices, appraisal = log.prices, self._appraisal(pending)
+        assert (priced := self.problem.measurements) is not None
+        prices, appraisal = priced.prices, self._appraisal(pending)
         scale = (prices.fidelities or self.problem).space.scale
         rivals = pending.X if outputs is None else pending.X[(pending.mask & outputs).any(-1)]
         score, is_waiting = (
@@ -188,17 +188,17 @@ class Analysis:
     def _evidence(self) -> Evidence:
         """The results that have all their outputs at the target."""
         return self._evidence_from(
-            self.data if (log := self.problem.log) is None else log.complete[0]
+            self.data if (priced := self.problem.measurements) is None else priced.complete[0]
         )
 
     @cached_property
     def _evidence_by_group(self) -> list[Evidence]:
         """The same for each group of outputs, the cheapest first."""
-        if (log := self.problem.log) is None or len(log.prices.groups) == 1:
+        if (priced := self.problem.measurements) is None or len(priced.prices.groups) == 1:
             return [self._evidence]
-        order, found = log.prices.costs.argsort(stable=True), []
-        for group in log.prices.groups[order][log.is_needed[order]]:
-            evidence = self._evidence_from(log.of_group(group))
+        order, found = priced.prices.costs.argsort(stable=True), []
+        for group in priced.prices.groups[order][priced.is_needed[order]]:
+            evidence = self._evidence_from(priced.of_group(group))
             found.append(
                 replace(evidence, group=pad(group, (0, evidence.Y.shape[-1] - len(group))))
             )

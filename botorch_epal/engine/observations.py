@@ -7,11 +7,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from botorch_epal.engine.utils.tensors import Table
+from botorch_epal.engine.utils.tensors import TensorTable
 
 
 @dataclass(frozen=True)
-class Observations(Table):
+class Observations(TensorTable):
     X: Tensor  # n x d
     Y: Tensor  # n x k; NaN where not measured
     Yvar: Tensor  # n x k; NaN where the noise is unknown

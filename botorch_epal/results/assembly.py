@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.campaign.names.names import Labels
-from botorch_epal.campaign.question.posing import log_of
+from botorch_epal.campaign.question.posing import measurements_of
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import RunState
@@ -80,7 +80,9 @@ def report(
     Y = signs * criteria.unlogged(Y[order].clamp(lower * unit, upper * unit))
     ends = signs * criteria.unlogged(torch.stack([lower, upper]) * unit)
 
-    context = _context(settings, criteria.plain, train_X, train_Y, record, numbers, log=problem.log)
+    context = _context(
+        settings, criteria.plain, train_X, train_Y, record, numbers, priced=problem.measurements
+    )
     spent, scale = (
         _spent(settings, record, context.numbers),
         Scale(signs, unit, criteria.logarithms),
@@ -176,11 +178,11 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
     space, dtype = settings.space, settings.dtype
     m = 0 if settings.epsilon is None else settings.epsilon.numel()
     m = len(settings.names.objectives or ()) or m
-    X, Y, log = train_X[:0], train_X.new_empty(0, m), None
+    X, Y, priced = train_X[:0], train_X.new_empty(0, m), None
     if criteria is not None:
         if settings.is_priced:
-            log = log_of(settings, criteria, state.data, state.masks(state.numbers)[0])
-        whole = state.data if log is None else log.complete[0]
+            priced = measurements_of(settings, criteria, state.data, state.masks(state.numbers)[0])
+        whole = state.data if priced is None else priced.complete[0]
         m, values = criteria.num_objectives, criteria(criteria.outputs(whole.X, whole.Y))
         usable = (values[:, m:] >= 0).all(-1) & ~values[:, :m].isnan().all(-1)
         usable &= space.contains(whole.X)
@@ -218,7 +220,7 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
         history=X.new_empty(0, m, dtype=dtype),
         history_evals=undecided[:0],
         _context=_context(
-            settings, criteria, train_X, train_Y, state.record, state.numbers, m, log
+            settings, criteria, train_X, train_Y, state.record, state.numbers, m, priced
         ),
     )
 
@@ -231,15 +233,15 @@ def _context(
     record: Record,
     numbers: Sequence[int] | None,
     m: int = 0,
-    log: MeasurementLog | None = None,
+    priced: MeasurementLog | None = None,
 ) -> Context:
     """`m` is the number of objectives as far as it is known without `criteria`."""
     names = settings.names
     # Columns of results name the objectives of a run that is not named, if they are the same.
     if not names.is_named and settings.objective is None:
         names = replace(names, objectives=names.outputs)
-    if log is not None:  # a row counts once it completes a design, and then has all its outputs
-        (whole, rows), blank = log.complete, torch.full_like(Y, math.nan)
+    if priced is not None:  # a row counts once it completes a design, and then has all its outputs
+        (whole, rows), blank = priced.complete, torch.full_like(Y, math.nan)
         X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)
     values, signs = X.new_full((len(X), m), math.nan), X.new_ones(m)
     if criteria is not None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.names import Labels
 from botorch_epal.engine.analysis import Analysis
-from botorch_epal.engine.methods.problem import CellStatus, Outcome, Problem, Status
+from botorch_epal.engine.methods.problem import CellStatus, Outcome, PosedProblem, Status
 from botorch_epal.engine.utils.caveat import Caveat, Kind, format_numbers
 from botorch_epal.engine.utils.tensors import rows_in
 from botorch_epal.engine.verdict.drift import find_drift
@@ -77,7 +77,7 @@ def _with_names(caveat: Caveat, k: int, labels: Labels) -> Caveat:
 
 
 def _failing_region(
-    problem: Problem, outcome: Outcome, train_X: Tensor, train_Y: Tensor, labels: Labels
+    problem: PosedProblem, outcome: Outcome, train_X: Tensor, train_Y: Tensor, labels: Labels
 ) -> Caveat:
     failed, left_out = problem.region.failures.X, outcome.cell_status == CellStatus.failed
     low = torch.cat([failed, outcome.cell_low[left_out]]).amin(0)
@@ -135,7 +135,7 @@ def _unusable(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Cave
     return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
 
 
-def _suspects(problem: Problem, X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:
+def _suspects(problem: PosedProblem, X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:
     if (slip := likeliest_slip(problem.surrogate, X, Y)) is None:
         return []
     deviations, row, output = slip

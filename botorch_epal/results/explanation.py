@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_epal.engine.diagnostics.cross_validation import left_out, measured_model
 from botorch_epal.engine.diagnostics.importance import total_indices
 from botorch_epal.engine.diagnostics.marginals import central_intervals
-from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.spaces.conditions import is_active
 from botorch_epal.engine.spaces.pool import Pool
@@ -83,7 +83,7 @@ class Check:
 class Explanation:
     """Each part is computed when first needed."""
 
-    problem: Problem
+    problem: PosedProblem
     data: Observations
     context: Context
 

@@ -39,7 +39,7 @@ def outlook_of(
         return Outlook(Forecast(0, 0, 0), Forecast(0, 0, 0))
     problem, gap = analysis.problem, analysis.outcome.gap
     # The rule counts whole evaluations, so with prices it is given the cost.
-    n = problem.num_successes if problem.log is None else spent[-1] / whole
+    n = problem.num_successes if problem.measurements is None else spent[-1] / whole
     history = {n * spent[count] / (spent[-1] or 1): x for count, x in gaps.items()}
     least, most = (
         max(analysis.num_initial + TRUST.checked_results - problem.num_successes, 1),
@@ -59,7 +59,7 @@ def outlook_of(
         fall = progress(n, history)
         if fall is not None and fall < STALLED and most > n:
             needed, reachable = needed._replace(high=math.inf), gap / (1 - 2 * TRUST.shortlist_room)
-    if problem.log is None:
+    if problem.measurements is None:
         return Outlook(needed, Forecast(*(whole * x for x in needed)), reachable, is_noisy)
     start = (len(spent) - 1) // 2
     typical = max(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.campaign.names.names import Names
-from botorch_epal.engine.spaces.curved import on_rows
+from botorch_epal.engine.spaces.nonlinear import on_rows
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 

@@ -14,7 +14,7 @@ from botorch_epal.campaign.question.relative import with_logarithms
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.prices import MeasurementLog
-from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.registry import METHODS
 from botorch_epal.engine.spaces.failures import Attempts, Failures
@@ -33,7 +33,7 @@ def pose(
     X_failed: Tensor | None = None,
     steps: Sequence[int] = (),
     asked: Tensor | None = None,
-) -> Problem:
+) -> PosedProblem:
     """The question under this model.
 
     `X_failed` holds failures besides those in `data`, and `steps` the number of results at each
@@ -51,12 +51,12 @@ def pose(
     epsilon, tolerance, ref_point = settings.targets(criteria)
     seed = np.random.default_rng([settings.seed * method.follows_seed, len(data)]).integers(2**31)
     X_failed = data.X[:0] if X_failed is None else X_failed
-    num_results, log, own = len(data), None, data
+    num_results, priced, own = len(data), None, data
     if settings.is_priced:
-        log = log_of(settings, criteria, data, asked)
-        own, (data, rows) = data[log.prices.is_target(data.X)], log.complete
+        priced = measurements_of(settings, criteria, data, asked)
+        own, (data, rows) = data[priced.prices.is_target(data.X)], priced.complete
         steps = sorted(set(torch.searchsorted(rows, like(list(steps), rows)).tolist()))
-        X_failed = log.prices.at_target(X_failed[log.prices.is_target(X_failed)])
+        X_failed = priced.prices.at_target(X_failed[priced.prices.is_target(X_failed)])
 
     if settings.relative:
         m, values = criteria.num_objectives, criteria(criteria.outputs(own.X, own.Y))
@@ -77,7 +77,7 @@ def pose(
         has_value = torch.stack([rows_in(X_measured, data.X[~y.isnan()]) for y in data.Y.T], -1)
         X_measured = X_measured[(has_value | ~is_needed).all(-1)]
     failures = Failures(space, attempts, X_measured)
-    return Problem(
+    return PosedProblem(
         space=space,
         surrogate=surrogate,
         criteria=criteria,
@@ -93,7 +93,7 @@ def pose(
         num_results=num_results,
         num_successes=len(data.successes),
         dtype=settings.dtype,
-        log=log,
+        measurements=priced,
     )
 
 
@@ -114,7 +114,7 @@ def _attempts(
     return Attempts.cat([attempts, Attempts(X, lacks.new_ones(n), blank, rows.new_full((n,), -1))])
 
 
-def log_of(
+def measurements_of(
     settings: Settings, criteria: Criteria, data: Observations, asked: Tensor | None
 ) -> MeasurementLog:
     if isinstance(criteria.derived, Risk):

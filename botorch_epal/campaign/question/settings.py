@@ -26,9 +26,9 @@ from botorch_epal.engine.methods.prices import Prices
 from botorch_epal.engine.models.training_set import Campaign
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.conditions import Conditions
-from botorch_epal.engine.spaces.curved import Curves, on_rows
 from botorch_epal.engine.spaces.factory import make_space
 from botorch_epal.engine.spaces.fidelities import Fidelities
+from botorch_epal.engine.spaces.nonlinear import NonlinearConstraints, on_rows
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
@@ -193,7 +193,7 @@ class Settings:
             self.categorical,
             self.inequalities,
             self.integers,
-            Curves(curves) if curves else None,
+            NonlinearConstraints(curves) if curves else None,
             self.conditions,
         )
         space.on_log_scale[self.log_dims] = True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.process import Process
@@ -14,13 +14,13 @@ from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, distances, row_keys
 
 
-def measured_model(problem: Problem) -> Surrogate:
+def measured_model(problem: PosedProblem) -> Surrogate:
     """The model of the outputs that are measured, which a risk measure is not."""
     first = problem.surrogate.processes[0]
     return first.nominal if isinstance(first, RiskProcess) else problem.surrogate
 
 
-def left_out(problem: Problem, data: Observations) -> tuple[Tensor, Tensor]:
+def left_out(problem: PosedProblem, data: Observations) -> tuple[Tensor, Tensor]:
     """`n x k` means and deviations of the results, noise included, on the model's Gaussian scale.
 
     They are NaN where a result is missing or not at the target, or the model has no such figure.
@@ -29,8 +29,8 @@ def left_out(problem: Problem, data: Observations) -> tuple[Tensor, Tensor]:
     mean, std = torch.full((2, n, k), torch.nan, dtype=data.Y.dtype, device=data.Y.device)
     latent = surrogate.latent(torch.nn.functional.pad(data.Y, (0, surrogate.num_outputs - k)))
     is_told = ~data.Y.isnan()
-    if problem.log is not None:
-        is_told &= problem.log.prices.is_target(data.X).unsqueeze(-1)
+    if problem.measurements is not None:
+        is_told &= problem.measurements.prices.is_target(data.X).unsqueeze(-1)
     columns = [
         (*pair, *errors)
         for process in surrogate.processes

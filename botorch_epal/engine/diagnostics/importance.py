@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT, TRUST
-from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.process import PathDraw
@@ -34,7 +34,7 @@ NUM_PATHS, MAX_JOINT = 6, 480
 TRIES = 12
 
 
-def total_indices(problem: Problem, inputs: list[int], known: list[int]) -> Tensor:
+def total_indices(problem: PosedProblem, inputs: list[int], known: list[int]) -> Tensor:
     """`paths x inputs x m`. `known` lists the columns of a pool that are outputs too."""
     space, rng = problem.space, np.random.default_rng(0)
     n = max(min(NUM_DESIGNS, 2 ** int(np.log2(MAX_EVALUATED / (len(inputs) + 1)))), 256)
@@ -61,7 +61,7 @@ def total_indices(problem: Problem, inputs: list[int], known: list[int]) -> Tens
     return (change / variance).where(varies, 0.0).transpose(0, 1)
 
 
-def _objectives(problem: Problem, X: Tensor, rng: np.random.Generator) -> Tensor:
+def _objectives(problem: PosedProblem, X: Tensor, rng: np.random.Generator) -> Tensor:
     surrogate, criteria, m = (
         problem.surrogate,
         problem.criteria.plain,

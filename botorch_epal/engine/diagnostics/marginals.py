@@ -9,13 +9,13 @@ from scipy import stats
 from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT, TRUST
-from botorch_epal.engine.methods.problem import Problem
+from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.utils.tensors import chunk_rows, like, sobol
 
 NUM_DRAWS = 256
 
 
-def central_intervals(problem: Problem, X: Tensor, signs: Tensor) -> Tensor:
+def central_intervals(problem: PosedProblem, X: Tensor, signs: Tensor) -> Tensor:
     """`3 x n x (m + k)`: the median and the ends at 1 − δ of the signed objectives,
     then outputs."""
     m, delta, k = len(signs), problem.delta, problem.surrogate.num_outputs
@@ -26,13 +26,13 @@ def central_intervals(problem: Problem, X: Tensor, signs: Tensor) -> Tensor:
     return torch.cat(parts, dim=1)
 
 
-def output_moments(problem: Problem, X: Tensor, with_noise: bool) -> Tensor:
+def output_moments(problem: PosedProblem, X: Tensor, with_noise: bool) -> Tensor:
     """`2 x n x k`: the means and the variances of the outputs."""
     parts = [torch.stack([Y.mean(0), Y.var(0)]) for Y in _draws(problem, X, with_noise)]
     return torch.cat([X.new_empty(2, 0, problem.surrogate.num_outputs), *parts], dim=1)
 
 
-def _draws(problem: Problem, X: Tensor, with_noise: bool) -> Iterator[Tensor]:
+def _draws(problem: PosedProblem, X: Tensor, with_noise: bool) -> Iterator[Tensor]:
     """`S x n x k` outputs under all the members, for one stretch of the designs at a time."""
     surrogate = problem.surrogate
     k = surrogate.num_outputs

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.problem import Goal, Outcome, Problem, Status
+from botorch_epal.engine.methods.problem import Goal, Outcome, PosedProblem, Status
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 
 
 class Certificate(Protocol):
     """Each part is computed when first needed. A method inherits those that have a body."""
 
-    problem: Problem
+    problem: PosedProblem
     goal: Goal
 
-    def __init__(self, problem: Problem, memory: Any = None) -> None: ...
+    def __init__(self, problem: PosedProblem, memory: Any = None) -> None: ...
 
     @property
     def memory(self) -> Any:

@@ -15,11 +15,11 @@ from torch import Tensor
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import excess, pareto_mask
 from botorch_epal.engine.methods.phases import pessimistic_set, remaining_gaps
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import (
-    Table,
+    TensorTable,
     distinct_rows,
     is_first,
     like,
@@ -32,14 +32,14 @@ PENALTY = 100.0
 
 
 @dataclass(frozen=True)
-class Points(Table):
+class Points(TensorTable):
     X: Tensor
     mean: Tensor
     std: Tensor
     measured: Tensor
 
     @staticmethod
-    def at(problem: Problem, X: Tensor) -> Points:
+    def at(problem: PosedProblem, X: Tensor) -> Points:
         X = X.to(problem.dtype).double()
         mean, std = problem.surrogate.predict(X)
         return Points(X, mean, std, problem.is_measured(X))
@@ -49,22 +49,22 @@ class Points(Table):
         pending, std = rows_in(self.X, X_pending), conditioned.predict(self.X)[1]
         return replace(self, std=std, measured=self.measured | pending)
 
-    def box(self, problem: Problem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
+    def box(self, problem: PosedProblem, goal: Goal, b: float) -> tuple[Tensor, Tensor]:
         lower, upper = problem.box(self.mean, b * self.std)
         return lower / goal.unit, upper / goal.unit
 
-    def witnesses(self, problem: Problem, goal: Goal, lower: Tensor) -> Tensor:
+    def witnesses(self, problem: PosedProblem, goal: Goal, lower: Tensor) -> Tensor:
         """Indices of the pessimistic set among the points that may be returned."""
         return pessimistic_set(goal, lower, problem.region.admits(self.X))
 
     def gaps(
-        self, problem: Problem, goal: Goal, upper: Tensor, witness_lower: Tensor
+        self, problem: PosedProblem, goal: Goal, upper: Tensor, witness_lower: Tensor
     ) -> tuple[Tensor, Tensor]:
         return remaining_gaps(goal, upper, problem.region.leaves_out(self.X), witness_lower)
 
 
 def search_front(
-    problem: Problem, levels: list[float], b: float, rng: np.random.Generator
+    problem: PosedProblem, levels: list[float], b: float, rng: np.random.Generator
 ) -> tuple[Points, Goal]:
     """Points that span the space, then an evolution strategy on each front."""
     space = problem.space
@@ -100,7 +100,7 @@ def search_front(
 
 
 def evolve(
-    problem: Problem,
+    problem: PosedProblem,
     goal: Goal,
     points: Points,
     levels: list[float],
@@ -168,7 +168,7 @@ def evolve(
 
 
 def _anchors(
-    problem: Problem, goal: Goal, points: Points, count: int, rng: np.random.Generator
+    problem: PosedProblem, goal: Goal, points: Points, count: int, rng: np.random.Generator
 ) -> Tensor:
     """Places along the estimated front, and one for each objective's own maximum."""
     m, (values, _) = goal.m, points.box(problem, goal, 0.0)

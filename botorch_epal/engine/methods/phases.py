@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.dominance import gaps, is_covered, pareto_mask
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.caveat import Caveat, Kind
 
 NOTHING_BEATS_REF_POINT = Caveat(
@@ -45,7 +45,7 @@ def remaining_gaps(
     return torch.where(goal.is_excluded(upper) | left_out, -math.inf, gap), witness
 
 
-def box_caveats(problem: Problem) -> list[Caveat]:
+def box_caveats(problem: PosedProblem) -> list[Caveat]:
     """Where bounds on boxes and cells are estimates."""
     caveats = problem.surrogate.caveats if len(problem.space.axes) else []
     if problem.space.is_estimated:

@@ -12,14 +12,14 @@ from torch import Tensor
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.spaces.fidelities import Fidelities
-from botorch_epal.engine.utils.tensors import Table, arange, row_keys
+from botorch_epal.engine.utils.tensors import TensorTable, arange, row_keys
 
 # In ranges of a fidelity, how near to the target a level begins to count as the target.
 NEAR = 0.04
 
 
 @dataclass(frozen=True)
-class Measurements(Table):
+class Measurements(TensorTable):
     X: Tensor  # n x d, with the fidelities at which to measure
     mask: Tensor  # n x k: the outputs
 

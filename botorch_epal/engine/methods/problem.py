@@ -18,7 +18,7 @@ from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.region import Region
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.caveat import Caveat
-from botorch_epal.engine.utils.tensors import RowIndex, Table, rows_in
+from botorch_epal.engine.utils.tensors import RowIndex, TensorTable, rows_in
 
 DEFAULT_EPSILON = 0.05  # of each objective's range over the front
 DEFAULT_TOLERANCE = 0.02  # of each constraint's range, had it everywhere its slope at the boundary
@@ -42,7 +42,7 @@ class CellStatus(IntEnum):
 
 
 @dataclass(frozen=True)
-class Problem:
+class PosedProblem:
     space: Box
     surrogate: Surrogate
     criteria: Criteria
@@ -58,7 +58,8 @@ class Problem:
     num_results: int
     num_successes: int  # those that did not fail
     dtype: torch.dtype  # in which designs leave
-    log: MeasurementLog | None = None  # where outputs or fidelities have prices of their own
+    # Only where outputs or fidelities have prices of their own.
+    measurements: MeasurementLog | None = None
 
     def is_measured(self, X: Tensor) -> Tensor:
         return self._measured.holds(X)
@@ -71,7 +72,7 @@ class Problem:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
         return ~(taken | self.region.leaves_out(X))
 
-    def with_margin(self) -> Problem:
+    def with_margin(self) -> PosedProblem:
         """The problem without the designs that are likelier to fail than to work."""
         return replace(self, region=self.region.with_margin())
 
@@ -91,7 +92,7 @@ class Goal:
     slopes: Tensor  # k x c, in those units
 
     @staticmethod
-    def of(problem: Problem, mean: Tensor, std: Tensor) -> Goal:
+    def of(problem: PosedProblem, mean: Tensor, std: Tensor) -> Goal:
         """Fill in defaults from the posterior at designs that span the space."""
         m, Y = problem.criteria.num_objectives, problem.surrogate.observed(mean)
         values = problem.criteria(Y).nan_to_num(0.0)
@@ -135,7 +136,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Boxes(Table):
+class Boxes(TensorTable):
     """Designs with the range of their criteria, in the goal's units."""
 
     X: Tensor

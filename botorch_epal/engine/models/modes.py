@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.likelihood import MarginalLikelihood
-from botorch_epal.engine.utils.tensors import Table, arange
+from botorch_epal.engine.utils.tensors import TensorTable, arange
 
 MAX_STEPS = 80
 # The most that a logarithm or a logit moves in one step.
@@ -20,7 +20,7 @@ LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
-class Modes(Table):
+class Modes(TensorTable):
     theta: Tensor  # B x P
     energy: Tensor  # B
     inverse_hessian: Tensor  # B x P x P, as the search came to estimate it

@@ -14,7 +14,7 @@ from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.sources import Sources
 from botorch_epal.engine.surrogates.track_record import TrackRecord
-from botorch_epal.engine.utils.tensors import Table, like
+from botorch_epal.engine.utils.tensors import TensorTable, like
 from botorch_epal.engine.utils.warp import InputWarp, signed_log
 
 
@@ -29,7 +29,7 @@ class Geometry:
 
 
 @dataclass(frozen=True)
-class Campaign(Table):
+class Campaign(TensorTable):
     """Earlier results, in units of their own."""
 
     X: Tensor

@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.prices import Measurements
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.policies.front_gain import Extent, FrontGain, front_designs
 from botorch_epal.engine.utils.tensors import arange, like
 
@@ -25,12 +25,17 @@ class Appraisal:
     """The options at a design are each group alone, all groups, and whatever completes it."""
 
     def __init__(
-        self, problem: Problem, goal: Goal, points: Points, pending: Measurements, is_measured: bool
+        self,
+        problem: PosedProblem,
+        goal: Goal,
+        points: Points,
+        pending: Measurements,
+        is_measured: bool,
     ) -> None:
         """`is_measured` says that the front to improve on is that of the measured designs."""
-        assert problem.log is not None
-        self._problem, self._goal, self._log = problem, goal, problem.log
-        self._prices = prices = problem.log.prices
+        assert problem.measurements is not None
+        self._problem, self._goal, self._log = problem, goal, problem.measurements
+        self._prices = prices = problem.measurements.prices
         front = front_designs(problem, goal, points, is_measured).box(problem, goal, 0.0)[0]
         extent = Extent.of(problem, goal, points)
         front = torch.cat([extent.origin[None], front[:, : goal.m]])

@@ -30,7 +30,7 @@ class Certify:
     def _score(self, b: float | None) -> Score:
         """Where parts of a design have prices, completing one is no end in itself."""
         problem, goal = self.certificate.problem, self.certificate.goal
-        return Score.of(problem, goal, self.certificate.candidates, b, problem.log is None)
+        return Score.of(problem, goal, self.certificate.candidates, b, problem.measurements is None)
 
 
 class CertifyAndFill(Certify):

@@ -18,7 +18,7 @@ from botorch_epal.engine.methods.dominance import pareto_front, thin
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.partition import undominated_boxes
 from botorch_epal.engine.methods.phases import pessimistic_set
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
 
 MAX_BOXES = 192
@@ -43,7 +43,7 @@ class Extent:
     size: Tensor  # m: the front's, plus 1
 
     @staticmethod
-    def of(problem: Problem, goal: Goal, points: Points) -> Extent:
+    def of(problem: PosedProblem, goal: Goal, points: Points) -> Extent:
         """Without a `ref_point`, volumes start a little below the estimated front."""
         values, m = points.box(problem, goal, 0.0)[0].nan_to_num(-FAR), goal.m
         is_feasible = (values[:, m:] >= 0).all(-1)
@@ -60,7 +60,7 @@ class Extent:
         return Extent(origin, ideal.maximum(origin), size)
 
 
-def front_designs(problem: Problem, goal: Goal, points: Points, is_measured: bool) -> Points:
+def front_designs(problem: PosedProblem, goal: Goal, points: Points, is_measured: bool) -> Points:
     """Some that are on the estimated front of all designs, or of the measured ones."""
     values = points.box(problem, goal, 0.0)[0]
     among = points.measured if is_measured else problem.region.admits(points.X)

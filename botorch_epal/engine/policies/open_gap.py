@@ -13,7 +13,7 @@ from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import remaining_gaps
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import median
 
@@ -24,7 +24,7 @@ SMOOTHING = 0.025
 
 @dataclass(frozen=True)
 class OpenGap:
-    problem: Problem
+    problem: PosedProblem
     goal: Goal
     b: float
     witnesses: Points
@@ -32,7 +32,7 @@ class OpenGap:
     closed: float  # the share of the space whose gaps are within ε
 
     @staticmethod
-    def of(problem: Problem, goal: Goal, points: Points, b: float) -> OpenGap | None:
+    def of(problem: PosedProblem, goal: Goal, points: Points, b: float) -> OpenGap | None:
         """None while even the witnesses are so uncertain that the certificate is out of reach."""
         lower, upper = points.box(problem, goal, b)
         best = points.witnesses(problem, goal, lower)

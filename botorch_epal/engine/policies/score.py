@@ -21,7 +21,7 @@ from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import largest, pessimistic_set
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.policies.front_gain import FAR, SMOOTHING, Extent, FrontGain, front_designs
 from botorch_epal.engine.policies.open_gap import OpenGap
 from botorch_epal.engine.surrogates.draws import Moments
@@ -52,7 +52,7 @@ MAX_IN_TURN = 64
 class Score:
     """log(a design's gain for the measured front + what its open gap is worth)."""
 
-    problem: Problem
+    problem: PosedProblem
     goal: Goal
     extent: Extent
     surrogate: Surrogate  # it may be a batch of members
@@ -65,7 +65,7 @@ class Score:
 
     @staticmethod
     def of(
-        problem: Problem, goal: Goal, points: Points, b: float | None, is_measured: bool = True
+        problem: PosedProblem, goal: Goal, points: Points, b: float | None, is_measured: bool = True
     ) -> Score:
         """With gaps under a band of `b` deviations, or without any.
 

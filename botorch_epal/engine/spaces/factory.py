@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.conditions import Conditions
-from botorch_epal.engine.spaces.curved import Curved, Curves
 from botorch_epal.engine.spaces.mixed import Mixed
+from botorch_epal.engine.spaces.nonlinear import NonlinearConstraints, NonlinearSpace
 from botorch_epal.engine.spaces.polytope import Polytope, satisfies
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.exceptions import InputError
@@ -26,7 +26,7 @@ def make_space(
     categorical: list[int],
     inequalities: Tensor | None,
     integers: list[int],
-    curves: Curves | None = None,
+    nonlinear: NonlinearConstraints | None = None,
     conditions: Conditions | None = None,
 ) -> Box:
     """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
@@ -37,8 +37,8 @@ def make_space(
         if inequalities is not None:
             A, rhs = inequalities[:, :-1], inequalities[:, -1]
             feasible &= satisfies(rows, A, rhs, bounds.abs().amax(0), 1e-7)
-        if curves is not None:
-            feasible &= curves.allow(rows)
+        if nonlinear is not None:
+            feasible &= nonlinear.allow(rows)
         if not feasible.any():
             raise InputError(
                 "No design satisfies both bounds and inequality_constraints, along with any other "
@@ -46,11 +46,11 @@ def make_space(
             )
         positions = None if choices is None else feasible.nonzero()[:, 0]
         return Pool(rows[feasible], categorical, positions, conditions)
-    if curves is not None:
+    if nonlinear is not None:
         if inequalities is None:  # 0 ≥ −1
             inequalities = torch.nn.functional.pad(0 * bounds[:1], (0, 1), value=-1.0)
         A, rhs = inequalities[:, :-1], inequalities[:, -1]
-        return Curved(curves, bounds, levels, categorical, A, rhs, integers, conditions)
+        return NonlinearSpace(nonlinear, bounds, levels, categorical, A, rhs, integers, conditions)
     if inequalities is not None:
         return Polytope(
             bounds,

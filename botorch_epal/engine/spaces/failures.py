@@ -11,11 +11,11 @@ from torch import Tensor
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.classifier import Classifier
-from botorch_epal.engine.utils.tensors import Table, chunk_rows, is_first, rows_in
+from botorch_epal.engine.utils.tensors import TensorTable, chunk_rows, is_first, rows_in
 
 
 @dataclass(frozen=True)
-class Attempts(Table):
+class Attempts(TensorTable):
     X: Tensor
     has_failed: Tensor  # n: whether it gave nothing of use
     lacks: Tensor  # n x k: the needed outputs that the others came back without

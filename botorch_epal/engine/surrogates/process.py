@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from botorch_epal.engine.utils.tensors import Table
+from botorch_epal.engine.utils.tensors import TensorTable
 
 
 @dataclass(frozen=True)
-class CellBounds(Table):
+class CellBounds(TensorTable):
     """The range of μ ± bσ over each of n cells, for k outputs and a free axes."""
 
     lower: Tensor  # n x k
@@ -24,7 +24,7 @@ class CellBounds(Table):
 
 
 @dataclass(frozen=True)
-class Smoothness(Table):
+class Smoothness(TensorTable):
     """The paper's Assumption 1 for k outputs: sd(f(x) − f(y)) ≤ C ‖x − y‖^α on the unit cube."""
 
     constant: Tensor

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_epal.engine.constants import TRUST
-from botorch_epal.engine.utils.tensors import Table
+from botorch_epal.engine.utils.tensors import TensorTable
 
 
 @dataclass(frozen=True)
-class TrackRecord(Table):
+class TrackRecord(TensorTable):
     """A row for each output."""
 
     errors: Tensor  # k x W: the latest, in deviations of the forecast; NaN before the first

@@ -217,7 +217,7 @@ def first_argmax(values: Tensor) -> Tensor:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class TensorTable:
     """A dataclass of tensors that share their first dimension."""
 
     def columns(self) -> dict[str, Tensor]:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.surrogates.exact import ExactProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.engine.surrogates.prior import Prior
@@ -38,7 +38,9 @@ MAX_ROWS = 1000
 class Audit:
     """It reads the rows in their order, so it needs no record of which were asked for as probes."""
 
-    def __init__(self, problem: Problem, goal: Goal, X: Tensor, Y: Tensor, known: Tensor) -> None:
+    def __init__(
+        self, problem: PosedProblem, goal: Goal, X: Tensor, Y: Tensor, known: Tensor
+    ) -> None:
         """`X` and `Y` are the results in order, and `known` holds designs on and near the front."""
         self._problem, self._goal, self._X = problem, goal, X[-MAX_ROWS:]
         if (is_other := Y.isnan().all(0)).any():  # outputs that have an audit of their own
@@ -197,7 +199,7 @@ def _settled(score: Tensor, variance: Tensor, covariance: Tensor) -> Tensor:
     return explained / (variance[: len(covariance)] + JITTER)
 
 
-def farthest(problem: Problem, X: Tensor, q: int, X_pending: Tensor) -> Tensor:
+def farthest(problem: PosedProblem, X: Tensor, q: int, X_pending: Tensor) -> Tensor:
     """Up to `q` designs, each as far as can be from `X`, the pending ones and those before it."""
     space = problem.space
     candidates = space.spread(min(space.size or 1024, TRUST.audit_targets) + q, seed=3)

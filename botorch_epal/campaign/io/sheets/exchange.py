@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from botorch_epal.campaign.io.atomic import in_a_folder, replacing
-from botorch_epal.campaign.io.sheets.layout import Layout
+from botorch_epal.campaign.io.sheets.layout import SheetLayout
 from botorch_epal.campaign.io.sheets.merging import Merge
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.run import Run
@@ -35,7 +35,11 @@ def read_sheet(run: Run, path: str | os.PathLike[str]) -> None:
 
 def write_sheet(run: Run, path: str | os.PathLike[str]) -> None:
     path, state = in_a_folder(path), run.state
-    layout, settings, record = Layout.of(state.settings, state.record), state.settings, state.record
+    layout, settings, record = (
+        SheetLayout.of(state.settings, state.record),
+        state.settings,
+        state.record,
+    )
     check_closed(path)
     old = path.read_bytes() if path.exists() else b""
     table = _unedited(state, path, old) if old.strip() else None
@@ -94,7 +98,7 @@ def _unedited(state: RunState, path: Path, content: bytes) -> Table:
 
 
 def _table(state: RunState, path: Path, content: bytes) -> Table:
-    layout = Layout.of(state.settings, state.record)
+    layout = SheetLayout.of(state.settings, state.record)
     table = Table.read(path, layout.headers, (), content)
     # A sheet may lack an output that is new, but a header that is only misspelt would hide results.
     absent_outputs(str(path), list(table.columns), layout.outputs, layout.headers)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_epal.campaign.io.sheets.layout import Layout
+from botorch_epal.campaign.io.sheets.layout import SheetLayout
 from botorch_epal.campaign.io.sheets.stale import StaleCells
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
@@ -37,7 +37,7 @@ class Identities:
         results: dict[Hashable, list[float]],
     ) -> None:
         self._settings, self._record, self._table, self._seen = settings, record, table, seen
-        self._layout, self._stale, self._results = Layout.of(settings, record), stale, results
+        self._layout, self._stale, self._results = SheetLayout.of(settings, record), stale, results
         self._columns = settings.names.inputs or []
         self._cells = {key: table.cells(key) for key in self._layout.inputs}
         self.numbers = self._read_numbers()

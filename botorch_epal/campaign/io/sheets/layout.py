@@ -19,14 +19,14 @@ OWN = ("trial", "choice", "wanted", "corrected", "state")
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     inputs: list[Hashable]
     outputs: list[Hashable]  # those that are measured
     notes: list[Hashable]
     own: dict[str, str]  # our columns' headers, which gain an underscore where the user has one
 
     @staticmethod
-    def of(settings: Settings, record: Record) -> Layout:
+    def of(settings: Settings, record: Record) -> SheetLayout:
         names = settings.names
         if not names.is_named or names.objectives is None:
             raise InputError(
@@ -39,7 +39,7 @@ class Layout:
         used, own = {str(key).casefold() for key in (*taken, *notes)}, {}
         for name in OWN:
             own[name] = next(x for n in range(len(used) + 1) if (x := name + "_" * n) not in used)
-        return Layout(names.input_names, outputs, notes, own)
+        return SheetLayout(names.input_names, outputs, notes, own)
 
     @property
     def errors(self) -> dict[Hashable, str]:

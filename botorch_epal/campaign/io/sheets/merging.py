@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from botorch_epal.campaign.io.sheets.identity import Identities
-from botorch_epal.campaign.io.sheets.layout import Layout
+from botorch_epal.campaign.io.sheets.layout import SheetLayout
 from botorch_epal.campaign.io.sheets.stale import StaleCells, is_same_cell
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.names.states import State, as_state
@@ -33,7 +33,7 @@ class Merge:
 
     def __init__(self, settings: Settings, record: Record, table: Table, seen: SheetState) -> None:
         self._settings, self._record, self._table, self._seen = settings, record, table, seen
-        self._layout = layout = Layout.of(settings, record)
+        self._layout = layout = SheetLayout.of(settings, record)
         self._values = {key: table.numbers(key) for key in layout.outputs if key in table.columns}
         self._errors = {
             key: table.numbers(x) for key, x in layout.errors.items() if x in table.columns

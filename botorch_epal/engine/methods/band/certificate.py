@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.band.selection import select
-from botorch_epal.engine.methods.band.tree import Tree, judge_points
+from botorch_epal.engine.methods.band.tree import BandTree, judge_points
 from botorch_epal.engine.methods.band.width import band_width
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import (
@@ -28,7 +28,7 @@ from botorch_epal.engine.methods.phases import (
     box_caveats,
     remaining_gaps,
 )
-from botorch_epal.engine.methods.problem import Boxes, CellStatus, Outcome, Problem, Status
+from botorch_epal.engine.methods.problem import Boxes, CellStatus, Outcome, PosedProblem, Status
 from botorch_epal.engine.methods.shortlist import BoxShortlist, greedy_cover
 from botorch_epal.engine.utils.tensors import first_occurrences, rows_in
 
@@ -38,7 +38,7 @@ MAX_FRONT_ROWS = 1000
 class BandCertificate(Certificate):
     """Each stage is computed when first needed, and depends only on the problem."""
 
-    def __init__(self, problem: Problem, memory: None = None) -> None:
+    def __init__(self, problem: PosedProblem, memory: None = None) -> None:
         self.problem = problem
         self.b = band_width(problem.surrogate, problem.space, problem.delta)
         self.points, self.goal = search_front(
@@ -46,9 +46,9 @@ class BandCertificate(Certificate):
         )
 
     @cached_property
-    def tree(self) -> Tree:
+    def tree(self) -> BandTree:
         """Refined just enough to decide whether to stop."""
-        tree = Tree.plant(self.problem, self.goal, self.b, self.points, *self._first_judgement)
+        tree = BandTree.plant(self.problem, self.goal, self.b, self.points, *self._first_judgement)
         return tree.refine(self._cells_a_step, slack=0.3, enough=1.0)
 
     @property
@@ -73,7 +73,7 @@ class BandCertificate(Certificate):
     def band(self) -> float:
         return self.b
 
-    def status_of(self, tree: Tree) -> Status:
+    def status_of(self, tree: BandTree) -> Status:
         leaves = tree.leaves
         if (self.goal.is_infeasible(leaves.upper) | leaves.left_out).all():
             return Status.infeasible
@@ -113,7 +113,7 @@ class BandCertificate(Certificate):
         return judge_points(self.problem, self.goal, self.b, self.points)
 
     @cached_property
-    def final_tree(self) -> Tree:
+    def final_tree(self) -> BandTree:
         """With a denser front and a tighter certificate than a step needs."""
         problem, tree = self.problem, self.tree
         if not len(problem.space.axes):
@@ -158,14 +158,14 @@ class BandCertificate(Certificate):
         status[leaves.left_out] = CellStatus.failed
         return Outcome(rows, gap, goal, leaves.low, leaves.high, status, shortlister, caveats)
 
-    def _sure(self, tree: Tree) -> Boxes:
+    def _sure(self, tree: BandTree) -> Boxes:
         """The witnesses that there would be if the constraints had no tolerance."""
         points, m = tree.distinct_points(), self.goal.m
         rows = Boxes(points.X, *points.box(self.problem, self.goal, self.b))
         rows = rows[(rows.lower[:, m:] >= 0).all(-1) & self.problem.region.admits(rows.X)]
         return rows[pareto_mask(rows.lower[:, :m])]
 
-    def _rows(self, tree: Tree, targets: Tensor, gap: float, is_sure: bool = False) -> Boxes:
+    def _rows(self, tree: BandTree, targets: Tensor, gap: float, is_sure: bool = False) -> Boxes:
         """The estimated front, and the witnesses that the certificate needs besides."""
         problem, goal, m, witnesses = (
             self.problem,

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import largest, pessimistic_set
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import first_argmax
 
 MAX_CANDIDATES = 2048
@@ -28,7 +28,7 @@ class Focus:
     witness: Tensor  # for each point, a row of `witnesses`
 
 
-def find_focus(problem: Problem, goal: Goal, points: Points, full_b: float) -> Focus:
+def find_focus(problem: PosedProblem, goal: Goal, points: Points, full_b: float) -> Focus:
     for b in (*(width for width in EFFORT.narrow_bands if width < full_b), full_b):
         lower, upper = points.box(problem, goal, b)
         witnesses = points.witnesses(problem, goal, lower)
@@ -44,7 +44,7 @@ def doubt(goal: Goal, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def select(
-    problem: Problem, goal: Goal, points: Points, b: float, q: int, X_pending: Tensor
+    problem: PosedProblem, goal: Goal, points: Points, b: float, q: int, X_pending: Tensor
 ) -> Tensor:
     """Choose one design at a time, each under the variance that the earlier ones will leave."""
     if len(points) > 4 * MAX_CANDIDATES and q + len(X_pending) > 1:
@@ -63,7 +63,9 @@ def select(
     return torch.cat([X_pending[:0], *chosen])
 
 
-def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: Tensor) -> Tensor:
+def _choose(
+    problem: PosedProblem, goal: Goal, points: Points, b: float, available: Tensor
+) -> Tensor:
     """The point with the largest gap, or its witness if that is less certain."""
     focus = _focus_with_margin(problem, goal, points, b, available)
     lower, upper = points.box(problem, goal, focus.b)
@@ -92,7 +94,7 @@ def _choose(problem: Problem, goal: Goal, points: Points, b: float, available: T
 
 
 def _focus_with_margin(
-    problem: Problem, goal: Goal, points: Points, b: float, available: Tensor
+    problem: PosedProblem, goal: Goal, points: Points, b: float, available: Tensor
 ) -> Focus:
     """Gaps where evaluations are likely to work come first, since only those add to the front."""
     if problem.region.has_holes:
@@ -102,7 +104,7 @@ def _focus_with_margin(
     return find_focus(problem, goal, points, b)
 
 
-def _holes(problem: Problem, goal: Goal, points: Points) -> Tensor:
+def _holes(problem: PosedProblem, goal: Goal, points: Points) -> Tensor:
     """How far each point's estimate lies beyond those of the measured designs."""
     estimate = points.box(problem, goal, 0.0)[0]
     best = pessimistic_set(goal, estimate, points.measured)
@@ -110,7 +112,9 @@ def _holes(problem: Problem, goal: Goal, points: Points) -> Tensor:
     return gap.nan_to_num(posinf=0.0).clamp_min(0)
 
 
-def _most_promising(problem: Problem, goal: Goal, points: Points, b: float, count: int) -> Points:
+def _most_promising(
+    problem: PosedProblem, goal: Goal, points: Points, b: float, count: int
+) -> Points:
     bold, full = find_focus(problem, goal, points, b), points.box(problem, goal, b)[1]
     later = points.gaps(problem, goal, full, bold.witness_lower)[0]
     count = min(count, len(points))

@@ -12,8 +12,8 @@ from torch import Tensor
 from botorch_epal.engine.methods.dominance import gaps, pareto_mask, thin
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.phases import largest, remaining_gaps
-from botorch_epal.engine.methods.problem import Boxes, Goal, Problem
-from botorch_epal.engine.utils.tensors import Table, first_occurrences
+from botorch_epal.engine.methods.problem import Boxes, Goal, PosedProblem
+from botorch_epal.engine.utils.tensors import TensorTable, first_occurrences
 
 FIRST_CELLS = 128
 CELLS_A_CHUNK = 16_384
@@ -23,7 +23,7 @@ NEW_POINTS_A_ROUND = 64
 
 
 @dataclass(frozen=True)
-class Leaves(Table):
+class Leaves(TensorTable):
     low: Tensor  # n x d
     high: Tensor  # n x d
     depth: Tensor  # n
@@ -35,10 +35,10 @@ class Leaves(Table):
 
 
 @dataclass(frozen=True)
-class Tree:
+class BandTree:
     """A partition of the space, and points. The certificate is valid for any of either."""
 
-    problem: Problem
+    problem: PosedProblem
     goal: Goal
     b: float
     leaves: Leaves
@@ -52,11 +52,16 @@ class Tree:
 
     @staticmethod
     def plant(
-        problem: Problem, goal: Goal, b: float, points: Points, witnesses: Boxes, point_gap: float
-    ) -> Tree:
+        problem: PosedProblem,
+        goal: Goal,
+        b: float,
+        points: Points,
+        witnesses: Boxes,
+        point_gap: float,
+    ) -> BandTree:
         space = problem.space
         if not len(space.axes):
-            return Tree(
+            return BandTree(
                 problem,
                 goal,
                 b,
@@ -76,9 +81,9 @@ class Tree:
             low, high, parent = space.split(low, high, axis)
             depth = depth[parent] + 1
         leaves = bound_leaves(problem, goal, b, low, high, depth, witnesses)
-        return Tree(problem, goal, b, leaves, points, witnesses, point_gap)
+        return BandTree(problem, goal, b, leaves, points, witnesses, point_gap)
 
-    def refine(self, budget: Callable[[float], int], slack: float, enough: float) -> Tree:
+    def refine(self, budget: Callable[[float], int], slack: float, enough: float) -> BandTree:
         """Split the cells with the largest gaps, until there are `budget(point_gap)` cells, or the
         certificate is `enough`, or it is within a factor `1 + slack` of `point_gap`."""
         problem, goal, tree = self.problem, self.goal, self
@@ -109,7 +114,7 @@ class Tree:
                 tree = tree._probe(children)
         return replace(tree, leaves=Leaves.cat([*closed, leaves]))
 
-    def with_points(self, new: Points) -> Tree:
+    def with_points(self, new: Points) -> BandTree:
         """Take better witnesses from `new`, and lower the gaps accordingly."""
         problem, goal, m = self.problem, self.goal, self.goal.m
         lower, upper = new.box(problem, goal, self.b)
@@ -129,9 +134,11 @@ class Tree:
             judged, upper, point_gap = points, points.box(problem, goal, self.b)[1], -math.inf
         point_gap = max(point_gap, largest(judged.gaps(problem, goal, upper, witnesses.lower)[0]))
         gap = remaining_gaps(goal, leaves.upper, leaves.left_out, witnesses.lower)[0]
-        return Tree(problem, goal, self.b, replace(leaves, gap=gap), points, witnesses, point_gap)
+        return BandTree(
+            problem, goal, self.b, replace(leaves, gap=gap), points, witnesses, point_gap
+        )
 
-    def _probe(self, cells: Leaves) -> Tree:
+    def _probe(self, cells: Leaves) -> BandTree:
         """Look at the centres and best corners of the cells with the largest gaps."""
         cells = cells[cells.gap.topk(min(len(cells), NEW_POINTS_A_ROUND // 2)).indices]
         centre = (cells.low + cells.high) / 2
@@ -144,7 +151,9 @@ class Tree:
         return self.points[first_occurrences(self.points.X)]
 
 
-def judge_points(problem: Problem, goal: Goal, b: float, points: Points) -> tuple[Boxes, float]:
+def judge_points(
+    problem: PosedProblem, goal: Goal, b: float, points: Points
+) -> tuple[Boxes, float]:
     """The witnesses among `points`, and the largest gap that they leave at a point."""
     lower, upper = points.box(problem, goal, b)
     witnesses = Boxes(points.X, lower, upper)[points.witnesses(problem, goal, lower)]
@@ -153,7 +162,9 @@ def judge_points(problem: Problem, goal: Goal, b: float, points: Points) -> tupl
     return witnesses, largest(points.gaps(problem, goal, upper, witnesses.lower)[0])
 
 
-def _as_leaves(problem: Problem, goal: Goal, b: float, points: Points, witnesses: Boxes) -> Leaves:
+def _as_leaves(
+    problem: PosedProblem, goal: Goal, b: float, points: Points, witnesses: Boxes
+) -> Leaves:
     """In a space with no extent, the points are all the designs, and each is its own cell."""
     X, upper = points.X, points.box(problem, goal, b)[1]
     gap = points.gaps(problem, goal, upper, witnesses.lower)[0]
@@ -162,7 +173,7 @@ def _as_leaves(problem: Problem, goal: Goal, b: float, points: Points, witnesses
 
 
 def bound_leaves(
-    problem: Problem,
+    problem: PosedProblem,
     goal: Goal,
     b: float,
     low: Tensor,
@@ -177,7 +188,7 @@ def bound_leaves(
 
 
 def _bound_chunk(
-    problem: Problem,
+    problem: PosedProblem,
     goal: Goal,
     b: float,
     low: Tensor,

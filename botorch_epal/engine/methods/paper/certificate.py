@@ -15,7 +15,14 @@ from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paper.nodes import Nodes, Schedule
-from botorch_epal.engine.methods.problem import Boxes, CellStatus, Goal, Outcome, Problem, Status
+from botorch_epal.engine.methods.problem import (
+    Boxes,
+    CellStatus,
+    Goal,
+    Outcome,
+    PosedProblem,
+    Status,
+)
 from botorch_epal.engine.methods.shortlist import BoxShortlist
 from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.utils.tensors import first_argmax, rows_in
@@ -39,7 +46,7 @@ class PaperCertificate(Certificate):
     is_closing = True
 
     def __init__(
-        self, problem: Problem, state: PaperState | None = None, one_at_a_time: bool = False
+        self, problem: PosedProblem, state: PaperState | None = None, one_at_a_time: bool = False
     ) -> None:
         self.problem, self._one_at_a_time = problem, one_at_a_time
         fingerprint = problem.surrogate.fingerprint()

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from botorch_epal.engine.methods.front_search import search_front
 from botorch_epal.engine.methods.paper import theory
-from botorch_epal.engine.methods.problem import DEFAULT_EPSILON, Goal, Problem
-from botorch_epal.engine.utils.tensors import Table, arange
+from botorch_epal.engine.methods.problem import DEFAULT_EPSILON, Goal, PosedProblem
+from botorch_epal.engine.utils.tensors import TensorTable, arange
 
 
 @dataclass(frozen=True)
-class Nodes(Table):
+class Nodes(TensorTable):
     low: Tensor  # n x d: the cell
     high: Tensor
     depth: Tensor  # n
@@ -31,14 +31,14 @@ class Nodes(Table):
     decided: Tensor  # n: in P
 
     @staticmethod
-    def root(problem: Problem) -> Nodes:
+    def root(problem: PosedProblem) -> Nodes:
         low, high = problem.space.root()
         X, has_design = problem.space.project((low + high) / 2, low, high)
         wide = low.new_full((len(low), problem.surrogate.num_outputs), math.inf)
         depth, decided = torch.zeros_like(has_design).long(), torch.zeros_like(has_design)
         return Nodes(low, high, depth, X, has_design, X, wide, wide, wide, -wide, wide, decided)
 
-    def refine(self, problem: Problem, mask: Tensor) -> tuple[Nodes, Tensor]:
+    def refine(self, problem: PosedProblem, mask: Tensor) -> tuple[Nodes, Tensor]:
         """Put two children in each masked node's place. Also returns which nodes are old."""
         space, position = problem.space, arange(len(self), mask)
         parents = self[mask]
@@ -63,7 +63,7 @@ class Schedule:
     h_max: int
 
     @staticmethod
-    def of(problem: Problem) -> Schedule:
+    def of(problem: PosedProblem) -> Schedule:
         space, surrogate = problem.space, problem.surrogate
         X = space.sample(128, seed=0)
         if problem.epsilon is None:
@@ -103,14 +103,14 @@ class Schedule:
             )
         return Schedule(goal, unit, constant, alpha, h_max)
 
-    def root_beta(self, problem: Problem, tau: int) -> float:
+    def root_beta(self, problem: PosedProblem, tau: int) -> float:
         size = problem.space.size
         # The union is over the tree's nodes, which in a pool are its rows.
         h_max = self.h_max if size is None else math.log2(size) - 1
         k = problem.surrogate.num_outputs
         return math.sqrt(theory.beta(tau, m=k, h_max=h_max, delta=problem.delta))
 
-    def variation(self, problem: Problem, low: Tensor, high: Tensor, depth: Tensor) -> Tensor:
+    def variation(self, problem: PosedProblem, low: Tensor, high: Tensor, depth: Tensor) -> Tensor:
         """V_h for each cell and output, in the outputs' units."""
         V = theory.variation_bound(
             depth,
@@ -125,9 +125,9 @@ class Schedule:
             V = V * (depth < problem.max_depth)
         return V.unsqueeze(-1) * self.output_unit.nan_to_num(posinf=0.0)
 
-    def can_split(self, problem: Problem, nodes: Nodes) -> Tensor:
+    def can_split(self, problem: PosedProblem, nodes: Nodes) -> Tensor:
         has_extent = (problem.space.extent(nodes.low, nodes.high) > 1e-12).any(-1)
         return has_extent & (nodes.depth < self.h_max)
 
-    def is_limited(self, problem: Problem) -> bool:
+    def is_limited(self, problem: PosedProblem) -> bool:
         return problem.max_depth is not None and problem.space.size is None

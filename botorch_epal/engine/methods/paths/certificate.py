@@ -24,9 +24,9 @@ from botorch_epal.engine.methods.paths.sampling import PathSample, PathSampler
 from botorch_epal.engine.methods.paths.screening import rank_challengers
 from botorch_epal.engine.methods.paths.selection import Votes, select
 from botorch_epal.engine.methods.paths.shortlist import PathShortlist
-from botorch_epal.engine.methods.paths.tree import Tree, classify_cells
+from botorch_epal.engine.methods.paths.tree import PathTree, classify_cells
 from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
-from botorch_epal.engine.methods.problem import Outcome, Problem, Status
+from botorch_epal.engine.methods.problem import Outcome, PosedProblem, Status
 from botorch_epal.engine.surrogates.risk import RiskProcess
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import distinct_rows
@@ -37,7 +37,7 @@ RETURNED_LEVELS = (-EFFORT.caution, -1.2 * EFFORT.caution)
 class PathCertificate(Certificate):
     """The paper's phases, with sample paths in place of confidence boxes."""
 
-    def __init__(self, problem: Problem, memory: None = None) -> None:
+    def __init__(self, problem: PosedProblem, memory: None = None) -> None:
         """Modeling: points along the cautious and the optimistic front."""
         self.problem, levels = problem, [*RETURNED_LEVELS, EFFORT.optimism]
         self._points, self.goal = search_front(
@@ -65,7 +65,7 @@ class PathCertificate(Certificate):
         problem, quick, ranked = self.problem, self.quick_certificate, self._challengers[0]
         if isinstance(quick, ClosedForm) or not len(problem.space.axes):
             return PathSampler(problem, self.goal, ranked)
-        inside = Tree.grow(problem, quick).sample(problem, 256, self._rng(4))
+        inside = PathTree.grow(problem, quick).sample(problem, 256, self._rng(4))
         starts = torch.cat([ranked[: 2 * EFFORT.path_starts], quick.challenges.X, inside])
         return PathSampler(problem, self.goal, starts)
 
@@ -207,7 +207,7 @@ class PathCertificate(Certificate):
                 X[i] = site.where(is_legal, x)[0]
         return X
 
-    def _quick(self, problem: Problem, X_returned: Tensor) -> PathSample | ClosedForm:
+    def _quick(self, problem: PosedProblem, X_returned: Tensor) -> PathSample | ClosedForm:
         if len(X_returned) and has_closed_form(problem):
             is_today = problem is self.problem
             points = self.candidates if is_today else Points.at(problem, self.candidates.X)
@@ -220,7 +220,7 @@ class PathCertificate(Certificate):
         return np.random.default_rng([self.problem.seed, stage])
 
 
-def errors_on_paths(problem: Problem, outcome: Outcome) -> Tensor:
+def errors_on_paths(problem: PosedProblem, outcome: Outcome) -> Tensor:
     """On each path, the multiple of ε at which any method's designs keep the promise."""
     if outcome.errors is not None:
         return outcome.errors

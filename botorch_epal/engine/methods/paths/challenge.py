@@ -12,10 +12,10 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.paths.errors import gap_bounds, largest_leads, worst_designs
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.utils.tensors import (
-    Table,
+    TensorTable,
     arange,
     chunk_rows,
     distinct_rows,
@@ -41,7 +41,7 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Challenges(Table):
+class Challenges(TensorTable):
     """A row for each path."""
 
     error: Tensor  # the least multiple of ε at which the returned designs keep the promise on it
@@ -61,7 +61,7 @@ class Batch:
 
 
 def challenge(
-    problem: Problem,
+    problem: PosedProblem,
     goal: Goal,
     members: range,
     X_returned: Tensor,
@@ -165,12 +165,12 @@ class WorstDesigns:
         return Batch(members, challenges, returned, *self.seen())
 
 
-def _steps(problem: Problem, rounds: int) -> list[float]:
+def _steps(problem: PosedProblem, rounds: int) -> list[float]:
     return np.geomspace(0.3, 0.02, rounds).tolist() if len(problem.space.axes) else []
 
 
 def _children(
-    problem: Problem, worst: WorstDesigns, step: float, count: int, rng: np.random.Generator
+    problem: PosedProblem, worst: WorstDesigns, step: float, count: int, rng: np.random.Generator
 ) -> Tensor:
     """`M x count x d`. The paths with the largest errors set a certificate, so they get most."""
     order = worst.gap.view(worst.blocks, -1).argsort(descending=True, stable=True)
@@ -183,7 +183,7 @@ def _children(
 
 
 def _likely_challengers(
-    problem: Problem,
+    problem: PosedProblem,
     goal: Goal,
     draw: Callable[[Tensor], Tensor],
     X_returned: Tensor,

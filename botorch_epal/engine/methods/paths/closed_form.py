@@ -21,7 +21,7 @@ from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.partition import undominated_boxes
 from botorch_epal.engine.methods.paths.challenge import Challenges
 from botorch_epal.engine.methods.paths.selection import Votes
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange, like, sample_by_size
 from botorch_epal.engine.utils.warp import signed_log
 
@@ -31,7 +31,7 @@ LEVELS = (0.1, 0.3, 0.6, 0.9, 1.5, 3, 6, 15, 50, 1e3, 1e6)
 AT_STOP = LEVELS.index(0.9)
 
 
-def has_closed_form(problem: Problem) -> bool:
+def has_closed_form(problem: PosedProblem) -> bool:
     """Whether each criterion is a multiple of one independent output, each objective's its own."""
     criteria, is_used = problem.criteria, problem.criteria.weight != 0
     if problem.space.size is None or not problem.surrogate.is_independent or criteria.function:
@@ -46,7 +46,7 @@ class ClosedForm:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PosedProblem,
         goal: Goal,
         points: Points,
         X_returned: Tensor,

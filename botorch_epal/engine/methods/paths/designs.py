@@ -17,12 +17,17 @@ from botorch_epal.engine.methods.dominance import (
     useful_mask,
 )
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.problem import Boxes, Goal, Problem
+from botorch_epal.engine.methods.problem import Boxes, Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import like, rows_in
 
 
 def choose_designs(
-    problem: Problem, goal: Goal, points: Points, limit: int, members: int, strict: bool = False
+    problem: PosedProblem,
+    goal: Goal,
+    points: Points,
+    limit: int,
+    members: int,
+    strict: bool = False,
 ) -> Tensor:
     """At most `limit` designs, each where the earlier ones leave the largest hole in the front.
 
@@ -61,7 +66,7 @@ def choose_designs(
     return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
 
 
-def with_measured(problem: Problem, goal: Goal, X: Tensor, measured: Points) -> Tensor:
+def with_measured(problem: PosedProblem, goal: Goal, X: Tensor, measured: Points) -> Tensor:
     """`X`, and the surely feasible designs among `measured` that none of `X` beats by much.
 
     One objective has one answer, so it gets no more.
@@ -103,7 +108,7 @@ def _fill_holes(front: Tensor, limit: int) -> Tensor:
 
 
 def simultaneous_intervals(
-    problem: Problem, goal: Goal, X: Tensor, values: Tensor
+    problem: PosedProblem, goal: Goal, X: Tensor, values: Tensor
 ) -> tuple[Boxes, Tensor]:
     """Intervals that hold at all the designs together on over 1 − δ of the paths, and medians.
 

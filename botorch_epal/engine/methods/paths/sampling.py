@@ -20,7 +20,7 @@ from botorch_epal.engine.methods.paths.challenge import (
     WorstDesigns,
     challenge,
 )
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange
 
 # Each use draws from a stream of random numbers of its own.
@@ -29,7 +29,7 @@ QUICK_STREAM, FULL_STREAM = 2, 3
 
 @dataclass(frozen=True)
 class PathSampler:
-    problem: Problem
+    problem: PosedProblem
     goal: Goal
     starts: Tensor  # n x d: where the search of each path begins
     effort: float = 1.0  # scales that search

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 
 
-def rank_challengers(problem: Problem, goal: Goal, points: Points, b: float) -> tuple[Tensor, int]:
+def rank_challengers(
+    problem: PosedProblem, goal: Goal, points: Points, b: float
+) -> tuple[Tensor, int]:
     """The designs by their gaps at `b` deviations, largest first, and how many of them matter."""
     lower, upper = points.box(problem, goal, EFFORT.caution)[0], points.box(problem, goal, b)[1]
     witnesses = lower[points.witnesses(problem, goal, lower)]

@@ -12,7 +12,7 @@ from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import excess
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paths.challenge import Batch, Challenges
-from botorch_epal.engine.methods.problem import Goal, Problem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
 
@@ -31,7 +31,7 @@ class Votes:
     members: Surrogate
 
     @staticmethod
-    def of_paths(problem: Problem, batch: Batch) -> Votes:
+    def of_paths(problem: PosedProblem, batch: Batch) -> Votes:
         """The paths with the largest errors."""
         challenges, error, count = batch.challenges, batch.challenges.error, len(batch.members)
         error = error.minimum(2 * error.nan_to_num(posinf=0.0).max().clamp_min(1))
@@ -42,7 +42,7 @@ class Votes:
 
 
 def select(
-    problem: Problem, goal: Goal, votes: Votes, spare: Tensor, q: int, X_pending: Tensor
+    problem: PosedProblem, goal: Goal, votes: Votes, spare: Tensor, q: int, X_pending: Tensor
 ) -> Tensor:
     """One design at a time, each under the covariance that the earlier ones will leave.
 
@@ -75,7 +75,7 @@ def select(
     return X if len(X) == q else torch.cat([X, spare[~rows_in(spare, X)][: q - len(X)]])
 
 
-def _beyond_measured(problem: Problem, goal: Goal, mean: Tensor, n: int) -> Tensor:
+def _beyond_measured(problem: PosedProblem, goal: Goal, mean: Tensor, n: int) -> Tensor:
     """From 0 to 1: how far each of the first `n` estimates lies beyond the others."""
     values = problem.criteria.of_paths(problem.surrogate.observed(mean)) / goal.unit
     is_out = goal.is_excluded(values)
@@ -89,7 +89,7 @@ def _beyond_measured(problem: Problem, goal: Goal, mean: Tensor, n: int) -> Tens
 class _CandidateCovariance:
     """Each member's covariance among candidates, and what that says about S challenges."""
 
-    def __init__(self, problem: Problem, goal: Goal, votes: Votes, points: Points) -> None:
+    def __init__(self, problem: PosedProblem, goal: Goal, votes: Votes, points: Points) -> None:
         challenges, member, members, X = votes.challenges, votes.member, votes.members, points.X
         covariance = members.covariance(X)
         self._covariance = covariance.reshape(-1, *covariance.shape[-3:])

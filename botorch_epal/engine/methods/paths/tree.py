@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_epal.engine.methods.dominance import excess, gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paths.sampling import PathSample
-from botorch_epal.engine.methods.problem import CellStatus, Goal, Problem
+from botorch_epal.engine.methods.problem import CellStatus, Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import chunk_rows, like, random_indices
 
 # A cell is judged by the designs seen in it, so it splits for their gaps only while it has so many.
@@ -29,22 +29,22 @@ NUM_AROUND, AROUND_STEPS = 1024, (0.3, 0.1, 0.03)
 
 
 @dataclass(frozen=True)
-class Tree:
+class PathTree:
     low: Tensor  # n x d
     high: Tensor  # n x d
     is_live: Tensor  # n: whether some path has a design there that nearly escapes the cover
 
     @staticmethod
-    def grow(problem: Problem, sample: PathSample) -> Tree:
+    def grow(problem: PosedProblem, sample: PathSample) -> PathTree:
         X, max_gap = _seen(sample)
         is_open = max_gap > -MARGIN
         low, high, cell = _refine(
             problem, X, lambda count: (count(is_open) > 0) & (count(None) >= MIN_SEEN)
         )
         is_live = (_count(cell, is_open, len(low)) > 0) | (_count(cell, None, len(low)) == 0)
-        return Tree(low, high, is_live & ~problem.region.leaves_out(low, high))
+        return PathTree(low, high, is_live & ~problem.region.leaves_out(low, high))
 
-    def sample(self, problem: Problem, n: int, rng: np.random.Generator) -> Tensor:
+    def sample(self, problem: PosedProblem, n: int, rng: np.random.Generator) -> Tensor:
         """Designs in the live cells."""
         if not len(live := self.is_live.nonzero()[:, 0]):
             return self.low[:0]
@@ -57,7 +57,11 @@ class Tree:
 
 
 def classify_cells(
-    problem: Problem, goal: Goal, sample: PathSample, X_returned: Tensor, rng: np.random.Generator
+    problem: PosedProblem,
+    goal: Goal,
+    sample: PathSample,
+    X_returned: Tensor,
+    rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The cells' lower and upper corners, and each one's `CellStatus`.
 
@@ -130,7 +134,9 @@ def _count(cell: Tensor, mask: Tensor | None, size: int) -> Tensor:
 
 
 def _refine(
-    problem: Problem, X: Tensor, should_split: Callable[[Callable[[Tensor | None], Tensor]], Tensor]
+    problem: PosedProblem,
+    X: Tensor,
+    should_split: Callable[[Callable[[Tensor | None], Tensor]], Tensor],
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Halve cells by what they hold of the designs `X`. Returns them, and each design's cell."""
     space = problem.space.by_decades()

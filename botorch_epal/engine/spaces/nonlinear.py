@@ -20,7 +20,7 @@ NO_DESIGN = "nonlinear_inequality_constraints hold at none of the designs that w
 
 
 @dataclass(frozen=True)
-class Curves:
+class NonlinearConstraints:
     """Functions from `n x d` designs to `n` numbers that are at least 0 where one is legal."""
 
     functions: Sequence[Callable[[Tensor], Tensor]]
@@ -52,14 +52,14 @@ def on_rows(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         return torch.stack([torch.as_tensor(function(x), device=X.device) for x in X])
 
 
-class Curved(Polytope):
+class NonlinearSpace(Polytope):
     """An illegal design is drawn back towards a legal one. A cell with no legal probe goes."""
 
     is_estimated = True
 
     def __init__(
         self,
-        curves: Curves,
+        nonlinear: NonlinearConstraints,
         bounds: Tensor,
         levels: dict[int, Tensor],
         categorical: list[int],
@@ -68,7 +68,7 @@ class Curved(Polytope):
         integers: Sequence[int],
         conditions: Conditions | None = None,
     ) -> None:
-        self._curves = curves
+        self._nonlinear = nonlinear
         self._flat = Polytope(bounds, levels, categorical, A, rhs, integers, conditions)
         self._anchors = self._legal_among_drawn(NUM_ANCHORS, seed=0)
         if not len(self._anchors):
@@ -108,7 +108,7 @@ class Curved(Polytope):
     def _slopes(self) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
         """Each function with its typical slope near its boundary."""
         found, X = [], self._flat.sample(NUM_ANCHORS, seed=0).requires_grad_()
-        for function in self._curves.functions:
+        for function in self._nonlinear.functions:
             with torch.enable_grad(), suppress(RuntimeError, TypeError):
                 values = function(X).reshape(-1)
                 slope = (torch.autograd.grad(values.sum(), X)[0] * self.scale).norm(dim=-1)
@@ -119,7 +119,7 @@ class Curved(Polytope):
 
     def contains(self, X: Tensor) -> Tensor:
         # As in BoTorch, whose optimisers end a little outside.
-        return super().contains(X) & self._curves.allow(X, tolerance=1e-5)
+        return super().contains(X) & self._nonlinear.allow(X, tolerance=1e-5)
 
     def sample(self, n: int, seed: int) -> Tensor:
         X = self._legal_among_drawn(n, seed)
@@ -128,13 +128,13 @@ class Curved(Polytope):
     def _legal_among_drawn(self, n: int, seed: int) -> Tensor:
         for drawn in (2 * n, 16 * n + 4096, max(MAX_DRAWN, 16 * n)):
             X = self._flat.sample(drawn, seed)
-            if len(X := X[self._curves.allow(X)]) >= n:
+            if len(X := X[self._nonlinear.allow(X)]) >= n:
                 break
         return X[:n]
 
     def _try(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         X, found = self._flat.project(X, low, high)
-        return X, found & self._curves.allow(X)
+        return X, found & self._nonlinear.allow(X)
 
     def _anchor_in(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """A legal design in each cell, and whether one was found."""
