@@ -144,7 +144,7 @@ def _table(
         bounds=torch.stack([choices.amin(0), choices.amax(0)]),
         front=front,
         epsilon=epsilon,
-        noise_std=0 * epsilon,
+        noise_std=torch.zeros_like(epsilon),
         ref_point=front.amin(0) - (0.1 * (front.amax(0) - front.amin(0))).maximum(epsilon),
         choices=choices,
         cat_dims=cat_dims,

@@ -132,7 +132,7 @@ class Analysis:
             bool(self.waiting),
         )
 
-        def priced(X: Tensor, mask: Tensor | None = None) -> Tensor:
+        def per_cost(X: Tensor, mask: Tensor | None = None) -> Tensor:
             designs, own = prices.at_target(X), None if mask is None else mask.repeat(len(X), 1)
             if not is_waiting:
                 return score(designs) + appraisal(X.flatten(0, 1), own).view(X.shape[:2]).sum(-1)
@@ -143,7 +143,7 @@ class Analysis:
             lacking = self._wished_outputs(designs.flatten(0, 1), self.waiting[0]) & own
             return value - TO_TARGET * (~lacking.any(-1)).view(X.shape[:2]).sum(-1)
 
-        return priced
+        return per_cost
 
     def score(self, X_pending: Tensor, X_first: Tensor) -> Callable[[Tensor], Tensor]:
         """The same choice as a smooth function from `b x q x d` to `b`.

@@ -9,6 +9,10 @@ from dataclasses import dataclass
 class Trust:
     """Those that bear on whether a certificate is true."""
 
+    # The default ε, as a share of each objective's range over the front.
+    default_epsilon: float = 0.05
+    # The default tolerance, as a share of the range that a constraint's slope at 0 would give.
+    default_tolerance: float = 0.02
     # The part of δ that pays for looking at every step. It enters the bound only by its logarithm.
     looks_share: float = 0.1
     # Paths are drawn until about this many would break a certificate that only just holds.
@@ -35,6 +39,12 @@ class Trust:
     fresh_starts: int = 128
     search_rounds: int = 14
     search_children: int = 256
+    # The designs at which the posterior is probed, to choose the frequencies of its paths.
+    probed_designs: int = 24
+    # In units of ε, how close behind the returned designs a path must come to keep a cell searched.
+    searched_margin: float = 0.5
+    # A posterior that is not Gaussian is read at so many quantiles.
+    quantiles: int = 32
     # In units of ε, what a stop leaves over for the holes between a shortlist's designs.
     shortlist_room: float = 0.1
     # A shortlist uses this share of the room below ε. The rest is for a model that is a little off.
@@ -93,7 +103,7 @@ class Trust:
     scaled_results: int = 20
     # An error counts there for at most so many deviations. A larger one is the surprise guard's.
     largest_error: float = 5.0
-    # Those forecasts are sought among so many earlier fits.
+    # The forecasts come from at most so many earlier fits.
     judged_fits: int = 8
     # The chance that each test of the model rejects a correct one.
     false_alarm: float = 0.001
@@ -108,6 +118,22 @@ class Trust:
     # often accidents, or left on purpose.
     failing_odds: float = 1.0
     unread_odds: float = 0.1
+    # The classifier of failures tries these lengthscales for all inputs together, in units of √d.
+    failure_lengthscales: tuple[float, ...] = (0.02, 0.08, 0.25, 0.6)
+    # It also tries so many inputs alone, those that go most with failure, at this lengthscale.
+    lone_inputs: int = 3
+    lone_lengthscale: float = 0.5
+    # The rates of accidents where designs can work, each with its prior weight.
+    accident_rates: tuple[tuple[float, float], ...] = ((0.005, 0.6), (0.1, 0.25), (0.45, 0.15))
+    # The prior mean of its latent function, whose variance is 1, and the blur of a region's edge.
+    workable_mean: float = 0.6
+    edge_variance: float = 1e-5
+    # Beta laws of the rate of failures with no geography: one rate for all, or one for each batch.
+    one_rate: tuple[float, float] = (0.5, 2.0)
+    batch_rate: tuple[float, float] = (0.15, 0.6)
+    # It learns from so many attempts, and averages over so many of its likeliest candidates.
+    classified_attempts: int = 256
+    kept_classifiers: int = 3
     # A surprise delays a stop until the certificate has held for this many results.
     patience: int = 10
     # An output that has never varied is taken for constant after this many results for each input.
@@ -118,9 +144,11 @@ class Trust:
     audit_targets: int = 1024
     # So many of those may be probes.
     audit_candidates: int = 192
+    # It reads at most so many of the latest results.
+    audit_results: int = 1000
     # Probes must be among this many of the latest results, to be about today's front.
     audit_window: int = 100
-    # A result is a probe if it settled this share of what the best design would have.
+    # A probe removes this share of the doubting model's variance that the best design would.
     probe_share: float = 0.6
     # How far above its mean the audit's doubting model looks for challengers.
     audit_deviations: float = 4.0
@@ -156,6 +184,10 @@ class Effort:
     max_screened: int = 384
     # The choices from which a pool's closed form estimates the chance that any beats the front.
     judged_choices: int = 96
+    # It works that chance out at these multiples of ε, and reads the gap off between two of them.
+    chance_levels: tuple[float, ...] = (0.1, 0.3, 0.6, 0.9, 1.5, 3, 6, 15, 50, 1e3, 1e6)
+    # It divides the region that beats the front into at most so many boxes.
+    chance_boxes: int = 128
     # The most designs from which the chance is worked out, for a method that draws no paths.
     max_judged: int = 512
     # Within this gap designs are chosen more strictly, and proposals don't wait for a full check.

@@ -46,5 +46,5 @@ def best_compromise(Y: Tensor, signs: Tensor) -> int:
 
 def sizes_of_epsilon(epsilon: np.ndarray, is_relative: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """`m`: ε in the objectives' own units, near the rows of `Y`."""
-    typical = np.median(np.abs(Y), axis=0) if len(Y) else 0 * epsilon
+    typical = np.median(np.abs(Y), axis=0) if len(Y) else 0.0
     return np.where(is_relative, epsilon * typical, epsilon)

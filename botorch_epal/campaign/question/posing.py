@@ -103,9 +103,9 @@ def _attempts(
     """The results, and then those failures that are not among them."""
     has_failed = data.failed | (rows_in(data.X, X_failed) & data.Y.isnan().any(-1))
     lacks, rows = data.Y.isnan() & is_needed & ~has_failed.unsqueeze(-1), arange(len(data), data.X)
-    batch = (
-        torch.searchsorted(like(list(steps), rows), rows, right=True) if steps else -1 + 0 * rows
-    )
+    batch = torch.full_like(rows, -1)
+    if steps:
+        batch = torch.searchsorted(like(list(steps), rows), rows, right=True)
     attempts = Attempts(data.X, has_failed, lacks, batch)
     if not len(X_failed):
         return attempts

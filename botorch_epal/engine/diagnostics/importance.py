@@ -30,7 +30,7 @@ from botorch_epal.engine.utils.tensors import (
 NUM_DESIGNS, MAX_EVALUATED = 4096, 16_384
 # From each member, for each stretch of designs that a model without paths draws jointly.
 NUM_PATHS, MAX_JOINT = 6, 480
-# The draws of an input from which a legal one is sought, before the others make room for it.
+# An input is drawn so many times to find a legal value, before the others make room for it.
 TRIES = 12
 
 

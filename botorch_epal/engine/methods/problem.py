@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_front
 from botorch_epal.engine.methods.prices import MeasurementLog
@@ -19,9 +20,6 @@ from botorch_epal.engine.spaces.region import Region
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.caveat import Caveat
 from botorch_epal.engine.utils.tensors import RowIndex, TensorTable, rows_in
-
-DEFAULT_EPSILON = 0.05  # of each objective's range over the front
-DEFAULT_TOLERANCE = 0.02  # of each constraint's range, had it everywhere its slope at the boundary
 
 
 class Status(StrEnum):
@@ -110,11 +108,11 @@ class Goal:
             # A front that is nearly one point would give an ε of nearly 0. With one objective it
             # always is, and ε is 1% of the range over the space.
             least = spread[:m] * (0.02 if m > 1 else 0.2)
-            epsilon = DEFAULT_EPSILON * (front.amax(0) - front.amin(0)).maximum(least)
+            epsilon = TRUST.default_epsilon * (front.amax(0) - front.amin(0)).maximum(least)
         if tolerance is None:
             # For a linear constraint the two ranges agree. A steep one is flatter at its boundary.
             near = 8 * values[:, m:].abs().quantile(0.25, dim=0) if len(spread) > m else spread[m:]
-            tolerance = DEFAULT_TOLERANCE * near.clamp(1e-4 * spread[m:], spread[m:])
+            tolerance = TRUST.default_tolerance * near.clamp(1e-4 * spread[m:], spread[m:])
         unit = torch.cat([epsilon, tolerance])
         return Goal(m, unit, floor / unit, problem.criteria.slopes(Y) / unit)
 

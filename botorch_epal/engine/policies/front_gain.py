@@ -103,6 +103,7 @@ class FrontGain:
         mean, scale = (centre[..., :m], std[..., :m]) if has_constraints else (centre, std)
         z = (mean.mT.unsqueeze(-1) - self._sides) / scale.mT.unsqueeze(-1)
         # How far a normal value is expected to pass each side, in its deviations: z Φ(z) + φ(z).
+        # gelu is z Φ(z) exactly, in one kernel and with one for its gradient.
         beyond = gelu(z).add(
             (z.square() * (-0.5 / math.log(2))).exp2(), alpha=(2 * math.pi) ** -0.5
         )

@@ -14,21 +14,11 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, distances, like
 
-# Lengthscales for all inputs together, in units of √d, and for one input alone.
-LENGTHSCALES, ALONE = (0.02, 0.08, 0.25, 0.6), 0.5
-# So many inputs are tried alone: those that go most with failure.
-LONE_INPUTS = 3
-# The rates of accidents, and their prior weights.
-ACCIDENTS = {0.005: 0.6, 0.1: 0.25, 0.45: 0.15}
-# The latent function's prior mean, and the variance that blurs its edge. Its own variance is 1.
-MEAN, BLUR = 0.6, 1e-5
-# Beta laws of the rate of accidents: one for all attempts, or a new one for each batch.
-ONE_RATE, BATCH_RATE = (0.5, 2.0), (0.15, 0.6)
+# Of expectation propagation, which has converged by then.
 ROUNDS, DAMPING = 24, 0.5
-# The attempts that are learnt from, and the candidates that are kept.
-MAX_ATTEMPTS, KEPT = 256, 3
 
 
 @dataclass(frozen=True)
@@ -48,12 +38,12 @@ class Classifier:
         kept = _most_telling(positions, has_failed)
         positions, has_failed, batch = positions[kept], has_failed[kept], batch[kept]
         rates, log_prior = _kernels(positions, has_failed)
-        accidents, weights = like(list(ACCIDENTS.items()), positions).T
+        accidents, weights = like(TRUST.accident_rates, positions).T
         log_prior = (log_prior.unsqueeze(-1) + (odds * weights).log()).flatten()
         rates, accidents = rates.repeat_interleave(len(weights), 0), accidents.repeat(len(rates))
         K = _kernel(rates, positions, positions)
         coefficients, whitening, evidence = _propagate(K, has_failed, accidents.unsqueeze(-1))
-        top, best = (evidence + log_prior).nan_to_num(-math.inf).topk(KEPT)
+        top, best = (evidence + log_prior).nan_to_num(-math.inf).topk(TRUST.kept_classifiers)
         total = top.logsumexp(0).logaddexp(_evidence_of_accidents(has_failed.to(K), batch))
         return Classifier(
             (top - total).exp(), rates[best], positions, coefficients[best], whitening[best]
@@ -67,7 +57,9 @@ class Classifier:
     def _z(self, positions: Tensor) -> Tensor:
         cross = _kernel(self.rates, positions, self.positions)
         variance = (1 - (cross @ self.whitening.mT).square().sum(-1)).clamp_min(0)
-        return (MEAN + (cross @ self.coefficients)[..., 0]) / (variance + BLUR).sqrt()
+        return (TRUST.workable_mean + (cross @ self.coefficients)[..., 0]) / (
+            variance + TRUST.edge_variance
+        ).sqrt()
 
 
 def _kernel(rates: Tensor, A: Tensor, B: Tensor) -> Tensor:
@@ -79,10 +71,10 @@ def _kernels(positions: Tensor, has_failed: Tensor) -> tuple[Tensor, Tensor]:
     varies = positions.amax(0) > positions.amin(0)
     centred, p = positions - positions.mean(0), positions.shape[-1]
     slant = (has_failed.to(centred) @ centred).abs() / centred.norm(dim=0).clamp_min(1e-12)
-    inputs = slant.argsort(descending=True, stable=True)[:LONE_INPUTS]
-    alone = (inputs.unsqueeze(-1) == arange(p, positions)).to(positions) / ALONE
+    inputs = slant.argsort(descending=True, stable=True)[: TRUST.lone_inputs]
+    alone = (inputs.unsqueeze(-1) == arange(p, positions)).to(positions) / TRUST.lone_lengthscale
     width = (positions.amax(0) - positions.amin(0)).square().sum().sqrt().clamp_min(1)
-    together = 1 / like(LENGTHSCALES, positions).unsqueeze(-1).expand(-1, p) / width
+    together = 1 / like(TRUST.failure_lengthscales, positions).unsqueeze(-1).expand(-1, p) / width
     shares = [
         varies.sum().clamp_min(1).expand(len(alone)),
         like([len(together)] * len(together), inputs),
@@ -92,14 +84,14 @@ def _kernels(positions: Tensor, has_failed: Tensor) -> tuple[Tensor, Tensor]:
 
 def _most_telling(positions: Tensor, has_failed: Tensor) -> Tensor | slice:
     """Of very many attempts, the latest, and those that are nearest to one of the other kind."""
-    if len(positions) <= MAX_ATTEMPTS:
+    if len(positions) <= (most := TRUST.classified_attempts):
         return slice(None)
     nearest = torch.full_like(positions[:, 0], math.inf)
     for own in (has_failed, ~has_failed):
-        if len(others := positions[~own][-4 * MAX_ATTEMPTS :]):
+        if len(others := positions[~own][-4 * most :]):
             nearest[own] = distances(positions[own], others).amin(-1)
-    nearest[-MAX_ATTEMPTS // 4 :] = 0
-    return nearest.argsort(stable=True)[:MAX_ATTEMPTS]
+    nearest[-most // 4 :] = 0
+    return nearest.argsort(stable=True)[:most]
 
 
 def _propagate(K: Tensor, has_failed: Tensor, accidents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -116,8 +108,8 @@ def _propagate(K: Tensor, has_failed: Tensor, accidents: Tensor) -> tuple[Tensor
         mean = (K @ shift.unsqueeze(-1) - whitened.mT @ explained)[..., 0]
         # The cavity: what all the other attempts say of each one.
         spread = 1 / (1 / variance - precision).clamp_min(1)
-        centre, std = spread * (mean / variance - shift), (spread + BLUR).sqrt()
-        z = sign * (MEAN + centre) / std
+        centre, std = spread * (mean / variance - shift), (spread + TRUST.edge_variance).sqrt()
+        z = sign * (TRUST.workable_mean + centre) / std
         log_chance = log_floor.logaddexp(log_rest + log_ndtr(z))
         if is_last:
             break
@@ -135,8 +127,10 @@ def _propagate(K: Tensor, has_failed: Tensor, accidents: Tensor) -> tuple[Tensor
 
 def _evidence_of_accidents(failed: Tensor, batch: Tensor) -> Tensor:
     together = (batch.unique().unsqueeze(-1) == batch).to(failed)
-    by_batch = _log_beta_binomial(together @ failed, together @ (1 - failed), *BATCH_RATE).sum()
-    at_one_rate = _log_beta_binomial(failed.sum(), (1 - failed).sum(), *ONE_RATE)
+    by_batch = _log_beta_binomial(
+        together @ failed, together @ (1 - failed), *TRUST.batch_rate
+    ).sum()
+    at_one_rate = _log_beta_binomial(failed.sum(), (1 - failed).sum(), *TRUST.one_rate)
     return at_one_rate.logaddexp(by_batch) - math.log(2)
 
 

@@ -13,6 +13,7 @@ from botorch_epal.engine.spaces.mixed import Mixed
 from botorch_epal.engine.spaces.nonlinear import NonlinearConstraints, NonlinearSpace
 from botorch_epal.engine.spaces.polytope import Polytope, satisfies
 from botorch_epal.engine.spaces.pool import Pool
+from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
 # A space with no continuous input and at most this many designs is listed outright.
@@ -48,7 +49,7 @@ def make_space(
         return Pool(rows[feasible], categorical, positions, conditions)
     if nonlinear is not None:
         if inequalities is None:  # 0 ≥ −1
-            inequalities = torch.nn.functional.pad(0 * bounds[:1], (0, 1), value=-1.0)
+            inequalities = like([[0.0] * bounds.shape[-1] + [-1.0]], bounds)
         A, rhs = inequalities[:, :-1], inequalities[:, -1]
         return NonlinearSpace(nonlinear, bounds, levels, categorical, A, rhs, integers, conditions)
     if inequalities is not None:

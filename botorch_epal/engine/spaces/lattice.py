@@ -64,7 +64,7 @@ class Lattice:
         """A design on the lattice near each row, and inside the cell if a few moves get there."""
         multiples = ((X - self.origin) @ self.coordinates).round()
         X = torch.where(self.is_tied, self.origin + multiples @ self.moves, X)
-        moves = torch.cat([0 * self.origin[None], self.moves, -self.moves])
+        moves = torch.cat([torch.zeros_like(self.origin[None]), self.moves, -self.moves])
         for _ in range(REPAIRS):
             options = X.unsqueeze(-2) + moves
             outside = options - options.clamp(low.unsqueeze(-2), high.unsqueeze(-2))

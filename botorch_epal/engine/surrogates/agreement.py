@@ -63,8 +63,9 @@ def _own_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor] | None:
                 return posterior.mean, posterior.variance
             # Some transforms need the task column, so each task is asked for by itself.
             column = model._task_feature
+            before, after = X[:, :column], X[:, column:]
             posteriors = [
-                model.posterior(torch.cat([X[:, :column], 0 * X[:, :1] + t, X[:, column:]], -1))
+                model.posterior(torch.cat([before, torch.full_like(X[:, :1], t), after], -1))
                 for t in model._output_tasks
             ]
             means, variances = zip(*((p.mean, p.variance) for p in posteriors), strict=True)

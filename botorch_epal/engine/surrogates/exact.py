@@ -85,7 +85,7 @@ class ExactProcess(ConditionedProcess[Kernel]):
     def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
         coefficient, alpha = self.kernel.profile.remainders[0]
         std, rates = self.prior_variance.sqrt(), (scale * self._inverse_lengthscale)[:, axes]
-        steepest = rates.amax(-1) if len(axes) else 0 * std
+        steepest = rates.amax(-1) if len(axes) else torch.zeros_like(std)
         # A cell that holds two categories is at least 1 across.
         least = math.sqrt(2) * bool(self.kernel.categories)
         constant = (coefficient * steepest**alpha).clamp_min(least)
@@ -158,7 +158,8 @@ def _joined(run: list[ExactProcess]) -> ExactProcess:
     def cat(path: str) -> Tensor:
         return torch.cat(list(map(attrgetter(path), run)))
 
-    first, signs = run[0], [0 * p.noise if p.log_sign is None else p.log_sign for p in run]
+    first = run[0]
+    signs = [torch.zeros_like(p.noise) if p.log_sign is None else p.log_sign for p in run]
     rates: dict[str, Any] = {
         x: cat(f"kernel.{x}") for x in ("inverse_lengthscale", "category_rate")
     }

@@ -15,6 +15,7 @@ from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, Tran
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.column import as_paths
 from botorch_epal.engine.surrogates.differences import CHUNK, FiniteDifferences, estimate_caveat
 from botorch_epal.engine.surrogates.modules import copy_of
@@ -23,8 +24,6 @@ from botorch_epal.engine.surrogates.training import prediction_errors
 from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import arange
 from botorch_epal.engine.utils.warp import signed_log
-
-NUM_QUANTILES = 32
 
 
 class GenericProcess(FiniteDifferences):
@@ -204,9 +203,9 @@ def _has_moments(posterior: Posterior) -> bool:
 
 def _quantiles(posterior: Posterior, X: Tensor) -> Tensor:
     """Evenly spaced marginal quantiles, where a posterior has base samples, and else draws."""
-    count = torch.Size([NUM_QUANTILES])
+    count = torch.Size([TRUST.quantiles])
     try:
-        normals = torch.special.ndtri((arange(NUM_QUANTILES, X).to(X) + 0.5) / NUM_QUANTILES)
+        normals = torch.special.ndtri((arange(TRUST.quantiles, X).to(X) + 0.5) / TRUST.quantiles)
         shape = posterior.base_sample_shape
         base = normals.view(-1, *[1] * len(shape)).expand(count + shape)
         return posterior.rsample_from_base_samples(count, base)

@@ -29,10 +29,9 @@ from botorch_epal.engine.utils.tensors import (
     median,
 )
 
-# They are sought among this many of the latest rows, a stretch at a time.
+# The latest results are tested as probes so many at a time.
 STRETCH = 10
 JITTER = 1e-6
-MAX_ROWS = 1000
 
 
 class Audit:
@@ -42,7 +41,7 @@ class Audit:
         self, problem: PosedProblem, goal: Goal, X: Tensor, Y: Tensor, known: Tensor
     ) -> None:
         """`X` and `Y` are the results in order, and `known` holds designs on and near the front."""
-        self._problem, self._goal, self._X = problem, goal, X[-MAX_ROWS:]
+        self._problem, self._goal, self._X = problem, goal, X[-TRUST.audit_results :]
         if (is_other := Y.isnan().all(0)).any():  # outputs that have an audit of their own
             Y = (
                 problem.surrogate.observed(problem.surrogate.predict(X)[0])
@@ -143,7 +142,7 @@ class Audit:
         mean, places = torch.cat([self._mean(first), self._mean_at_targets]), self._place(X)
         whitened = doubt.whiten(doubt.cross_covariance(places))[0, 0]
         variance = (1 - whitened.square().sum(-1)).clamp_min(1e-12)
-        # Probes are sought among the most doubted targets, and as many that are spread evenly.
+        # Candidates for a probe are the most doubted targets, and as many that are spread evenly.
         rank = self._score(mean, variance.sqrt())
         rank[: len(first) + TRUST.audit_candidates // 2] = math.inf
         order, count = (
@@ -164,8 +163,12 @@ class Audit:
         places = self._place(measured)
         rate, one = torch.ones_like(places[:1]) / self._lengthscale, places.new_ones(1, 1)
         prior, zero = (
-            Prior(Kernel(PROFILES[2.5], rate, 0 * rate), one[None], 0 * one),
-            0 * places.T[:1],
+            Prior(
+                Kernel(PROFILES[2.5], rate, torch.zeros_like(rate)),
+                one[None],
+                torch.zeros_like(one),
+            ),
+            torch.zeros_like(places.T[:1]),
         )
         return ExactProcess(
             prior, places, zero[0].long(), zero, zero + JITTER, [0], JITTER * one[0]

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.front_search import search_front
 from botorch_epal.engine.methods.paper import theory
-from botorch_epal.engine.methods.problem import DEFAULT_EPSILON, Goal, PosedProblem
+from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import TensorTable, arange
 
 
@@ -78,7 +79,7 @@ class Schedule:
         mean = surrogate.predict(X)[0]
         stretch = (surrogate.observed(mean + 1e-3) - surrogate.observed(mean)).amax(0) / 1e-3
         stretch = torch.where((surrogate.observed(mean) == mean).all(0), 1.0, stretch)
-        unit = 1 / (stretch * goal.slopes.abs().amax(-1) * DEFAULT_EPSILON)
+        unit = 1 / (stretch * goal.slopes.abs().amax(-1) * TRUST.default_epsilon)
         shrink = max(1.0, float((smoothness.prior_std / unit).max()))
         unit = unit * shrink
         constant = max(float((smoothness.constant / unit).max()), 1e-12)
@@ -94,7 +95,7 @@ class Schedule:
                 else sum(len(v).bit_length() for v in getattr(space, "levels", {}).values())
             )
             h_max += d and theory.max_depth(
-                DEFAULT_EPSILON / shrink,
+                TRUST.default_epsilon / shrink,
                 C_k=constant,
                 alpha=alpha,
                 m=surrogate.num_outputs,

@@ -25,8 +25,6 @@ from botorch_epal.engine.utils.tensors import (
     rows_in,
 )
 
-NUM_PROBES = 24
-
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
@@ -74,7 +72,7 @@ def challenge(
     A path's children are tried on all of its block.
     """
     space, model = problem.space, problem.surrogate.batch(members)
-    probes = starts[random_indices(rng, len(starts), NUM_PROBES, starts)]
+    probes = starts[random_indices(rng, len(starts), TRUST.probed_designs, starts)]
     paths = model.paths(PathDraw(len(members), search.paths, search.frequencies, probes, rng))
 
     def draw(X: Tensor) -> Tensor:
@@ -145,7 +143,10 @@ class WorstDesigns:
         error, X, values, paths = self.gap.clamp_min(0), self.X, self._values, self._paths
         if not len(X_returned):
             return Batch(
-                members, Challenges(error, X, values, X, 0 * paths), returned, *self.seen()
+                members,
+                Challenges(error, X, values, X, torch.zeros_like(paths)),
+                returned,
+                *self.seen(),
             )
         witness = (values.T[:m, None] - returned[:m]).amax(0).argmin(0)
 

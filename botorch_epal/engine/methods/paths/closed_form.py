@@ -25,10 +25,8 @@ from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange, like, sample_by_size
 from botorch_epal.engine.utils.warp import signed_log
 
-MAX_BOXES = 128
-# The multiples of ε at which chances are worked out. The gap is read off between two of them.
-LEVELS = (0.1, 0.3, 0.6, 0.9, 1.5, 3, 6, 15, 50, 1e3, 1e6)
-AT_STOP = LEVELS.index(0.9)
+# The level at which a run may stop, which leaves a shortlist its room.
+AT_STOP = EFFORT.chance_levels.index(0.9)
 
 
 def has_closed_form(problem: PosedProblem) -> bool:
@@ -82,7 +80,7 @@ class ClosedForm:
         expected = self._chances @ (self._inflation / self._clump_sizes())
         breaks = np.log(np.array(expected.tolist()) + 1e-300)
         allowed = -math.log1p(-self._problem.delta)
-        return math.exp(np.interp(-math.log(allowed), -breaks, np.log(LEVELS)))
+        return math.exp(np.interp(-math.log(allowed), -breaks, np.log(EFFORT.chance_levels)))
 
     def holds(self, limit: float) -> bool:
         return self.gap <= limit
@@ -98,7 +96,7 @@ class ClosedForm:
         problem, goal = self._problem, self._goal
         centre, upper = (points.box(problem, goal, x)[1] for x in (0.0, b))
         gap, furthest = (gaps(x[:, : goal.m], self._front)[0] for x in (centre, upper))
-        z = b * (LEVELS[AT_STOP] - gap) / (furthest - gap).clamp_min(1e-9)
+        z = b * (EFFORT.chance_levels[AT_STOP] - gap) / (furthest - gap).clamp_min(1e-9)
         z = z.maximum((b * (goal.floor - centre) / (upper - centre).clamp_min(1e-9)).amax(-1))
         chance = _tail(z, self._freedom.min()).nan_to_num(0.0)
         return chance.masked_fill(problem.region.leaves_out(points.X), 0.0) + 1e-200
@@ -108,8 +106,13 @@ class ClosedForm:
         """`levels x K`: that each drawn choice is of interest, and beyond the front by
         that level."""
         problem, goal, front, m = self._problem, self._goal, self._front, self._goal.m
-        lowest, levels = torch.full_like(front[0], -math.inf), like(LEVELS, front)[:, None, None]
-        corners = torch.cat(undominated_boxes(front[None], lowest, front.amax(0) + 1, MAX_BOXES))
+        lowest, levels = (
+            torch.full_like(front[0], -math.inf),
+            like(EFFORT.chance_levels, front)[:, None, None],
+        )
+        corners = torch.cat(
+            undominated_boxes(front[None], lowest, front.amax(0) + 1, EFFORT.chance_boxes)
+        )
         # A side of a box is one of the front's values, so only those need a chance of their own.
         sides = torch.cat([lowest[None], front, -lowest[None]]).T.contiguous().sort().values
         place = torch.searchsorted(sides, corners.flatten(0, 1).T.contiguous())
@@ -156,7 +159,7 @@ def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Ten
 
     A nearer one may be beaten for sure, as in a known cost, and no result would change that.
     """
-    lead, is_beaten = excess(upper, front), excess(lower, front) > LEVELS[AT_STOP]
+    lead, is_beaten = excess(upper, front), excess(lower, front) > EFFORT.chance_levels[AT_STOP]
     is_beaten &= ~is_beaten.all(-1, keepdim=True)
     return lead.amin(-1), lead.masked_fill(is_beaten, math.inf).argmin(-1)
 

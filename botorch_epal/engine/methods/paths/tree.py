@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import excess, gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paths.sampling import PathSample
@@ -20,8 +21,6 @@ from botorch_epal.engine.utils.tensors import chunk_rows, like, random_indices
 # A cell is judged by the designs seen in it, so it splits for their gaps only while it has so many.
 MIN_SEEN = 24
 MAX_DEPTH, FINEST = 40, 1 / 128
-# A design this close behind the returned ones on some path, in units of ε, keeps its cell searched.
-MARGIN = 0.5
 # In units of ε, a difference between two estimates that is taken for none.
 TIE = 0.005
 # How many more designs are predicted to find the edge of the Pareto cells, in each of these steps.
@@ -37,7 +36,7 @@ class PathTree:
     @staticmethod
     def grow(problem: PosedProblem, sample: PathSample) -> PathTree:
         X, max_gap = _seen(sample)
-        is_open = max_gap > -MARGIN
+        is_open = max_gap > -TRUST.searched_margin
         low, high, cell = _refine(
             problem, X, lambda count: (count(is_open) > 0) & (count(None) >= MIN_SEEN)
         )
