@@ -28,7 +28,6 @@ nav:
       - trials.md
       - checkpoints.md
       - models.md
-      - upgrading.md
   - Background:
       - benchmarks.md
       - derivation.md

@@ -2,7 +2,6 @@
 
 from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
-from botorch_epal.campaign.io import pickles, remains
 from botorch_epal.campaign.names.entries import Choice, Integer, Real
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
@@ -12,9 +11,7 @@ from botorch_epal.loop import find_pareto_set
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 from botorch_epal.result import ParetoResult
 
-__version__ = "0.2.0"
-
-remains.answer_for_former_modules({"DefaultModel": pickles.refit})
+__version__ = "0.3.0"
 
 __all__ = [
     "AdaptiveEpsilonPAL",

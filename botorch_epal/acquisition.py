@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from botorch.acquisition.cost_aware import InverseCostWeightedUtility
@@ -13,10 +13,9 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_epal.campaign.question import manual
 from botorch_epal.campaign.question.cost_utility import with_prices
 from botorch_epal.campaign.question.inputs import Numbers, as_batch_size, as_matrix
-from botorch_epal.campaign.question.reading import Options
+from botorch_epal.campaign.question.question import OF_RUNS, explains_options
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.methods.problem import Status
@@ -35,7 +34,7 @@ RIGHT_CALL = (
 )
 
 
-@manual.explains(manual.OPTIONS)
+@explains_options(without=OF_RUNS)
 class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
     """In place of qLogNEHVI: what a design adds to the measured front and to the certificate.
 
@@ -87,7 +86,7 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         tau_max: float = 1e-3,
         fat: bool = True,
         marginalize_dim: int | None = None,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         if misplaced or _is_vector(bounds) or (bounds is None and options.get("choices") is None):
             raise InputError(RIGHT_CALL)
@@ -97,11 +96,16 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
         super().__init__(model)
         self._settings, self._analysis = settings, analysis
         self._held: list[tuple[int, float]] = []
-        self._is_confined = settings.inequalities is not None or bool(settings.curves)
+        self._is_confined = settings.inequalities is not None or bool(
+            settings.nonlinear_constraints
+        )
         self._watch = OptimiserWatch(settings.proposal_space)
         self._known_masks = Measurements(settings.bounds[:0], self._all_outputs(0))
         self.X_evaluation_mask = X_evaluation_mask
         self.set_X_pending(X_pending, X_pending_evaluation_mask)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_score": None}  # a closure, which a call makes again
 
     def set_X_pending(
         self, X_pending: Tensor | None = None, X_pending_evaluation_mask: Tensor | None = None

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Any
 
 from botorch.models.model import Model
+from torch import Tensor
 
-from botorch_epal.campaign.question import manual
+from botorch_epal.campaign.question.compiling import settings_of, with_num_outputs
 from botorch_epal.campaign.question.inputs import Numbers
 from botorch_epal.campaign.question.posing import pose
-from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.question import OF_RUNS, OPTIONS, explains_options
 from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.question.stating import check_known, question_of
 from botorch_epal.campaign.trials.observations import record_of
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
@@ -21,19 +23,19 @@ from botorch_epal.engine.registry import METHODS, POLICIES, method_for
 from botorch_epal.engine.surrogates.family import FamilyProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, training_data
 from botorch_epal.engine.utils.tensors import exact_arithmetic
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import InputError
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.advice import has_known_noise, model_advice
-from botorch_epal.results.assembly import report
+from botorch_epal.results.assembly import assemble
 
 
-@manual.explains(manual.OPTIONS)
+@explains_options(without=OF_RUNS)
 def certify(
     model: Model,
     bounds: Numbers | None = None,
     *,
     X_failed: Numbers | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> ParetoResult:
     """The Pareto set of a fitted BoTorch model, and the ε that the model certifies for it.
 
@@ -46,17 +48,16 @@ def certify(
 
 @exact_arithmetic()
 def analyse_model(
-    model: Model, bounds: Numbers | None, X_failed: Numbers | None, options: Options
+    model: Model, bounds: Numbers | None, X_failed: Numbers | None, options: dict[str, Any]
 ) -> tuple[Settings, Analysis]:
-    # The same model gives the same answer, so there is no reason to draw a seed.
+    check_known(options, {*OPTIONS} - {*OF_RUNS})
     held = [*model.parameters(), *model.buffers()] if isinstance(model, Model) else []
     device = next((x.device for x in held if x.device.type != "cpu"), None)
-    defaults: Options = {
-        "seed": options.get("seed") or 0,
-        "method": options.get("method") or "posterior",
-    }
-    settings = read_settings(bounds, options | defaults, device)
+    # The same model gives the same answer, so there is no reason to draw a seed.
+    defaults = {"seed": options.get("seed") or 0, "method": options.get("method") or "posterior"}
+    settings = settings_of(question_of(device, bounds=bounds, **options | defaults))
     surrogate = read_model(model, settings.probes)
+    settings = with_num_outputs(settings, surrogate.num_outputs)
     if settings.earlier and not getattr(model, "has_earlier", False):
         raise InputError(
             "earlier can't teach a model that is fitted already. Pass it to fit_model."
@@ -72,27 +73,32 @@ def analyse_model(
         # bound for our own kernel, or for a posterior that is not Gaussian.
         is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
         if is_ours or not surrogate.is_gaussian or surrogate.perturb is not None:
-            settings = replace(settings, method=method_for("paths", settings.delta))
+            settings = settings.replaced(method=method_for("paths", settings.delta))
     data = Observations(*training_data(model, surrogate, settings.probes))
-    X = data.X
-    low, high = settings.bounds
-    margin = 0.01 * (high - low)
-    if len(X) and not ((X - X.clamp(low, high)).abs() <= margin).all(-1).any():
-        warn(
-            f"None of the model's {len(X)} training designs lies within the bounds. If it was "
-            "trained on normalised inputs, pass the unit cube as bounds."
-        )
+    _check_not_normalised(data.X, settings.bounds)
     criteria = settings.criteria(surrogate.num_outputs)
     problem = pose(settings, surrogate, criteria, data, settings.designs("X_failed", X_failed))
     method = METHODS[settings.method]
     policy = POLICIES[settings.policy] if settings.policy else method.drop_in_policy
-    return settings, Analysis(method, problem, data, settings.default_num_initial, policy)
+    return settings, Analysis(method, problem, data, settings.num_initial, policy)
+
+
+def _check_not_normalised(X: Tensor, bounds: Tensor) -> None:
+    margin = 0.01 * (bounds[1] - bounds[0])
+    is_inside = ((X - X.clamp(*bounds)).abs() <= margin).all(-1)
+    is_in_unit_cube = [((x - 0.5).abs() <= 0.51).all() for x in (X, bounds)]
+    if len(X) and not is_inside.any() and is_in_unit_cube[0] and not is_in_unit_cube[1]:
+        raise InputError(
+            f"The model's {len(X)} training designs lie in the unit cube, and none within the "
+            "bounds. If it was trained on normalised inputs, pass the unit cube as bounds. If not, "
+            "give it a result within them."
+        )
 
 
 @exact_arithmetic()
 def conclude(settings: Settings, analysis: Analysis, model: Model) -> ParetoResult:
     data, status = analysis.data, analysis.status
-    result = report(settings, analysis, status, {}, data.Y, record_of(settings, data))
+    result = assemble(settings, analysis, status, {}, data.Y, record_of(settings, data))
     if status != Status.running or isinstance(model, EnsembleModel) or not len(data):
         return result
     return replace(

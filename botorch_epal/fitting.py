@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Any
 
 from botorch.models.model import Model
 
-from botorch_epal.campaign.question import manual
 from botorch_epal.campaign.question.inputs import Numbers
-from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.question import OF_RUNS, explains_options
+from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.engine.utils.tensors import device_within
 from botorch_epal.exceptions import InputError
 
 
-@manual.explains(manual.OPTIONS)
+@explains_options(without=OF_RUNS)
 def fit_model(
     train_X: Numbers,
     train_Y: Numbers | None,
@@ -24,7 +23,7 @@ def fit_model(
     train_Yvar: Numbers | None = None,
     noise_std: Numbers | None = None,
     model: str = "independent",
-    **options: Unpack[Options],
+    **options: Any,
 ) -> Model:
     """The model that a run would have of these results, as a fitted BoTorch model.
 
@@ -42,8 +41,8 @@ def fit_model(
     """
     if not isinstance(model, str):
         raise InputError(f"model must be 'independent' or 'multitask', got {model!r}.")
-    settings = read_settings(bounds, options, device_within(train_X))
-    run = Run(RunState.first(settings, model, 0, noise_std))
+    options |= {"bounds": bounds, "model": model, "noise_std": noise_std, "num_initial": 0}
+    run = Run.of(question_of(device_within(train_X), **options))
     run.tell(train_X, train_Y, train_Yvar)
     if (fitted := run.fit()) is None:
         raise InputError("train_Y must hold at least one value of each output.")

@@ -10,7 +10,7 @@ from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 from tqdm.auto import tqdm
 
@@ -19,12 +19,10 @@ from botorch_epal.campaign.evaluation.functions import as_functions
 from botorch_epal.campaign.evaluation.workers import Workers
 from botorch_epal.campaign.io import archive
 from botorch_epal.campaign.io.resuming import resumed
-from botorch_epal.campaign.question import manual
-from botorch_epal.campaign.question.fitter import ModelFactory
 from botorch_epal.campaign.question.inputs import Numbers, as_count
-from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.question import explains_options
+from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.trials import parts
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import RescuedRun
@@ -41,7 +39,7 @@ MAX_EVALS = _Default(200)
 CHEAP_GROWTH = 10
 
 
-@manual.explains(manual.MODELING, manual.OPTIONS)
+@explains_options()
 def find_pareto_set(
     f: Callable[..., Numbers] | Mapping[Any, Callable[..., Any]] | Sequence[Callable[..., Any]],
     bounds: Numbers | None = None,
@@ -53,10 +51,7 @@ def find_pareto_set(
     checkpoint: str | os.PathLike[str] | None = None,
     timeout: float | None = None,
     progress: bool | None = None,
-    model: str | ModelFactory = "independent",
-    num_initial: int | None = None,
-    noise_std: Numbers | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> ParetoResult:
     """Evaluate `f` until an ε-accurate Pareto set is certified, or the budget is spent.
 
@@ -88,31 +83,21 @@ def find_pareto_set(
         raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}.")
     if timeout is not None and executor is None:
         raise InputError("timeout needs an executor: a call in this thread can't be left behind.")
-    is_default, max_evals, q = (
-        max_evals is MAX_EVALS,
-        as_count("max_evals", max_evals, 0),
-        as_count("q", q, 1),
-    )
-    state = RunState.first(read_settings(bounds, options), model, num_initial, noise_std)
-    settings = state.settings
-    functions = as_functions(f, settings)
-    if is_default and (settings.costs or settings.fidelity_cost):
-        max_cost = max_evals * parts.whole_cost(settings) if max_cost is None else max_cost
-        max_evals *= CHEAP_GROWTH
-    budget = math.inf if max_cost is None else float(max_cost)
-    checkpoint = (
-        None if checkpoint is None else Path(checkpoint).absolute()
-    )  # `f` may change folder
-    with nullcontext() if checkpoint is None else archive.claimed(checkpoint):
-        if checkpoint is not None and Path(checkpoint).exists():
-            stated = {"num_initial": num_initial, **options}
-            state = resumed(state, checkpoint, [key for key, x in stated.items() if x is not None])
-        run, hidden = (
-            Run(replace(state, is_out_of_budget=False)),
-            None if progress is None else not progress,
-        )
+    is_default = max_evals is MAX_EVALS
+    max_evals = as_count("max_evals", max_evals, 0)
+    q = as_count("q", q, 1)
+    question, budget = question_of(bounds=bounds, **options), max_cost
+    path = None if checkpoint is None else Path(checkpoint).absolute()  # `f` may change folder
+    with nullcontext() if path is None else archive.claimed(path):
+        run = Run(resumed(question, path)) if path and path.exists() else Run.of(question)
+        settings, hidden = run.settings, None if progress is None else not progress
+        functions = as_functions(f, settings)
+        if is_default and (settings.costs or settings.fidelity_cost):
+            budget = max_evals * parts.whole_cost(settings) if budget is None else budget
+            max_evals *= CHEAP_GROWTH
+        budget = math.inf if budget is None else float(budget)
         with tqdm(total=max_evals, initial=run.num_evals, disable=hidden, unit="eval") as bar:
-            driver = Driver(run, functions, max_evals, budget, checkpoint, bar)
+            driver = Driver(run, functions, max_evals, budget, path, bar)
             driver.save()  # a path that can't be written fails before any evaluation
             try:
                 if executor is None:

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import os
-from typing import Any, TypeAlias, Unpack
+import pickle
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import pandas as pd
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.campaign import updating
-from botorch_epal.campaign.io import archive, checkpoint, migrations, pickles
+from botorch_epal.campaign.io import archive, checkpoint
 from botorch_epal.campaign.io.sheets import exchange
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.states import State
-from botorch_epal.campaign.question import manual
-from botorch_epal.campaign.question.fitter import ModelFactory
 from botorch_epal.campaign.question.inputs import Numbers, as_numbers_below
-from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.question import explains_options
+from botorch_epal.campaign.question.stating import changed, question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.trials import parts
-from botorch_epal.campaign.trials.observations import output_keys
+from botorch_epal.campaign.updating import restated
 from botorch_epal.engine.models.default import DefaultModel
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import CheckpointError, InputError, warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.assembly import result_of
 from botorch_epal.results.prediction import predict
@@ -33,24 +32,15 @@ from botorch_epal.results.prediction import predict
 Designs: TypeAlias = Any
 
 
-@manual.explains(manual.MODELING, manual.OPTIONS)
+@explains_options()
 class AdaptiveEpsilonPAL:
     """Ask for designs, tell their results, and stop when `done`.
 
     Args:
     """
 
-    def __init__(
-        self,
-        bounds: Numbers | None = None,
-        *,
-        model: str | ModelFactory = "independent",
-        num_initial: int | None = None,
-        noise_std: Numbers | None = None,
-        **options: Unpack[Options],
-    ) -> None:
-        settings = read_settings(bounds, options)
-        self._run = Run(RunState.first(settings, model, num_initial, noise_std))
+    def __init__(self, bounds: Numbers | None = None, **options: Any) -> None:
+        self._run = Run.of(question_of(bounds=bounds, **options))
 
     def ask(self, q: int = 1, *, fixed: dict[Any, Any] | None = None) -> Designs:
         """Up to `q x d` new designs, which are pending until told or withdrawn.
@@ -77,14 +67,13 @@ class AdaptiveEpsilonPAL:
         """
         settings, state = self._run.settings, self._run.state
         numbers, names = self._run.pending_among(designs), settings.names
-        if (keys := output_keys(settings, state.record)) is None:
+        if names.outputs is None:
             raise InputError("The outputs are not known yet. Pass costs, or tell a result first.")
         mask = state.masks(numbers)[1]
         if not names.is_named:
             return mask
         index = designs.index if isinstance(designs, pd.DataFrame) else None
-        frame = pd.DataFrame(mask.cpu().numpy(), index, keys)
-        return frame.drop(columns=[keys[j] for j in names.known_outputs])
+        return pd.DataFrame(mask.cpu().numpy(), index, names.outputs)[names.measured]
 
     def tell(self, X: Numbers, Y: Numbers | None = None, Yvar: Numbers | None = None) -> None:
         """Record results, whether they were asked for or not.
@@ -100,6 +89,13 @@ class AdaptiveEpsilonPAL:
                 pending.
             Yvar: The variances of the noise in `Y`, for all outputs or by name for some.
         """
+        names = self._run.settings.names
+        listed = [column.name for column in names.inputs if not column.is_numeric]
+        if names.is_named and listed and not frames.is_table(X):
+            raise InputError(
+                f"X is a bare array, whose numbers for {listed[0]!r} may be positions in another "
+                "list of levels. Tell a table by name, such as ask() or trials() gives."
+            )
         self._run.tell(X, Y, Yvar)
 
     def withdraw(self, X: Numbers) -> None:
@@ -134,7 +130,9 @@ class AdaptiveEpsilonPAL:
             **options: Any argument of the constructor. Dicts for `bounds` and `epsilon` need only
                 the entries that change. Any other value replaces the old one.
         """
-        self._run = Run(updating.updated(self._run.state, options, past))
+        settings = self._run.settings
+        question = changed(settings.question, settings.names, options)
+        self._run = Run(restated(self._run.state, question, past))
 
     def trials(self) -> pd.DataFrame:
         """A row for each trial, by its number: inputs, results, notes and `state`.
@@ -225,12 +223,8 @@ class AdaptiveEpsilonPAL:
         cls,
         source: str | os.PathLike[str] | dict[str, Any],
         *,
-        model: ModelFactory | None = None,
-        objective: Any = None,
-        constraints: Any = None,
-        nonlinear_inequality_constraints: Any = None,
-        fidelity_cost: Any = None,
         device: torch.device | str | None = None,
+        **functions: Any,
     ) -> AdaptiveEpsilonPAL:
         """The run in a file or a `state_dict`, ready to go on.
 
@@ -239,17 +233,21 @@ class AdaptiveEpsilonPAL:
         `fidelity_cost` that is a function. `device` defaults to the one that the run was on.
         """
         saved = source if isinstance(source, dict) else archive.read(source)
-        code = checkpoint.Code(
-            model, objective, constraints, nonlinear_inequality_constraints, fidelity_cost
-        )
-        optimizer = cls.__new__(cls)
-        optimizer._run = Run(checkpoint.from_state_dict(saved, code, device))
-        return optimizer
+        state = checkpoint.from_state_dict(saved, functions, device)
+        if lacking := checkpoint.lacking(state):
+            raise CheckpointError(
+                f"This run has your own {' and '.join(lacking)}, and code is never saved. Pass the "
+                f"same {'=, '.join(lacking)}= to load."
+            )
+        return _with_run(cls, Run(state))
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        # In an early release's pickle, all the attributes are the run's.
-        own = {} if "_state" in attributes else attributes
-        vars(self).update(own, _run=pickles.run_in(attributes))
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An optimiser pickles as its checkpoint, beside the functions that that can't hold."""
+        own = {key: value for key, value in vars(self).items() if key != "_run"}
+        return _revived, (self.state_dict(), self._functions(), type(self)), own
+
+    def _functions(self) -> dict[str, Any]:
+        return checkpoint.functions_of(checkpoint.with_weighted_sums(self._run.state))
 
 
 class RescuedRun(AdaptiveEpsilonPAL):
@@ -258,11 +256,21 @@ class RescuedRun(AdaptiveEpsilonPAL):
     def __init__(self, run: Run) -> None:
         self._run = run
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        state = self._run.state
-        return _revived, (self.state_dict(), checkpoint.Code.of(state).picklable())
+    def _functions(self) -> dict[str, Any]:
+        kept = {}
+        for option, value in super()._functions().items():
+            with suppress(AttributeError, TypeError, pickle.PicklingError):
+                pickle.dumps(value)
+                kept[option] = value
+        return kept
 
 
-def _revived(saved: dict[str, Any], code: checkpoint.Code) -> RescuedRun:
-    saved = migrations.upgraded(saved, "The pickle")
-    return RescuedRun(Run(checkpoint.from_state_dict(saved, code.or_stand_ins(saved), None)))
+def _revived(saved: dict[str, Any], functions: dict[str, Any], cls: Any) -> AdaptiveEpsilonPAL:
+    """Pickles refer to this function, so it keeps its name and its place."""
+    return _with_run(cls, Run(checkpoint.from_state_dict(saved, functions)))
+
+
+def _with_run(cls: Any, run: Run) -> AdaptiveEpsilonPAL:
+    optimizer = cls.__new__(cls)
+    optimizer._run = run
+    return optimizer

@@ -12,8 +12,8 @@ from botorch.test_functions import BraninCurrin, ConstrainedBraninCurrin
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
 
-from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set, plotting
-from botorch_epal.benchmarks import Problem, cli, phase_times, run_benchmark, tutorial_loop
+from botorch_epal import AdaptiveEpsilonPAL, cli, find_pareto_set, plotting
+from botorch_epal.benchmarks import Problem, phase_times, run_benchmark, tutorial_loop
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.runner import Job
 from botorch_epal.benchmarks.scoring import first_good_enough
@@ -23,6 +23,10 @@ from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.exceptions import InputError
 
 BOWLS = Problem("bowls", two_bowls, UNIT_1D, front=two_bowls(0.2 + grid(1) / 2))
+
+
+def unpadded(table):
+    return " ".join(table.split())
 
 
 @pytest.mark.parametrize(
@@ -84,7 +88,7 @@ def test_the_trust_suite_scores_stops_and_resumes(tmp_path, capsys):
     arguments = ["bench", *arguments.split(), "--tables", str(tmp_path), "--output", str(tmp_path)]
     cli.main(arguments)
     first = capsys.readouterr().out
-    assert first.count("| sort_256 | 1 | 1 | 0 |") == 2 and "where both stop" in first
+    assert unpadded(first).count("| sort_256 | 1 | 1 | 0 |") == 2 and "where both stop" in first
     cli.main(arguments)
     assert capsys.readouterr().out == first == (tmp_path / "trust.md").read_text("utf-8") + "\n"
 
@@ -121,7 +125,7 @@ def test_it_takes_botorchs_problems_constraints_and_an_acquisition_of_ones_own(t
             str(tmp_path),
         ]
     )
-    assert "| bowls |" in (out := capsys.readouterr().out) and "geometric mean" in out
+    assert "| bowls |" in (out := unpadded(capsys.readouterr().out)) and "geometric mean" in out
 
 
 def test_optuna_is_told_the_reference_point():
@@ -142,7 +146,7 @@ def test_the_tutorial_suite_keeps_its_runs(tmp_path, capsys, monkeypatch):
     cli.main([*arguments.split(), str(tmp_path)])
     first = capsys.readouterr().out
     cli.main([*arguments.split(), str(tmp_path)])
-    assert capsys.readouterr().out == first and "| C2DTLZ2 | fit_model | -" in first
+    assert capsys.readouterr().out == first and "| C2DTLZ2 | fit_model | -" in unpadded(first)
 
 
 def test_a_relative_epsilon_and_the_first_good_front(tmp_path):
@@ -224,7 +228,7 @@ def test_cells_of_three_inputs_are_drawn_in_pairs_or_as_chosen():
     result = AdaptiveEpsilonPAL(UNIT_1D.repeat(1, 3)).result()
     assert len(plotting.plot_cells(result).child_axes) == 3
     chosen = plotting.plot_cells(result, inputs=(2, 0))
-    assert (chosen.get_xlabel(), chosen.get_ylabel()) == ("input 2", "input 0")
+    assert (chosen.get_xlabel(), chosen.get_ylabel()) == ("x2", "x0")
     with pytest.raises(InputError, match="inputs"):
         plotting.plot_cells(result, inputs=(0, 1, 2))
     plt.close("all")

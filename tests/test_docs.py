@@ -13,12 +13,12 @@ import jupytext
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 WITHOUT_EXTRAS = """
 import sys
-sys.modules |= dict.fromkeys("ax matplotlib moocore openpyxl optuna plotly psutil pymoo".split())
+sys.modules |= dict.fromkeys("ax matplotlib moocore optuna plotly psutil pymoo tabulate".split())
 """
 COMMANDS = """
 import botorch_epal.cli

@@ -133,7 +133,7 @@ def test_inputs_are_sorted_by_their_role_on_the_front():
 
     result = result_of(X := points(30, 2), f(X), UNIT_2D, noise_std=0, epsilon=0.03)
     labels = [" ".join(x.get_xlabel().split()) for x in plotting.plot_effects(result).child_axes]
-    assert labels[-2:] == ["input 0 (makes the trade-off)", "input 1 (common to good designs)"]
+    assert labels[-2:] == ["x0 (makes the trade-off)", "x1 (common to good designs)"]
     plt.close("all")
 
 

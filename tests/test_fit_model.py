@@ -45,7 +45,7 @@ def test_a_run_and_certify_give_the_same_verdict(options):
     run.tell(X := run.ask(), torch.full_like(X, math.nan))
     for steps, is_done in ((8, False), (40, True)):
         ours = run_steps(run, f, steps).result()
-        schedule._remembered.clear()
+        schedule._remembered.cache_clear()
         model = fit_model(ours.train_X, ours.train_Y, UNIT_2D, **options)
         theirs = certify(model, UNIT_2D, **goal)
         assert run.done == ours.converged == theirs.converged == is_done

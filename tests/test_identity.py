@@ -66,13 +66,14 @@ def test_a_sheet_that_was_rounded_throughout_is_not_counted_twice(digits):
     pd.testing.assert_frame_equal(run.trials().loc[:3, ["x", "a", "b"]], before[["x", "a", "b"]])
 
 
-def test_an_unasked_row_that_rounds_to_another_choice_is_told_aloud(recwarn):
+def test_an_unasked_row_that_rounds_to_another_choice_is_refused(recwarn):
     choices, goal = pd.DataFrame({"molar": [0.057, 0.1, 0.153]}), {"maximize": {"a": True}}
-    with pytest.warns(EpalWarning, match="as choice 1.*label is that of choice 0"):
+    with pytest.raises(InputError, match="values of choice 1.*label of choice 0"):
         AdaptiveEpsilonPAL(choices=choices, **goal).tell(choices[:1].assign(a=1.0).round(1))
     run = AdaptiveEpsilonPAL(choices=choices, **goal)
     run.tell(pd.DataFrame({"molar": [0.1, 0.057], "a": [1.0, 2.0]}))
-    assert run.trials().choice.tolist() == [1, 0] and not recwarn
+    run.tell(pd.DataFrame({"choice": [1], "molar": [0.1], "a": [3.0]}))
+    assert run.trials().choice.tolist() == [1, 0, 1] and not recwarn
 
 
 def test_a_labelled_row_that_rounds_to_another_choice_stays_its_own():

@@ -74,7 +74,7 @@ def test_results_at_other_values_of_a_fixed_input_teach_the_model():
     ("options", "message"),
     [
         ({"equality_constraints": [([0, 1], [1, 1], 3)]}, "no design"),
-        ({"equality_constraints": [([0, 5], [1, 1], 1)]}, "equality_constraints must be"),
+        ({"equality_constraints": [([0, 5], [1, 1], 1)]}, "equality_constraints must name"),
         ({"fixed_features": {0: 2}}, r"fixed_features\[0\] must be"),
         ({"fixed_features": {2: 0}}, "inputs from 0 to 1"),
         ({"nonlinear_inequality_constraints": [(sum, False)]}, "optimize_acqf alone"),

@@ -36,7 +36,7 @@ Y = two_bowls(X)
         ({"cat_dims": {0: [0, 7]}}, r"cat_dims\[0\].*within bounds"),
         ({"discrete_dims": [0], "cat_dims": [0]}, "must not share"),
         ({"inequality_constraints": [([0, 1], [1, 1], 3)]}, "leave no design"),
-        ({"inequality_constraints": [([0, 2], [1, 1], 1)]}, "indices below 2"),
+        ({"inequality_constraints": [([0, 2], [1, 1], 1)]}, "inputs from 0 to 1"),
         ({"choices": [[0.0, math.nan]]}, "choices must be finite"),
     ],
 )

@@ -40,7 +40,7 @@ def test_a_state_dict_restores_the_model(options, tmp_path):
     source, target = fitted(**options), fitted(two_bowls(X[:9]), **options)
     target.posterior(NEW)
     torch.save(source.state_dict(), tmp_path / "state.pt")
-    schedule._remembered.clear()
+    schedule._remembered.cache_clear()
     target.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
     assert_same_posterior(target, source)
     assert torch.equal(target.train_Y, SKEWED)
@@ -158,7 +158,7 @@ def test_shapes_are_those_of_an_ensemble_and_wrong_ones_are_refused():
 
 
 def test_a_fit_under_inference_mode_leaves_gradients_working():
-    schedule._remembered.clear()
+    schedule._remembered.cache_clear()
     with torch.inference_mode():
         first = fit_model(X.clone(), SKEWED.clone(), UNIT_2D.clone())
         first.posterior(NEW.clone())

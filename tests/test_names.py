@@ -19,8 +19,8 @@ from botorch_epal import (
     find_pareto_set,
     qEpsilonPAL,
 )
-from botorch_epal.campaign.question.reading import Options
-from botorch_epal.exceptions import EpalWarning, InputError
+from botorch_epal.campaign.question.question import OF_RUNS, OPTIONS
+from botorch_epal.exceptions import InputError
 
 SPACE = {"rate": Real(1e-5, 0.1, log=True), "depth": Integer(1, 12), "optimiser": ["sgd", "adam"]}
 GOAL = {
@@ -243,10 +243,9 @@ def test_a_run_that_is_not_named_matches_columns_too(has_choices):
     run.tell(X[:2], Y[:2])
     run = AdaptiveEpsilonPAL.load(run.state_dict())
     run.tell(X[["b", "a"]][2:4], Y[["g", "f"]][2:4])
-    with pytest.warns(EpalWarning, match="taken in this order"):
+    with pytest.raises(InputError, match="no column 'a'. The nearest is 'A'"):
         run.tell(X[4:].rename(columns={"a": "A"}), Y[4:])
-    with pytest.raises(InputError, match="no column 'a'"):
-        run.tell(X[["b", "a"]].rename(columns={"a": "A"}), Y)
+    run.tell(pd.DataFrame(X[4:].to_numpy()), Y[4:])
     result = run.result()
     assert torch.equal(result.train_X, points(6, 2)) and torch.is_tensor(run.ask())
     assert torch.equal(result.train_Y, two_bowls(points(6, 2)))
@@ -276,5 +275,5 @@ def test_help_explains_every_option(way_in):
     text = pydoc.render_doc(way_in, renderer=pydoc.plaintext)
     code = (way_in.__init__ if isinstance(way_in, type) else way_in).__code__
     own = code.co_varnames[isinstance(way_in, type) : code.co_argcount + code.co_kwonlyargcount]
-    assert all(f"    {name}: " in text for name in [*own, *Options.__annotations__])
+    assert all(f"    {name}: " in text for name in [*own, *{*OPTIONS} - {*OF_RUNS}])
     assert ".md" not in text

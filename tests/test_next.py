@@ -132,14 +132,14 @@ def test_a_table_of_choices_with_a_known_objective(command):
             "hihg = 120",
             "inputs.temperature.hihg is not a known key. The nearest is 'high'",
         ),
-        ("high = 120", 'high = "120"', "inputs.temperature.high must be a number"),
+        ("high = 120", 'high = "120"', "inputs.temperature.high must be a valid number"),
         ("high = 120", "high = 20", "inputs.temperature: .*lower limit first"),
         ("high = 120", "high = 1,5", r"line \d+"),
         ("high = 120", "high = 120\nseed = 1", "Move it above"),
         ('"minimize"', '"low"', "objectives.waste.goal"),
         ('"10%"', '"ten"', "objectives.waste: epsilon"),
         ("epsilon = 3", "", "objectives.yield.epsilon is missing"),
-        ("[0, 100]", "[100, 0]", "objectives.yield.limits"),
+        ("[0, 100]", "[100, 0]", "objectives.yield: limits"),
         ("# cost = 10 ", "cost = -1 ", "objectives.yield.cost"),
         (
             "# [[constraints]]",
@@ -167,7 +167,7 @@ def test_a_kill_before_any_write_loses_and_doubles_nothing(command, monkeypatch,
     fill_in()
     new = {"temperature": 50, "hours": 2, "solvent": "THF", "yield": 1, "waste": 2}
     save(SHEET, [*rows_of(SHEET), new])
-    left, replace = iter(range(count)), os.replace
+    left, replace = iter(range(count)), os.rename
 
     def dying(*paths):
         if next(left, None) is None:
@@ -175,7 +175,7 @@ def test_a_kill_before_any_write_loses_and_doubles_nothing(command, monkeypatch,
         replace(*paths)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(os, "replace", dying)
+        patch.setattr(os, "rename", dying)
         command(2)
     command(2)
     assert (

@@ -253,6 +253,6 @@ def test_the_cells_are_a_partition_that_keeps_the_pareto_set():
 def test_a_delta_too_small_for_paths_gets_the_band():
     with pytest.warns(EpalWarning, match="method='posterior' is used"):
         run = AdaptiveEpsilonPAL(UNIT_1D, delta=1e-6)
-    assert run.state_dict()["options"]["method"] == "posterior"
+    assert run._run.settings.method == "posterior"
     with pytest.raises(InputError, match="delta of at least"):
         AdaptiveEpsilonPAL(UNIT_1D, delta=1e-6, method="paths")

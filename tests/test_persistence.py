@@ -76,7 +76,7 @@ def test_files_of_version_1_open_whole_and_finish(name):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_saved_pool_opens_with_its_fit_and_finishes(version):
+def test_a_saved_pool_opens_whole_and_finishes(version):
     choices, Y = uneven_table()
     run, f = (
         AdaptiveEpsilonPAL.load(TESTS / "fixtures" / f"version_{version}_pool.npz"),
@@ -85,13 +85,8 @@ def test_a_saved_pool_opens_with_its_fit_and_finishes(version):
     assert (run.result().num_evals, len(run.pending)) == (110, 2)
     saved = archive.read(TESTS / "fixtures" / f"version_{version}_pool.npz")
     now = run.state_dict()
-    assert now["options"]["method"] == "posterior" and torch.equal(
-        now["data"]["Y"], saved["data"]["Y"]
-    )
-    assert torch.equal(now["hyperparameters"]["values"], saved["hyperparameters"]["values"])
-    if version == 1:
-        mean = run.model.posterior(choices[3:4]).mean[0].tolist()
-        assert mean == pytest.approx([-0.379701, -0.936238], abs=1e-5)
+    assert now["question"]["method"] == "posterior"
+    assert torch.equal(now["data"]["Y"], saved["data"]["Y"])
     run.tell(run.pending, f(run.pending))
     result = run_steps(run, f, 20, q=8).result()
     assert result.converged
@@ -103,7 +98,7 @@ def test_a_released_checkpoint_resumes_under_its_own_method(tmp_path):
     before = archive.read(path)["data"]["X"]
     result = find_pareto_set(two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path)
     assert result.converged and torch.equal(result.train_X[:8], before)
-    assert archive.read(path)["options"]["method"] == "posterior"
+    assert archive.read(path)["question"]["method"] == "posterior"
     with pytest.raises(CheckpointError, match="method"):
         find_pareto_set(
             two_bowls, UNIT_2D, epsilon=0.03, noise_std=0, checkpoint=path, method="paths"
@@ -118,7 +113,7 @@ def test_code_is_asked_for_again(tmp_path):
     options = {"model": smooth_model, "objective": torch.exp}
     run = run_steps(AdaptiveEpsilonPAL(UNIT_2D, **OPTIONS, **options), two_bowls, 8)
     run.save(tmp_path / "run")
-    with pytest.raises(CheckpointError, match="pass it as model="):
+    with pytest.raises(CheckpointError, match="same objective=, model="):
         AdaptiveEpsilonPAL.load(tmp_path / "run")
     with pytest.raises(CheckpointError, match="same objective="):
         AdaptiveEpsilonPAL.load(tmp_path / "run", model=smooth_model)

@@ -1,87 +1,127 @@
-"""Whole objects, as each release pickled them."""
+"""Pickles of today, and `convert` on those that each release wrote."""
 
 import copy
-import functools
 import lzma
-import math
 import pickle
 from pathlib import Path
 
-import matplotlib.pyplot as plt
+import cloudpickle
+import pandas as pd
 import pytest
 import torch
-from fixtures.make_pickles import bowls
-from helpers import UNIT_1D, grid
+from fixtures import make_pickles, make_version_5
+from helpers import UNIT_1D, UNIT_2D, points, run_steps, smooth_model, two_bowls
 
-from botorch_epal import AdaptiveEpsilonPAL, Real, certify, plotting
-from botorch_epal.exceptions import InputError
+from botorch_epal import AdaptiveEpsilonPAL, certify, cli, fit_model, qEpsilonPAL
+from botorch_epal.cli import convert
 
 FIXTURES = Path(__file__).parent / "fixtures"
-CASES = [
-    (release, name)
-    for release in ("7978e77", "e521312", "ab8ac65")
-    for name in ("box", "paper", "named")
-    if (release, name) != ("7978e77", "named")
-]
+RELEASES = ["efd02c4", "7978e77", "e521312", "ab8ac65", "f7aedf6"]
 
 
-@functools.cache
-def opened(release):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(FIXTURES)  # for the functions of the pickling program
-        return pickle.loads(lzma.decompress((FIXTURES / f"pickles_{release}.pkl.xz").read_bytes()))
+def converted(content, folder):
+    (folder / "old.pkl").write_bytes(content)
+    cli.main(["convert", str(folder / "old.pkl"), str(folder / "new.npz")])
+    return sorted(folder.glob("new*.npz"))
 
 
-@pytest.mark.parametrize(("release", "name"), CASES)
-def test_a_run_keeps_its_trials_and_its_question_and_goes_on(release, name):
-    run, train_Y = opened(release)[name], opened(release)[f"{name} figures"][2]
-    assert run.trials().state.tolist() == ["done"] * len(train_Y) + ["pending"]
-    result = pickle.loads(pickle.dumps(run)).result()
-    assert torch.equal(result.train_Y, train_Y) and result.epsilon.tolist() == [0.2, 0.2]
-    assert len(result.constraint_tolerance) == (name == "named")
-    assert len(copy.deepcopy(run).ask(1)) == 1
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_run_and_result_of_a_release_becomes_a_checkpoint(release, tmp_path, capsys):
+    content = lzma.decompress((FIXTURES / f"pickles_{release}.pkl.xz").read_bytes())
+    paths, stored = converted(content, tmp_path), convert._unpickled(tmp_path / "old.pkl")
+    names = [name for name in stored if name != "space" and "figures" not in name]
+    assert len(paths) == len(names) and "state those again" in capsys.readouterr().out
+    has_record = release in RELEASES[3:]
+    for name, path in zip(names, paths, strict=True):
+        functions = {}
+        if "named" in name and has_record:
+            functions["nonlinear_inequality_constraints"] = [make_pickles.left]
+        if "named" in name:
+            functions["constraints"] = [make_pickles.limit]
+        run = AdaptiveEpsilonPAL.load(path, **functions)
+        result, states = run.result(), run.trials().state.tolist()
+        if name in ("model", "error"):
+            torch.testing.assert_close(result.train_Y, make_pickles.bowls(result.train_X))
+            assert result.num_evals == {"model": 8, "error": 1}[name]
+            continue
+        train_Y = stored[f"{name.split()[0]} figures"][2]
+        pending = ["pending"] if has_record or "result" not in name else []
+        assert torch.equal(result.train_Y, train_Y) and states == ["done"] * len(train_Y) + pending
+        goal = (
+            "gain (higher) within 0.2, waste (lower)"
+            if functions
+            else "y0 (lower) within 0.2, y1 (h"
+        )
+        assert goal in repr(result) and result.delta == 0.5
+        assert len(result.constraint_tolerance) == ("named" in name)
+        run.update(epsilon=0.001)
+        batch = run.ask(2)
+        assert len(batch) == 2 and (not functions or batch.x.between(0.01, 1).all())
 
 
-@pytest.mark.parametrize(("release", "name"), CASES)
-def test_a_result_keeps_its_figures_and_says_what_it_lacks(release, name):
-    result = pickle.loads(pickle.dumps(opened(release)[f"{name} result"]))
-    X, certified, train_Y = opened(release)[f"{name} figures"]
-    assert torch.equal(result.X, X) and torch.equal(result.certified_epsilon, certified)
-    assert X.any() and len(result.to_frame()) == len(X) and len(result.trials()) >= len(train_Y)
-    goal = "gain (higher) within 0.2, waste (lower)" if name == "named" else "(lower) within 0.2, "
-    assert goal in repr(result) and "earlier release" in repr(result)
-    assert plotting.plot_front(result).has_data()
-    plt.close("all")
-    with pytest.raises(InputError, match="earlier release"):
-        result.importance()
+@pytest.mark.parametrize("dump", [pickle.dumps, cloudpickle.dumps, torch.save])
+@pytest.mark.parametrize("as_result", [False, True])
+def test_todays_pickles_convert_too(dump, as_result, tmp_path):
+    run = make_version_5.with_a_dropped_level()
+    run.update(epsilon={"price": "10%"}, ref_point={"price": 7})
+    item = run.result() if as_result else run
+    content = (
+        dump(item, tmp_path / "saved") or (tmp_path / "saved").read_bytes()
+        if dump is torch.save
+        else dump(item)
+    )
+    (path,) = converted(content, tmp_path)
+    loaded = AdaptiveEpsilonPAL.load(path)
+    pd.testing.assert_frame_equal(loaded.trials(), run.trials())
+    assert loaded._run.settings.ref_point[1].item() == pytest.approx(7)
+    assert loaded.result().is_relative.tolist() == [False, True]
+    batch = loaded.ask(3)
+    pd.testing.assert_frame_equal(batch, make_version_5.RECIPES.loc[batch.index])
 
 
-@pytest.mark.parametrize(("release", "name"), CASES)
-def test_a_result_can_still_be_shortened(release, name):
-    result = opened(release)[f"{name} result"]
-    assert len(repr(result).splitlines()) < 30 and len(result.shortlist().X) <= 3
-    short, is_by_paths = result.shortlist(2), release != "7978e77" and name != "paper"
-    assert len(short.X) == len(short.to_frame()) == 2 and math.isnan(short.chance)
-    assert short.delta == result.delta * (2 if is_by_paths else 1)
-    assert (short.certified_epsilon >= result.certified_epsilon).all()
-    assert (short.certified_epsilon <= result.shortlist(1).certified_epsilon).all()
-    if name != "named":
-        lead = (bowls(grid(1))[:, None] - bowls(short.X)) * torch.tensor([-1, 1])
-        assert (lead <= short.certified_epsilon).all(-1).any(-1).all()
-        assert (short.certified_epsilon < 0.3).all()
+@pytest.mark.parametrize("content", [b"", b"x,y\n", pickle.dumps({"a": 1})])
+def test_convert_refuses_what_holds_no_run_and_overwrites_nothing(content, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        converted(content, tmp_path)
+    assert "old.pkl" in capsys.readouterr().err and not list(tmp_path.glob("*.npz"))
+    (tmp_path / "new.npz").write_text("mine")
+    with pytest.raises(SystemExit):
+        converted(pickle.dumps(AdaptiveEpsilonPAL(UNIT_1D)), tmp_path)
+    assert (tmp_path / "new.npz").read_text() == "mine"
 
 
-def test_a_results_trials_make_a_run_again():
-    space, result = (opened("ab8ac65")[key] for key in ("space", "named result"))
-    assert space["x"] == Real(0.01, 1, log=True) == opened("e521312")["space"]["x"]
-    run = AdaptiveEpsilonPAL(space, maximize={"gain": True, "waste": False})
-    run.tell(result.trials())
-    assert run.trials().gain.equals(result.trials().gain)
+def test_a_model_of_the_last_release_unpickles_as_it_is():
+    class Models(convert._Unpickler):
+        def find_class(self, module, name):
+            is_kept = module.startswith(("botorch_epal.engine.models", "botorch_epal.engine.surr"))
+            finder = pickle.Unpickler if is_kept or module.endswith(".warp") else convert._Unpickler
+            return finder.find_class(self, module, name)
+
+    with lzma.open(FIXTURES / "pickles_f7aedf6.pkl.xz") as file:
+        model = Models(file).load()["model"]
+    assert type(model) is type(fit_model(model.train_X, model.train_Y, UNIT_1D))
+    assert model.train_Y.shape == (8, 2) and certify(model, UNIT_1D, epsilon=0.2).num_evals == 8
 
 
-def test_a_model_and_an_errors_run_open():
-    model, error = (opened("ab8ac65")[key] for key in ("model", "error"))
-    X = grid(1, 20)
-    torch.testing.assert_close(model.posterior(X).mixture_mean, bowls(X), rtol=0, atol=0.02)
-    assert certify(model, UNIT_1D, epsilon=0.2).num_evals == 8
-    assert error.optimizer.trials().state.tolist()[-1] == "pending"
+def test_an_optimiser_pickles_as_its_checkpoint():
+    options = {"constraints": [lambda Y: Y[..., 0] + 0.01], "epsilon": 0.001, "seed": 0}
+    run = run_steps(AdaptiveEpsilonPAL(UNIT_2D, **options), two_bowls, 8)
+    run.note = "mine"
+    again = pickle.loads(content := pickle.dumps(run))
+    assert b"campaign" not in content and b"engine" not in content and again.note == "mine"
+    assert torch.equal(again.ask(2), run.ask(2))
+    run.update(objective=lambda Y: Y.exp())
+    copies = [copy.deepcopy(run), pickle.loads(cloudpickle.dumps(run))]
+    assert torch.equal(copies[0].ask(), X := run.ask()) and torch.equal(copies[1].ask(), X)
+
+
+@pytest.mark.parametrize("options", [{}, {"costs": [1, 3]}, {"policy": "certify", "epsilon": 0.5}])
+@pytest.mark.parametrize("fit", [smooth_model, lambda X, Y: fit_model(X, Y, UNIT_2D)])
+def test_an_acquisition_function_pickles_after_a_call(fit, options):
+    X, batch = points(14, 2), points(6, 2, seed=1).view(3, 2, 2)
+    acqf = qEpsilonPAL(fit(X, two_bowls(X)), UNIT_2D, X_pending=batch[0] / 2, **options)
+    values, proposed = acqf(batch.requires_grad_()), acqf.propose(2)
+    assert acqf.result.num_evals == 14
+    for again in (pickle.loads(pickle.dumps(acqf)), copy.deepcopy(acqf)):
+        torch.testing.assert_close(again(batch), values)
+        torch.testing.assert_close(again.propose(2), proposed)

@@ -173,7 +173,7 @@ def test_drift_is_named_and_is_the_advice():
     X[::4] = 0.5
     Y = noisy(two_bowls, 0.003)(X) - 0.007 * torch.arange(40.0)[:, None] * double([0, 1])
     result = told(X, Y, epsilon=0.02)
-    assert has_caveat(result, "drift: output 1") and "Go on" not in repr(result)
+    assert has_caveat(result, "drift: output 'y1'") and "Go on" not in repr(result)
 
 
 def test_replicates_without_drift_are_seldom_blamed():

@@ -130,11 +130,9 @@ def test_a_fully_bayesian_model():
 
 
 def test_suspicious_models_warn_at_the_users_line():
-    with pytest.warns(EpalWarning, match="normalised inputs") as caught:
-        certify(smooth_model(X, Y), UNIT_2D + 10, max_cells=100)
-    assert caught.pop(EpalWarning).filename == __file__
-    with pytest.warns(EpalWarning, match=r"tasks \[2\] of this MultiTaskGP zero noise"):
+    with pytest.warns(EpalWarning, match=r"tasks \[2\] of this MultiTaskGP zero noise") as caught:
         certify(tasks([1, 2]), UNIT_2D, max_cells=100)
+    assert caught.pop(EpalWarning).filename == __file__
 
 
 def test_the_wrong_number_of_inputs_in_a_call():

@@ -10,7 +10,6 @@ import torch
 from helpers import UNIT_2D, assert_promise, double, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, Choice, Integer, Real, find_pareto_set
-from botorch_epal.campaign.question.reading import read_settings
 from botorch_epal.exceptions import EpalWarning, InputError
 
 NESTED = {
@@ -178,6 +177,6 @@ def test_an_empty_ask_is_explained():
 
 
 def test_failing_regions_go_by_log_scales():
-    space = read_settings({"rate": Real(1e-5, 1e-1, log=True)}, {}).space
+    space = AdaptiveEpsilonPAL({"rate": Real(1e-5, 1e-1, log=True)})._run.settings.space
     places = space.embed(double([[1e-5], [1e-4], [1e-1]]))[:, 0]
     torch.testing.assert_close(places, double([0, 0.25, 1]))

@@ -66,13 +66,13 @@ def test_options_may_be_series_and_results_may_be_pairs():
     assert run.trials().loc[0, ["accuracy", "accuracy_sem", "size"]].tolist() == [0.9, 0.01, 3]
 
 
-def test_a_bare_array_is_warned_of_and_trials_carry_over_by_name():
+def test_a_bare_array_is_refused_and_trials_carry_over_by_name():
     old, new = started(), AdaptiveEpsilonPAL(BOX | {"solvent": ["DCM", "DMF", "THF"]}, **AB)
     old.remove(trials=[1])
     old.ask()
     new.tell(old.trials())
     pd.testing.assert_frame_equal(new.trials(), old.trials())
-    with pytest.warns(EpalWarning, match="read as positions"):
+    with pytest.raises(InputError, match="may be positions"):
         new.tell(old.result().train_X, old.result().train_Y)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from filelock import FileLock
 from helpers import (
     UNIT_1D,
     UNIT_2D,
@@ -25,6 +26,7 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
+from botorch_epal.campaign.io import archive
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError
 
 EXACT = {"epsilon": 0.05, "noise_std": 0, "seed": 0}
@@ -71,6 +73,21 @@ def test_a_checkpoint_serves_one_run_and_outlives_a_killed_one(tmp_path):
     assert find_pareto_set(two_bowls, UNIT_2D, checkpoint=path, max_evals=2, **EXACT).num_evals == 2
 
 
+def test_nothing_is_saved_without_the_lock(tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "SAVING_SECONDS", 0.01)
+    told(3).save(path := tmp_path / "run.npz")
+    with FileLock(tmp_path / ".run.npz.saving"), pytest.raises(CheckpointError, match="another"):
+        told(5).save(path)
+    assert num_saved(path) == 3
+
+
+def test_a_save_keeps_the_mode_and_leaves_no_temporary_file(tmp_path):
+    told(3).save(path := tmp_path / "run.npz")
+    path.chmod(0o600)
+    told(5).save(path)
+    assert path.stat().st_mode & 0o777 == 0o600 and not list(tmp_path.glob("*.tmp"))
+
+
 def test_a_missing_folder_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="no folder .*nowhere.$"):
         find_pareto_set(pytest.fail, UNIT_2D, checkpoint=tmp_path / "nowhere" / "run.npz")
@@ -85,7 +102,9 @@ def test_a_wrong_result_is_named_and_can_be_taken_back(mistake, method, tmp_path
     run.save(tmp_path / "run")
     run = AdaptiveEpsilonPAL.load(tmp_path / "run")
     with warnings.catch_warnings(action="ignore"):
-        assert any("row 11, output 1" in caveat for caveat in run.result().caveats)
+        assert any(
+            "trial 11 (x0=" in caveat and "output 'y1'" in caveat for caveat in run.result().caveats
+        )
     run.remove([11])
     with warnings.catch_warnings(action="error"):
         run.save(tmp_path / "run")
@@ -131,30 +150,18 @@ def test_rows_of_a_pool_count_when_told_back_rounded():
 def test_a_design_weighed_out_a_little_off_says_that_it_stays_pending():
     run = told(0)
     off = run.ask() + 0.002
-    with pytest.warns(EpalWarning, match="stays pending"):
+    with pytest.warns(EpalWarning, match="stays pending") as caught:
         run.tell(off, two_bowls(off))
+    assert caught[0].filename == __file__
     assert len(run.pending) == 1
 
 
-@pytest.mark.parametrize("q", [1, 2, 3])
+@pytest.mark.parametrize("q", [1, 3])
 def test_a_function_may_return_a_tuple_of_columns(q):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = find_pareto_set(
-            lambda X: tuple(two_bowls(X).T), UNIT_2D, q=q, max_evals=6, **EXACT
-        )
+    result = find_pareto_set(lambda X: tuple(two_bowls(X).T), UNIT_2D, q=q, max_evals=6, **EXACT)
     assert torch.equal(result.train_Y, two_bowls(result.train_X))
-    assert any("ambiguous" in str(w.message) for w in caught) == (q == 2)
     (run := told(0)).tell(X[:1], [1.0, 2.0])
     assert run.result().train_Y.tolist() == [[1, 2]]
-
-
-@pytest.mark.parametrize("bounds", [[(0, 1), (0, 1)], [(0, 5), (20, 100)]])
-def test_bounds_in_scipys_style_warn(bounds):
-    with pytest.warns(EpalWarning, match="SciPy") as caught:
-        AdaptiveEpsilonPAL(bounds)
-    assert (
-        str(double(bounds).T.tolist()) in str(caught[0].message) and caught[0].filename == __file__
-    )
 
 
 @pytest.mark.parametrize("method", ["paths", "posterior"])

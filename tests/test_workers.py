@@ -8,7 +8,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -107,25 +106,13 @@ def test_a_tensor_outlives_its_process():
     assert torch.equal(result.train_Y, result.train_X.cos())
 
 
-def test_a_file_keeps_its_mode_and_survives_a_busy_rename_and_no_locks(tmp_path, monkeypatch):
-    path, replace, refusals = tmp_path / "run", Path.replace, [PermissionError(), None]
-    AdaptiveEpsilonPAL(UNIT_2D, **OPTIONS).save(path)
-    path.chmod(0o600)
-
-    def busy(source, target):
-        if refusals and (error := refusals.pop()):
-            raise error
-        return replace(source, target)
-
+def test_a_checkpoint_that_cannot_be_locked_is_refused_before_any_evaluation(tmp_path, monkeypatch):
     def no_locks(*args, **kwargs):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(Path, "replace", busy)
     monkeypatch.setattr(FileLock, "acquire", no_locks)
-    with pytest.warns(EpalWarning, match="can't be locked"):
-        find_pareto_set(two_bowls, UNIT_2D, checkpoint=path, max_evals=3, **OPTIONS)
-    assert path.stat().st_mode & 0o777 == 0o600 and not refusals
-    assert AdaptiveEpsilonPAL.load(path).result().num_evals == 3
+    with pytest.raises(OSError, match="No locks"):
+        find_pareto_set(pytest.fail, UNIT_2D, checkpoint=tmp_path / "run", **OPTIONS)
 
 
 WITHOUT_EXTRAS = """

@@ -24,10 +24,8 @@ class EpsilonPALAdapter(Adapter):
     def __init__(self, experiment: Experiment, epsilon: Any, delta: float) -> None:
         super().__init__(experiment=experiment, generator=Generator(), fit_on_init=False)
         self._problem = AxProblem(experiment, epsilon, delta)
-        self._metric_signatures, self.outcomes = (
-            set(self._problem.metrics),
-            [*self._problem.metrics],
-        )
+        self._metric_signatures = set(self._problem.metrics)
+        self.outcomes = [*self._problem.metrics]
 
     @property
     def can_predict(self) -> bool:

@@ -172,7 +172,8 @@ class AxProblem:
     def _name(self, signature: str, name: str | None = None) -> str:
         """The run's name for a metric, which must not be that of an input."""
         name = name or signature
-        return self.metrics.setdefault(signature, name + "_" * (name in self._space.parameters))
+        own = f"{name}_" if name in self._space.parameters else name
+        return self.metrics.setdefault(signature, own)
 
 
 def _finite(told: dict[str, Any], index: int) -> dict[str, Any]:

@@ -99,7 +99,7 @@ def _compare(args: argparse.Namespace) -> None:
         name
         if args.tables is None or name not in layouts(args.tables)
         else public_table(args.tables, name)
-        for name in args.problems or ["BraninCurrin"] * (args.table is None)
+        for name in args.problems or ([] if args.table else ["BraninCurrin"])
     ]
     methods = ["epal", "qlognehvi", "sobol"]
     if args.table is not None:

@@ -23,9 +23,8 @@ from botorch_epal.benchmarks.report import Records, grouped, markdown
 from botorch_epal.benchmarks.runner import Job, run_jobs
 from botorch_epal.benchmarks.suite import load_problem
 from botorch_epal.benchmarks.tables import layouts, related_rows
-from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.trials import parts
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.utils.tensors import RowIndex, like
@@ -67,10 +66,10 @@ def run_costs(
             problem = (
                 _at_target(name) if name in WITH_FIDELITY else load_problem(name, seed, tables)
             )
-            own = list(COSTS) * (len(problem.noise_std) == 2 and name not in WITH_FIDELITY)
+            own = list(COSTS) if len(problem.noise_std) == 2 and name not in WITH_FIDELITY else []
             related = related_rows(tables, name) if tables and name in known else None
-            own += ["fidelity", "noise"] * (related is not None or name in WITH_FIDELITY)
-            own += ["earlier", "shuffled"] * (related is not None)
+            own += ["fidelity", "noise"] if related is not None or name in WITH_FIDELITY else []
+            own += [] if related is None else ["earlier", "shuffled"]
             if own := [case for case in own if case in (cases or CASES)]:
                 plain.append(job := CostJob(problem, "plain", seed, budget or PLAIN_BUDGET))
                 cheap.append(
@@ -107,9 +106,8 @@ class CostJob(Job):
         problem, rng = self.problem, np.random.default_rng([self.seed, 1])
         options, f = self._posed(rng)
         with warnings.catch_warnings(action="ignore"), Clock() as clock:
-            settings = read_settings(options.pop("bounds"), options | {"seed": self.seed})  # type: ignore[arg-type]
-            run = Run(RunState.first(settings, "independent", None, problem.told_noise))
-            whole = parts.whole_cost(settings)
+            run = Run.of(question_of(**options, seed=self.seed, noise_std=problem.told_noise))
+            whole = parts.whole_cost(run.settings)
 
             def measure(X: Tensor) -> Tensor:
                 return (Y := f(X)) + problem.noise_std * like(rng.normal(size=Y.shape), Y)
@@ -211,10 +209,8 @@ def _ratio(runs: Records) -> float:
 def _by_problem(runs: Records) -> str:
     cases, rows = [case for case in CASES if case in grouped(runs, "method")], []
     for name, own in grouped(runs, "problem").items():
-        found, plain = (
-            grouped(own, "method"),
-            statistics.geometric_mean(x["plain"]["cost"] for x in own),
-        )
+        found = grouped(own, "method")
+        plain = statistics.geometric_mean(x["plain"]["cost"] for x in own)
         rows.append(
             [
                 name,

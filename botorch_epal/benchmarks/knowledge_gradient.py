@@ -77,7 +77,9 @@ def run_knowledge_gradients(
                 statistics.mean(x[key] for x in first) / statistics.mean(x[key] for x in runs)
                 for key in ("seconds", "acquiring")
             ]
-            rows.append([name, way, *figures, *(f"{x:.1f}" * (runs is not first) for x in faster)])
+            rows.append(
+                [name, way, *figures, *("" if runs is first else f"{x:.1f}" for x in faster)]
+            )
     return markdown(
         ["Problem", "Way", "Regret (%)", "Seconds", "Times faster", "Without fitting"], rows
     )
@@ -161,10 +163,8 @@ class PricedLoop:
     def _knowledge_gradient(
         self, model: ModelListGP, bounds: Tensor, ref_point: Tensor
     ) -> tuple[Tensor, Tensor]:
-        value, d = (
-            hvkg._get_hv_value_function(model, ref_point, use_posterior_mean=True),
-            bounds.shape[-1],
-        )
+        value = hvkg._get_hv_value_function(model, ref_point, use_posterior_mean=True)
+        d = bounds.shape[-1]
         if not self._is_decoupled:
             value = FixedFeatureAcquisitionFunction(value, d, [d - 1], [1.0])
         free = bounds if self._is_decoupled else bounds[:, :-1]

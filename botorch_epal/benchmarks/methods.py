@@ -16,9 +16,8 @@ from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, maximise, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance, imported
-from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.spaces.box import Box
@@ -106,9 +105,8 @@ class AskAndTell:
     """A run, as `find_pareto_set` makes it."""
 
     def __init__(self, problem: Instance, options: Any, stop: bool) -> None:
-        settings = read_settings(options.pop("bounds"), options)
-        model = problem.model or "independent"
-        self._run = Run(RunState.first(settings, model, problem.num_initial, problem.told_noise))
+        options |= {"model": problem.model or "independent", "noise_std": problem.told_noise}
+        self._run = Run.of(question_of(num_initial=problem.num_initial, **options))
         self._stop, self.fitting = stop, Clock()
 
     @property

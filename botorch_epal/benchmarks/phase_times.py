@@ -11,9 +11,8 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.operations import count_operations
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import markdown
-from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.certification import analyse_model
 from botorch_epal.engine.methods import phases
 from botorch_epal.engine.methods.band.certificate import BandCertificate
@@ -62,8 +61,8 @@ def ask_costs(device: str) -> str:
 def ready_to_ask(name: str, n: int, device: str) -> Run:
     """With `n` results, far from a stop, and fitted one result ago."""
     problem = instantiate(name, 0).to(device)
-    settings = read_settings(problem.bounds, {"epsilon": problem.epsilon / 5, "seed": 0})
-    run, f = Run(RunState.first(settings, "independent", None, problem.noise_std)), problem.noisy(0)
+    options = {"epsilon": problem.epsilon / 5, "noise_std": problem.noise_std, "seed": 0}
+    run, f = Run.of(question_of(bounds=problem.bounds, **options)), problem.noisy(0)
     run.tell(X := Box(problem.bounds).sample(n - 1, seed=0), f(X), None)
     run.settle(trials := run.ask(1), f(run.designs(trials)))
     return run

@@ -17,11 +17,12 @@ from torch import Tensor
 from botorch_epal import metrics
 from botorch_epal.benchmarks.functions import Function, named_function, of_botorch
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
-from botorch_epal.campaign.question.fitter import ModelFactory
+from botorch_epal.campaign.question.compiling import settings_of
+from botorch_epal.campaign.question.functions import WeightedSum, WeightedSums
 from botorch_epal.campaign.question.inputs import Numbers, as_bounds, as_tensor, as_vector, one_each
-from botorch_epal.campaign.question.reading import read_settings
+from botorch_epal.campaign.question.question import ModelFactory
 from botorch_epal.campaign.question.relative import read_shares
-from botorch_epal.engine.methods.criteria import Affine
+from botorch_epal.campaign.question.stating import copied, question_of
 from botorch_epal.engine.methods.dominance import gaps, pareto_front, pareto_mask, thin
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import like
@@ -37,7 +38,7 @@ class Problem:
         constraints: A function from `n x d` to `n x c` numbers that are feasible at <= 0. They are
             measured like outputs. Their noise is 1%, and their tolerance 5%, of their
             interquartile range.
-        front: `n x m` true Pareto values. By default they are sought with about 200,000 calls.
+        front: `n x m` true Pareto values. By default a search of 200,000 calls finds them.
         epsilon: By default 5% of each objective's range over the front. For a share of the value,
             such as "5%", every method is given that objective's logarithm. Its `noise_std` is then
             on that scale.
@@ -103,21 +104,18 @@ class Instance:
         options = {"bounds": self.bounds, "choices": self.choices, "cat_dims": list(self.cat_dims)}
         if self.tolerance is None:
             return options | {"epsilon": self.epsilon}
-        m, columns = len(self.epsilon), torch.ones_like(self.noise_std).diag()
+        m, columns = len(self.epsilon), [WeightedSum({j: 1.0}) for j in range(len(self.noise_std))]
         return options | {
             "epsilon": self.epsilon,
-            "objective": Affine(columns[:, :m], 0 * self.epsilon),
-            "constraints": [Affine(column, 0 * column[0]) for column in columns[m:]],
+            "objective": WeightedSums(dict(enumerate(columns[:m]))),
+            "constraints": columns[m:],
             "constraint_tolerance": self.tolerance,
         }
 
     def initial_designs(self, seed: int, count: int | None = None) -> Tensor:
         """The designs from which every method starts."""
-        options: Any = self.options
-        settings = read_settings(options.pop("bounds"), options)
-        return settings.space.spread(
-            count or self.num_initial or settings.default_num_initial, seed
-        )
+        settings = settings_of(question_of(**self.options))
+        return settings.space.spread(count or self.num_initial or settings.num_initial, seed)
 
     def error(self, X: Tensor) -> float:
         """The smallest multiple of ε at which the designs `X` keep both halves of the promise."""
@@ -183,7 +181,7 @@ def signs_of(values: Tensor, is_relative: Sequence[bool], names: Sequence[Any]) 
 
 
 def _by_logarithms(problem: Problem) -> Problem:
-    given, relative = read_shares(problem.epsilon)
+    given, relative = read_shares(copied(problem.epsilon))
     if not relative:
         return problem
     values = as_tensor("f(X)", problem.f(Box(as_bounds(problem.bounds).cpu()).sample(1024, seed=0)))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
+from tabulate import tabulate
 
 from botorch_epal.benchmarks.scoring import THRESHOLDS
 
@@ -46,7 +47,7 @@ def table(records: Records) -> str:
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+    return tabulate(rows, header, tablefmt="github", disable_numparse=True)
 
 
 def save_plots(records: Records, folder: Path) -> None:
@@ -78,10 +79,10 @@ def _curves(problem: str, methods: dict[str, Records]) -> Figure:
     for ax, (column, label) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
         for colour, (method, runs) in enumerate(methods.items()):
             for i, run in enumerate(runs):
-                # Runs that an earlier release saved have only their last look.
+                # A run that was not looked at on the way has only its end.
                 looks = run.get("looks") or [(run["evaluations"], run["certified"], run["error"])]
                 x, y = np.array([look[:3] for look in looks])[:, [0, column]].T
-                ax.plot(x, y.clip(1e-2), ".-", color=f"C{colour}", label="_" * i + method)
+                ax.plot(x, y.clip(1e-2), ".-", color=f"C{colour}", label=None if i else method)
         ax.axhline(1, color="k", linestyle="--", linewidth=1)
         ax.set(xlabel="Evaluations", title=label, yscale="log")
         ax.grid(alpha=0.3)

@@ -23,6 +23,7 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.methods import Acquisition, Contender, check_method, label, make_method
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
 from botorch_epal.benchmarks.scoring import look, regret, score
+from botorch_epal.campaign.io.atomic import replacing
 from botorch_epal.campaign.question.inputs import as_count, as_device
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import digest
@@ -167,9 +168,8 @@ class Job:
     @property
     def name(self) -> str:
         parts = [self.problem.name, label(self.method), f"budget{self.budget}", f"seed{self.seed}"]
-        return re.sub(
-            r"[^\w-]", "_", "_".join([*parts, self.device] + ["nostop"] * (not self.stop))
-        )
+        name = re.sub(r"[^\w-]", "_", "_".join([*parts, self.device]))
+        return name if self.stop else f"{name}_nostop"
 
     @property
     def protocol(self) -> list[float]:
@@ -229,9 +229,8 @@ def _saved(job: Job, folder: Path | None) -> dict[str, Any] | None:
 
 def _store(record: dict[str, Any], path: Path) -> None:
     """Whole or not at all, so that an interrupted benchmark resumes."""
-    partial = path.with_suffix(".tmp")
-    partial.write_text(json.dumps(record))
-    partial.replace(path)
+    with replacing(path) as file:
+        file.write(json.dumps(record).encode())
 
 
 def _execute(jobs: list[Job], executor: Executor | None) -> Iterator[tuple[Job, dict[str, Any]]]:

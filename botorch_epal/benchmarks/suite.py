@@ -218,7 +218,7 @@ def _forecasts(runs: Records) -> str:
             left = run["evaluations"] - n
             held.append(left <= high and (low <= left or not run["stopped"]))
             close += [left / 2 <= median <= 2 * left] * run["stopped"]
-            soon += [median < 30] * (not run["stopped"])
+            soon += [] if run["stopped"] else [median < 30]
     return (
         f"The forecast's range held in {sum(held)} of {len(held)} looks. Its median was within a "
         f"factor of 2 in {sum(close)} of the {len(close)} looks of runs that stopped, and under "

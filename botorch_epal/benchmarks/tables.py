@@ -160,10 +160,8 @@ def related_rows(folder: Path, name: str) -> tuple[Tensor, Tensor] | None:
     """The designs and results of the table that is `related` to this one, in this one's numbers."""
     if (other := layouts(folder)[name].get("related") or RELATED.get(name)) is None:
         return None
-    (X, Y, theirs, _), ours = (
-        _read_rows(*_arguments(folder, other)),
-        _read_rows(*_arguments(folder, name))[2],
-    )
+    (X, Y, theirs, _) = _read_rows(*_arguments(folder, other))
+    ours = _read_rows(*_arguments(folder, name))[2]
     places = {column.name: i for i, column in enumerate(theirs)}
     cells = (theirs[places[c.name]].decode(X[:, places[c.name]].numpy()) for c in ours)
     X = torch.tensor(np.column_stack([c.encode(own) for c, own in zip(ours, cells, strict=True)]))

@@ -1,1 +1,1 @@
-"""The user's own values: names, options, the record of trials, checkpoints and workers."""
+"""The user's own values: the question, the trials, their files, and workers."""

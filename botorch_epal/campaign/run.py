@@ -17,17 +17,20 @@ from tqdm.auto import tqdm
 
 from botorch_epal.campaign import notes
 from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.compiling import settings_of
+from botorch_epal.campaign.question.fitter import Fitter
 from botorch_epal.campaign.question.inputs import as_batch_size
 from botorch_epal.campaign.question.posing import pose
 from botorch_epal.campaign.question.pricing import Group
+from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.state import RunState, common_start
 from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.entering import beyond_limits, with_result
 from botorch_epal.campaign.trials.matching import Matcher
-from botorch_epal.campaign.trials.observations import designs_of, output_keys
+from botorch_epal.campaign.trials.observations import designs_of
 from botorch_epal.campaign.trials.reading import read_designs, read_group, read_results, read_told
-from botorch_epal.campaign.trials.record import Record, Trial, inputs_of
+from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.campaign.trials.telling import Telling
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
@@ -56,6 +59,11 @@ class Run:
         self._model: tuple[Observations, Observations, Model | None] | None = None
         self._analysis: Analysis | None = None
         self._splits: tuple[Observations | None, list[str]] = (None, [])
+
+    @staticmethod
+    def of(question: Question) -> Run:
+        """One with no trials yet."""
+        return Run(RunState.of(settings_of(question)))
 
     @property
     def settings(self) -> Settings:
@@ -139,8 +147,6 @@ class Run:
         They are looked at again if results have changed, or have grown by more than this factor.
         """
         data, (before, found) = self.state.data, self._splits
-        if not self.settings.names.is_named:
-            return []
         if before is not None and common_start(before, data) == len(before) >= len(data) / growth:
             return found
         if isinstance(model := self.fit(), DefaultModel):
@@ -153,7 +159,7 @@ class Run:
         settings, names = self.settings, self.settings.names
         rows = settings.proposal_space.indices(X)
         labels = [None] * len(X) if rows is None else map(names.choice_label, rows.tolist())
-        trials = [Trial(x, choice=c) for x, c in zip(inputs_of(names, X), labels, strict=True)]
+        trials = [Trial(x, choice=c) for x, c in zip(names.designs(X), labels, strict=True)]
         if (keys := settings.priced_outputs) is None:
             return trials
         marks = [[True] * len(keys)] * len(X) if mask is None else mask.tolist()
@@ -167,18 +173,20 @@ class Run:
 
     def tell(self, X: Any, Y: Any, Yvar: Any) -> None:
         """Record results under the trials that their designs show them to be about."""
-        told = read_told(self.settings, X, Y, Yvar, self._num_outputs)
+        told = read_told(self.settings, X, Y, Yvar)
         if told.rows:
-            self.enter(*Telling(self.state.record, told, self._matcher).enter(), told.settings)
+            record = self.state.record.following(self.settings.names, told.settings.names)
+            self.enter(*Telling(record, told, self._matcher).enter(), told.settings)
 
     def settle(self, numbers: Sequence[int], Y: Any, group: Group | None = None) -> None:
         """Record the results of these trials, or of one `group`, in place of any failures."""
         if group is None:
-            settings, rows = read_results(self.settings, Y, None, len(numbers), self._num_outputs)
+            settings, rows = read_results(self.settings, Y, None, len(numbers))
             rows = [replace(row, absent=()) for row in rows]
         else:
             settings, rows = self.settings, read_group(self.settings, Y, len(numbers), group)
-        record, pairs = self.state.record, zip(numbers, rows, strict=True)
+        record = self.state.record.following(self.settings.names, settings.names)
+        pairs = zip(numbers, rows, strict=True)
         changes = [(n, with_result(record.trials[n], row, settings)) for n, row in pairs]
         self.enter(record.with_trials(changes), [], settings)
 
@@ -201,18 +209,13 @@ class Run:
     def enter(self, record: Record, warnings: list[str], settings: Settings | None = None) -> None:
         """Take this record in place of the run's, and then give the warnings."""
         before, old, settings = self.state.record, self.state, settings or self.settings
-        self.state = old.with_record(record, settings)
-        if record.order == before.order and all(
-            record.trials[n] == before.trials[n] for n in record.order
-        ):
+        is_same = settings is old.settings and record.order == before.order
+        if is_same and all(record.trials[n] == before.trials[n] for n in record.order):
             self.state = replace(old, record=record)  # the model has nothing new to learn
+        else:
+            self.state = old.with_record(record, settings)
         for text in [*warnings, *beyond_limits(settings, before, record)]:
             warn(text)
-
-    @property
-    def _num_outputs(self) -> int | None:
-        keys = output_keys(self.settings, self.state.record)
-        return None if keys is None else len(keys)
 
     @cached_property
     def _matcher(self) -> Matcher:
@@ -255,8 +258,8 @@ class Run:
         state = self.state
         if self._model is None or self._model[0] is not state.data:
             self._model = self._analysis = None  # their factors may be large
-            data, kernel = state.fitter.usable(state.data), METHODS[self.settings.method].fitter
-            model = state.fitter.fit(data, kernel) if self._model_leads(data) else None
+            data = (fitter := Fitter(self.settings)).usable(state.data)
+            model = fitter.fit(data) if self._model_leads(data) else None
             self._model, self._analysis = (state.data, data, model), None
         return self._model[2]
 
@@ -279,13 +282,12 @@ class Run:
         problem = pose(settings, surrogate, criteria, data, None, steps, asked)
         method = METHODS[settings.method]
         policy = POLICIES[settings.policy] if settings.policy else method.policy
-        self._analysis = Analysis(method, problem, data, state.num_initial, policy, state.paper)
+        self._analysis = Analysis(method, problem, data, settings.num_initial, policy, state.paper)
         return self._analysis
 
     def _model_leads(self, data: Observations) -> bool:
-        state = self.state
-        wanted = 1 if self.settings.space.is_exhausted_by(data.X) else state.num_initial
-        per_output = max(min(wanted, 2), state.fitter.is_default)
+        wanted = 1 if self.settings.space.is_exhausted_by(data.X) else self.settings.num_initial
+        per_output = max(min(wanted, 2), isinstance(self.settings.model, str))
         if not len(data):
             return per_output == 0
         measured = ~data.Y.isnan()
@@ -302,7 +304,7 @@ class Run:
     @property
     def _num_whole(self) -> int:
         """The first designs that are measured in full, where there is cheaper information."""
-        count = self.state.num_initial
+        count = self.settings.num_initial
         return min(count, max(TRUST.fewest_values, round(EFFORT.whole_initial * count)))
 
     def _initial_measurements(self, X: Tensor) -> Measurements:

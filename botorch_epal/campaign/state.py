@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.question.fitter import Fitter, ModelFactory
-from botorch_epal.campaign.question.inputs import as_count
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.trials import parts
-from botorch_epal.campaign.trials.observations import designs_of, observe, output_keys
+from botorch_epal.campaign.trials.observations import designs_of, observe
 from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.paper.certificate import PaperState
@@ -21,14 +18,14 @@ from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.observations import Observations
 from botorch_epal.exceptions import AbsentFunction
 
+NO_TRIALS = Record()
+
 
 @dataclass(frozen=True)
 class RunState:
     """`data`, `numbers` and `criteria` follow from the record and the settings."""
 
-    fitter: Fitter
-    num_initial: int
-    noise_std: Tensor | None
+    settings: Settings
     record: Record
     data: Observations
     numbers: list[int]  # the trial behind each row of `data`
@@ -37,10 +34,6 @@ class RunState:
     paper: PaperState | None = None
     is_out_of_budget: bool = False
     earlier_spaces: tuple[str, ...] = ()  # digests of those that `update` has replaced
-
-    @property
-    def settings(self) -> Settings:
-        return self.fitter.settings
 
     def pending_designs(self) -> Tensor:
         """Those that the space has numbers for."""
@@ -58,18 +51,8 @@ class RunState:
         return parts.masks(self.settings, trials, self.data.Y.shape[-1])
 
     @staticmethod
-    def first(
-        settings: Settings, model: str | ModelFactory, num_initial: int | None, noise_std: Any
-    ) -> RunState:
-        """A run with no trials, from the user's arguments."""
-        count = settings.default_num_initial if num_initial is None else num_initial
-        count, noise = as_count("num_initial", count, 0), settings.read_noise(noise_std)
-        return RunState.of(Fitter(settings, model), count, noise, Record())
-
-    @staticmethod
-    def of(fitter: Fitter, num_initial: int, noise_std: Tensor | None, record: Record) -> RunState:
-        settings = fitter.settings
-        keys = output_keys(settings, record)
+    def of(settings: Settings, record: Record = NO_TRIALS) -> RunState:
+        keys, noise_std = settings.names.outputs, settings.noise_std
         # Only a prior's function sees this guess at the number of outputs.
         sizes = [x.numel() for x in (noise_std, settings.epsilon) if x is not None]
         guess = range(max(2, len(settings.maximize), *sizes))
@@ -79,12 +62,11 @@ class RunState:
                 criteria = criteria.checked(Y := criteria.outputs(data.X, data.Y), Y)
         except AbsentFunction:  # the record is of use without it
             criteria = None
-        return RunState(fitter, num_initial, noise_std, record, data, numbers, criteria)
+        return RunState(settings, record, data, numbers, criteria)
 
     def with_record(self, record: Record, settings: Settings) -> RunState:
         """The state with another record. What was learnt from results that changed goes too."""
-        fitter = Fitter(settings, self.fitter.model)
-        new = RunState.of(fitter, self.num_initial, self.noise_std, record)
+        new = RunState.of(settings, record)
         unchanged = common_start(self.data, new.data)
         history = {count: gap for count, gap in self.history.items() if count <= unchanged}
         new = replace(new, history=history, earlier_spaces=self.earlier_spaces)

@@ -10,48 +10,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_epal.campaign.io import checkpoint
-from botorch_epal.campaign.io.migrations import space_digest
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.names.states import State
-from botorch_epal.campaign.question import naming, restating
-from botorch_epal.campaign.question.fitter import Fitter
-from botorch_epal.campaign.question.inputs import as_count
+from botorch_epal.campaign.question.compiling import settings_of
+from botorch_epal.campaign.question.question import SAME_GOAL, Question
 from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.question.stating import copied
 from botorch_epal.campaign.state import RunState, common_start
 from botorch_epal.campaign.trials.matching import Matcher
 from botorch_epal.campaign.trials.observations import designs_of, split_error
-from botorch_epal.campaign.trials.record import Record, inputs_of
+from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.exceptions import InputError, warn
 
-# Options that leave the meaning of an earlier certificate as it was.
-SAME_GOAL = {"epsilon", "max_cells", "num_initial", "policy", "seed", "fidelity_cost"}
 
-
-def updated(
-    state: RunState, changes: Mapping[str, Any], past: Any, is_complete: bool = False
-) -> RunState:
-    """The state under the changed options, with every trial.
-
-    If `is_complete`, a dict among the changes holds all of its entries.
-    """
-    old, options = state.settings, dict(changes)
-    model = options.pop("model", state.fitter.model)
-    num_initial = options.pop("num_initial", state.num_initial)
-    noise_std = options.pop("noise_std", None)
-    settings = restating.updated(old, options, is_complete)
-    if "noise_std" not in changes:
-        noise_std = restating.noise_by_name(old.names, state.noise_std, settings.names.outputs)
-    if num_initial is None:
-        num_initial = settings.default_num_initial
-    record = _with_past(state.record, old, settings, naming.as_dict_if_labelled(past))
-    if changes.get("choices") is not None and settings.names.is_named:
-        record = _among_new_choices(record, settings)
-    _check_outputs(record, old, settings)
-    fitter, noise = Fitter(settings, model), settings.read_noise(noise_std)
-    new = RunState.of(fitter, as_count("num_initial", num_initial, 0), noise, record)
+def restated(state: RunState, question: Question, past: Any = None) -> RunState:
+    """The state under another question, with every trial. `past` has the values of new inputs."""
+    old = state.settings
+    if question.is_named != old.names.is_named:
+        raise InputError("update can't turn a named run into one without names, or the reverse.")
+    question = replace(question, seed=old.seed) if question.seed is None else question
+    settings = settings_of(question, old.names)
+    record = state.record.following(old.names, settings.names)
+    if question.is_named:
+        record = _with_past(record, old, settings, copied(past))
+        if question.choices is not old.question.choices and question.choices is not None:
+            record = _among_new_choices(record, settings)
+        _check_outputs(record, old, settings)
+    elif settings.d != old.d or past:
+        raise InputError(f"The run has {old.d} inputs. Only a named run can gain or lose one.")
+    new = RunState.of(settings, record)
     if lost := sorted(set(state.numbers) - set(new.numbers)):
         warn(
             f"Trials {format_list(lost)} stay in the record, but can't teach the model: they lack "
@@ -62,9 +51,9 @@ def updated(
             f"Trials {format_list(stranded)} are pending, but now lie outside the space. Withdraw "
             "those that you won't run. The others will never be returned."
         )
-    is_same = changes.keys() <= SAME_GOAL and common_start(state.data, new.data) == len(state.data)
-    is_same &= old.relative == settings.relative
-    spaces = dict.fromkeys([*state.earlier_spaces, space_digest(checkpoint.options_of(state))])
+    is_same = old.differences(settings) <= SAME_GOAL
+    is_same &= common_start(state.data, new.data) == len(state.data)
+    spaces = dict.fromkeys([*state.earlier_spaces, old.space_digest])
     return replace(new, history=state.history if is_same else {}, earlier_spaces=tuple(spaces))
 
 
@@ -79,7 +68,12 @@ def _pending_outside(state: RunState) -> set[int]:
 def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Record:
     """The record with a value of each new input in every trial."""
     names, known = new.names, old.names.input_names
-    added = [c for c in names.inputs or () if c.name not in known] * names.is_named
+    added = [column for column in names.inputs if column.name not in known]
+    for name in (name for name in known if name not in names.input_names):
+        raise InputError(
+            f"The input {name!r} is missing, but earlier results depend on it. Keep it, and hold "
+            "it at a single value or level."
+        )
     if past is not None and not isinstance(past, Mapping):
         raise InputError(f"past must map new inputs to their values, got {past!r}.")
     for name in (past := past or {}):
@@ -92,17 +86,15 @@ def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Recor
         notes = {key: value for key, value in trial.results.items() if key not in values}
         trials.append(replace(trial, inputs=trial.inputs | values, results=notes))
     record = replace(record, trials=tuple(trials))
-    X = record.encode(names, new.space.d, range(len(trials)))
-    for i, column in enumerate(names.inputs or ()):
-        for number in np.flatnonzero(np.isnan(X[:, i])).tolist() if names.is_named else ():
-            value = trials[number].inputs[column.name]
-            if column in added and value is None:
+    X = record.encode(names, range(len(trials)))
+    for column in added:
+        for number in np.flatnonzero(np.isnan(X[:, names.inputs.index(column)])).tolist():
+            if (value := trials[number].inputs[column.name]) is None:
                 raise InputError(
                     f"Trial {number} has no value of the new input {column.name!r}. Give the one "
                     f"that earlier trials had, as in past={{{column.name!r}: ...}}."
                 )
-            if column in added:
-                raise column.refusal("past", pd.Series([value], [number], object, column.name), 0)
+            raise column.refusal("past", pd.Series([value], [number], object, column.name), 0)
     return record
 
 
@@ -115,7 +107,7 @@ def _among_new_choices(record: Record, settings: Settings) -> Record:
     keys = [names.input_names[i] for i in names.known_outputs.values()]
     X = designs_of(settings, record, range(len(trials))).cpu().numpy()
     X, rows = Matcher(settings).to_choices(X, [(t.choice,) for t in trials], False, X)
-    for number, (trial, now, row) in enumerate(zip(trials, inputs_of(names, X), rows, strict=True)):
+    for number, (trial, now, row) in enumerate(zip(trials, names.designs(X), rows, strict=True)):
         if row is not None:
             known = {key: now[key] for key in keys}
             inputs, label = trial.inputs | known, names.choice_label(row)
@@ -128,11 +120,12 @@ def _check_outputs(record: Record, old: Settings, new: Settings) -> None:
     names = new.names
     taken = [*(old.names.outputs or ()), *names.input_names]
     done = {n: record.trials[n].results for n in record.numbers(State.done)}
-    for key in names.outputs or () if names.is_named and done else ():
-        if key in taken:
-            continue
+    for key in (key for key in names.measured if done and key not in taken):
         cells = np.fromiter((split_error(told.get(key))[0] for told in done.values()), dtype=object)
         values = frames.to_numbers("The record", pd.Series(cells, list(done), name=key))
         if np.isnan(values).all():
-            told = list(dict.fromkeys(name for results in done.values() for name in results))
-            warn(f"No earlier trial has a value of {key!r}.{frames.suggestion(key, told)}")
+            text = f"No earlier trial has a value of {key!r}."
+            told = {name for results in done.values() for name in results} - {*names.measured}
+            for name in (name for name in told if frames.is_misspelt(name, key)):
+                raise InputError(f"{text} They have {name!r}: if that is it, spell it so.")
+            warn(text)

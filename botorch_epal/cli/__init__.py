@@ -30,6 +30,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             from botorch_epal.cli.next import report_on
 
             report_on(args.file, args.output)
+        elif args.command == "convert":
+            from botorch_epal.cli.convert import convert
+
+            convert(args.old, args.new)
         else:
             from botorch_epal.benchmarks.command import bench
 
@@ -75,6 +79,14 @@ def make_parser() -> argparse.ArgumentParser:
     )
     report.add_argument("file", type=Path, help="a checkpoint, or a campaign's TOML file")
     report.add_argument("--output", type=Path, help="where to write it; by default beside FILE")
+    convert = commands.add_parser(
+        "convert",
+        help="turn a pickle of any release into a checkpoint",
+        description="Write the trials and the question of a pickled optimiser, result or model as "
+        "a checkpoint. Opening a pickle can run code, so convert only your own.",
+    )
+    convert.add_argument("old", type=Path, help="the pickle, which is only read")
+    convert.add_argument("new", type=Path, help="the checkpoint to write")
     bench = commands.add_parser(
         "bench",
         help="compare optimisers",

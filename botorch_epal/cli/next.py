@@ -10,21 +10,17 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from botorch_epal.campaign import updating
 from botorch_epal.campaign.io import archive, checkpoint
 from botorch_epal.campaign.io.sheets import exchange
 from botorch_epal.campaign.question.inputs import as_count
-from botorch_epal.campaign.question.reading import read_settings
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.tables import files, numbers
+from botorch_epal.campaign.updating import restated
 from botorch_epal.cli.campaign_file import CampaignFile, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
 from botorch_epal.results.printing import IN_ASCII
-
-# Options whose change leaves the certificates of earlier steps as they were.
-SAME_GOAL = {*updating.SAME_GOAL, "names"}
 
 
 def write_example(path: Path) -> None:
@@ -50,14 +46,10 @@ def next_round(path: Path, q: int) -> None:
             archive.write(checkpoint.to_state_dict(run.state), saved)
             exchange.write_sheet(run, campaign.sheet)
             archive.write(checkpoint.to_state_dict(run.state), saved)
-    added = (
-        f"Added trials {new[0]} to {new[-1]}"
-        if len(new) > 1
-        else f"Added trial {new[0]}"
-        if new
-        else "Added no trials"
+    added = {0: "no trials", 1: "trial {0}"}.get(len(new), "trials {0} to {1}").format(
+        *new[:1], *new[-1:]
     )
-    print(f"{added}. {campaign.sheet} has {len(run.pending)} pending.")
+    print(f"Added {added}. {campaign.sheet} has {len(run.pending)} pending.")
     if run.num_evals:
         refresh_report(quiet_result(run) if new else result, path)
 
@@ -77,15 +69,11 @@ def _caught_up(path: Path, campaign: CampaignFile, saved: Path) -> Run:
     has_sheet = campaign.sheet.exists() and bool(campaign.sheet.read_bytes().strip())
     if not saved.exists():
         with _blaming(path):
-            options: Any = dict(campaign.options)
-            first = [options.pop(key) for key in ("num_initial", "noise_std")]
-            run = Run(
-                RunState.first(read_settings(options.pop("bounds"), options), "independent", *first)
-            )
+            run = Run.of(campaign.question)
     else:
-        run = Run(checkpoint.from_state_dict(_read(saved, campaign), checkpoint.Code(), "cpu"))
+        run = Run(checkpoint.from_state_dict(_read(saved, campaign), device="cpu"))
         _note_other_format(campaign.sheet, saved)
-        if has_sheet and {*(campaign.options["bounds"] or ())} - {*run.settings.names.input_names}:
+        if has_sheet and {*(campaign.question.bounds or ())} - {*run.settings.names.input_names}:
             with suppress(InputError):  # the sheet may hold a new input, as a note
                 exchange.read_sheet(run, campaign.sheet)
         with _blaming(path):
@@ -116,27 +104,11 @@ def _note_other_format(sheet: Path, saved: Path) -> None:
 
 
 def _updated(old: RunState, campaign: CampaignFile) -> RunState:
-    options, before = campaign.options, old.settings.names.input_names
-    inputs = list(options["bounds"] or options["choices"].columns)
-    if dropped := [name for name in before if name not in inputs]:
-        raise InputError(
-            f"The input {dropped[0]!r} is missing, but earlier results depend on it. Keep it, with "
-            "a single value or level."
-        )
-    past = {name: value for name, value in campaign.past.items() if name not in before}
-    ranges = [k for k, x in (options["bounds"] or {}).items() if not hasattr(x, "levels")]
-    numeric = [
-        *options["maximize"],
-        *(k for c in options["constraints"] for k in c.weights),
-        *ranges,
-    ]
-    new = updating.updated(_with_numbers(old, numeric), options, past, is_complete=True)
-    a, b = (checkpoint.to_state_dict(state) for state in (old, new))
-    is_same = not checkpoint.differences(a, b, a["options"].keys() - SAME_GOAL)
-    is_same &= old.settings.names.outputs == new.settings.names.outputs and str(a["affine"]) == str(
-        b["affine"]
-    )
-    return replace(new, history=old.history) if is_same else new
+    question: Any = campaign.question
+    past = {k: x for k, x in campaign.past.items() if k not in old.settings.names.input_names}
+    ranges = [k for k, x in (question.bounds or {}).items() if not hasattr(x, "levels")]
+    numeric = [*question.maximize, *(k for c in question.constraints for k in c.weights), *ranges]
+    return restated(_with_numbers(old, numeric), question, past)
 
 
 def _with_numbers(state: RunState, keys: list[str]) -> RunState:

@@ -6,32 +6,27 @@ import math
 from pathlib import Path
 
 from botorch_epal.campaign.io import archive
-from botorch_epal.campaign.io.checkpoint import Code, from_state_dict
+from botorch_epal.campaign.io.checkpoint import from_state_dict, lacking
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import RunState
-from botorch_epal.campaign.trials import parts
 from botorch_epal.cli.report import quiet_result
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.printing import each
 
 
 def show_status(path: Path, plot_folder: Path | None) -> None:
-    saved = archive.read(path)
-    state = from_state_dict(saved, Code().or_stand_ins(saved), "cpu")
-    if lacking := Code().lacking(saved):
-        print(_without_model(state, lacking))
+    state = from_state_dict(archive.read(path), device="cpu")
+    if options := lacking(state):
+        print(_without_model(state, options))
         return
     print(result := quiet_result(Run(state)))
     if plot_folder is not None:
         _save_plots(result, plot_folder, path.stem)
 
 
-def _without_model(state: RunState, lacking: list[str]) -> str:
+def _without_model(state: RunState, options: list[str]) -> str:
     settings = state.settings
-    if "fidelity_cost" in lacking:
-        trials = state.record.to_frame(settings.names, settings.d, settings.choices is not None)
-    else:
-        trials = parts.frame_of(settings, state.record)
+    trials = state.record.to_frame(settings.names, settings.choices is not None, None)
     counts = ", ".join(f"{n} {name}" for name, n in trials.iloc[:, -1].value_counts().items())
     lines = [f"{len(trials)} trials: {counts or 'none yet'}."]
     if state.history:
@@ -44,7 +39,7 @@ def _without_model(state: RunState, lacking: list[str]) -> str:
         values = each(labels, shown, flags)
         lines.append(f"Certified after {n} evaluations: {values}.")
     lines.append(
-        f"The run needs your own {' and '.join(lacking)}, which a checkpoint never holds. For its "
+        f"The run needs your own {' and '.join(options)}, which a checkpoint never holds. For its "
         "full result and pictures, pass that to AdaptiveEpsilonPAL.load. The latest trials:"
     )
     return "\n  ".join(

@@ -127,10 +127,8 @@ class Analysis:
         prices, appraisal = priced.prices, self._appraisal(pending)
         scale = (prices.fidelities or self.problem).space.scale
         rivals = pending.X if outputs is None else pending.X[(pending.mask & outputs).any(-1)]
-        score, is_waiting = (
-            self.score(*map(prices.at_target, (rivals, X_first))),
-            bool(self.waiting),
-        )
+        score = self.score(*map(prices.at_target, (rivals, X_first)))
+        is_waiting = bool(self.waiting)
 
         def per_cost(X: Tensor, mask: Tensor | None = None) -> Tensor:
             designs, own = prices.at_target(X), None if mask is None else mask.repeat(len(X), 1)

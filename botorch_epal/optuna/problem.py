@@ -14,17 +14,16 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.question.functions import WeightedSum
-from botorch_epal.campaign.question.reading import Options, read_settings
+from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.question.stating import check_known, question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optuna.space import StudySpace
 
 # Keys of a trial's system attributes. The first is Optuna's own.
 CONSTRAINTS, PROPOSAL, CERTIFIED = "constraints", "botorch_epal:proposal", "botorch_epal:certified"
-RUN_OPTIONS = {"model": "independent", "num_initial": None, "noise_std": None}
 REFUSED = {
     "maximize": "the study's directions say that",
     "objective": "a trial's values are the objectives",
@@ -33,8 +32,7 @@ REFUSED = {
 
 
 def check_options(options: Mapping[str, Any]) -> None:
-    if unknown := options.keys() - {"bounds", *RUN_OPTIONS, *Options.__annotations__}:
-        raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
+    check_known(options)
     for key, reason in REFUSED.items():
         if key in options:
             raise InputError(f"{key} has no place with Optuna, since {reason}.")
@@ -64,13 +62,13 @@ class StudyProblem:
             raise InputError(f"The study's metric names must differ, got {names}.")
         keys = dict.fromkeys(key for trial in finished for key in _constraints(trial))
         self._constraints = {key: self._output(f"constraint {key}") for key in keys}
-        self.question = (self.space.entries, self._maximize, self._constraints)
+        self.identity = (self.space.entries, self._maximize, self._constraints)
 
     def run(self, known: Run | None = None) -> Run:
         """A run that is `known` to have the same question keeps what it has worked out."""
         if not self.space.entries:
             raise InputError("The study has no finished trial with a parameter that varies.")
-        run = known or Run(self._first_state())
+        run = known or Run.of(self._question())
         run.enter(self._record(run.settings), [])
         steps = (trial.system_attrs.get(CERTIFIED) for trial in self.trials)
         relative, n = run.settings.is_relative(len(self._maximize)).tolist(), len(run.state.data)
@@ -97,13 +95,11 @@ class StudyProblem:
         # JSON has made lists of tuples.
         return {k: tuple(x) if isinstance(x, list) else x for k, x in proposed.items()} | design
 
-    def _first_state(self) -> RunState:
-        options: Any = RUN_OPTIONS | dict(self._options) | {"maximize": self._maximize}
-        own = [WeightedSum({name: 1.0}, 0.0) for name in self._constraints.values()]
-        options["constraints"] = [*(options.get("constraints") or ()), *own]
-        first = [options.pop(key) for key in RUN_OPTIONS]
-        options.pop("bounds", None)
-        return RunState.first(read_settings(self.space.entries, options), *first)
+    def _question(self) -> Question:
+        own = [WeightedSum({name: 1.0}) for name in self._constraints.values()]
+        constraints = [*(self._options.get("constraints") or ()), *own]
+        read = {"bounds": self.space.entries, "maximize": self._maximize}
+        return question_of(**{**self._options, **read, "constraints": constraints})
 
     def _record(self, settings: Settings) -> Record:
         last = max(
@@ -114,12 +110,13 @@ class StudyProblem:
         for trial in self.trials:
             if trial.number <= last:
                 trials[trial.number] = self._trial(trial, settings)
-        X = Record(tuple(trials)).encode(settings.names, settings.d, range(len(trials)))
+        X = Record(tuple(trials)).encode(settings.names, range(len(trials)))
         outdated = {t.number for t in self.finished if self.space.former & t.params.keys()}
         left_out = []
         for number, x in enumerate(X.tolist()):
             if number in outdated or not all(map(math.isfinite, x)):
-                left_out += [number] * (trials[number].state == State.done)
+                if trials[number].state == State.done:
+                    left_out.append(number)
                 trials[number] = replace(trials[number], state=State.withdrawn)
         if left_out:
             self._warn_of(left_out)
@@ -151,7 +148,7 @@ class StudyProblem:
 
     def _output(self, name: str) -> str:
         """It must not be the name of an input."""
-        return name + "_" * (name in self.space.entries)
+        return f"{name}_" if name in self.space.entries else name
 
 
 def _constraints(trial: FrozenTrial) -> dict[str, float]:

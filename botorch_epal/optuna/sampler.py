@@ -176,7 +176,7 @@ class EpsilonPALSampler(BaseSampler):
         return StudyProblem(study, trials, self._options | {"seed": self._seed(study)})
 
     def _run(self, problem: StudyProblem) -> Run:
-        question = (problem.study.study_name, problem.question)
+        question = (problem.study.study_name, problem.identity)
         is_known = self._known is not None and self._known[0] == question
         run = problem.run(self._known[1] if self._known and is_known else None)
         self._known = (question, run)
@@ -240,7 +240,7 @@ def _ended(trial: FrozenTrial, state: TrialState, values: Iterable[float] | None
 
 def _active(run: Run, number: int) -> dict[str, Any]:
     """None stands for an inactive input, unless it is one of its levels."""
-    columns, inputs = run.settings.names.inputs or [], run.state.record.trials[number].inputs
+    columns, inputs = run.settings.names.inputs, run.state.record.trials[number].inputs
     return {
         str(column.name): inputs[column.name]
         for column in columns

@@ -36,8 +36,8 @@ def in_pairs(ax: Axes, shown: list[int], draw: Callable[[Axes, list[int]], list[
         panel = ax.inset_axes((j / side, 1 - i / side, 0.9 / side, 0.9 / side))
         handles |= {handle.get_label(): handle for handle in draw(panel, [shown[j], shown[i]])}
         panel.tick_params(which="both", labelsize="small", labelleft=j == 0, labelbottom=i == side)
-        panel.set_xlabel(wrapped(panel.get_xlabel(), 20) * (i == side), fontsize="small")
-        panel.set_ylabel(wrapped(panel.get_ylabel(), 20) * (j == 0), fontsize="small")
+        panel.set_xlabel(wrapped(panel.get_xlabel(), 20) if i == side else "", fontsize="small")
+        panel.set_ylabel(wrapped(panel.get_ylabel(), 20) if j == 0 else "", fontsize="small")
     ax.legend(handles=list(handles.values()), fontsize="small", loc="upper right")
     return ax
 
@@ -48,13 +48,11 @@ def directed_labels(result: ParetoResult) -> list[str]:
 
 
 def objective_labels(result: ParetoResult) -> list[str]:
-    names, m = context_of(result).names.objectives or [], result.Y.shape[-1]
-    return [literal(names[j]) if len(names) == m else f"objective {j}" for j in range(m)]
+    return list(map(literal, context_of(result).names.objective_labels(result.Y.shape[-1])))
 
 
 def input_labels(result: ParetoResult) -> list[str]:
-    inputs = context_of(result).names.inputs
-    return [literal(inputs[i].name) if inputs else f"input {i}" for i in range(result.X.shape[-1])]
+    return list(map(literal, context_of(result).names.input_names))
 
 
 def literal(name: object) -> str:
@@ -100,7 +98,7 @@ def show_input(ax: Axes, name: str, axis: InputAxis) -> None:
     ax.set(**{f"{name}scale": "log" if axis.is_log else "linear", f"{name}lim": axis.limits})
     own, texts = getattr(ax, f"{name}axis"), list(map(literal, axis.ticks.values()))
     is_crowded = name == "x" and max(map(len, texts)) * len(texts) > 18
-    own.set_ticks(list(axis.ticks), texts, rotation=90 * is_crowded)
+    own.set_ticks(list(axis.ticks), texts, rotation=90 if is_crowded else 0)
     own.set_minor_locator(NullLocator())
 
 

@@ -48,7 +48,7 @@ def plot_cells(
 
 
 def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist]:
-    cells, columns = result.cells, context_of(result).names.columns(result.X.shape[-1])
+    cells, columns = result.cells, context_of(result).names.inputs
     names, axes = context_of(result).names, [context_of(result).axes[i] for i in shown]
     X, best = (shown_inputs(names, x)[:, shown] for x in (result.train_X, result.shortlist().X))
     low, high = array(cells.lower)[:, shown], array(cells.upper)[:, shown]
@@ -60,7 +60,7 @@ def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist
     pad = ~is_off * np.array([_half_step(columns[i]) for i in shown])
     low, high = np.where(is_off, lanes, low), np.where(is_off, lanes, high)
     is_row = (low == high).all() and len(low) > 1
-    low, high = low - pad * (not is_row), high + pad * (not is_row)
+    low, high = (low, high) if is_row else (low - pad, high + pad)
     if len(shown) == 1:
         # A cell is as tall as it is deep, which shows where the tree looked closely.
         width = (high - low) / max(high.max() - low.min(), 1e-300)
@@ -87,7 +87,9 @@ def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist
             else colour
         )
         ax.add_collection(
-            PolyCollection(corners, facecolor=shades, edgecolor="w", linewidth=edge * is_whole)
+            PolyCollection(
+                corners, facecolor=shades, edgecolor="w", linewidth=edge if is_whole else 0
+            )
         )
         # Boxes of a pool and single levels have no area.
         segments = list(np.stack([low[flat], high[flat]], axis=1))
@@ -106,7 +108,7 @@ def _draw_cells(ax: Axes, result: ParetoResult, shown: list[int]) -> list[Artist
 
 def _half_step(column: Column) -> float:
     if column.levels is None or len(column.levels) < 2:
-        return 0.5 * column.is_integer
+        return 0.5 if column.is_integer else 0.0
     return float(np.diff(np.sort(column.codes)).min()) / 2
 
 

@@ -127,7 +127,7 @@ def _chosen(result: ParetoResult, design: Any) -> Tensor:
         if not -n <= int(design) < n:
             raise InputError(f"design must be one of the {n} rows of result.X, got {design}.")
         return result.X[int(design)]
-    if context.names.inputs is not None and isinstance(design, dict | pd.Series | pd.DataFrame):
+    if isinstance(design, dict | pd.Series | pd.DataFrame):
         table = design if isinstance(design, pd.DataFrame) else [dict(design)]
         design = context.names.encode("design", table)
     X = as_matrix("design", design, result.X.device, columns=d)

@@ -66,7 +66,7 @@ def _gap_of_default_model(settings: Settings, analysis: Analysis, knows_noise: b
         slope = surrogate.slope(surrogate.latent(criteria.outputs(data.X, data.Y)))
         data = replace(data, Yvar=(surrogate.noise * slope.square())[:, : data.Y.shape[-1]])
     try:
-        ours = read_model(Fitter(settings, "independent").fit(data, PATHS.fitter), settings.probes)
+        ours = read_model(Fitter(settings).fit(data), settings.probes)
     except InputError:
         return math.inf
     return PATHS.certifier(pose(settings, ours, criteria, data, problem.region.failures.X)).gap

@@ -46,13 +46,13 @@ def result_of(run: Run) -> ParetoResult:
     analysis, status, state = run.analysis, run.status, run.state
     if analysis is None:
         return _without_model(state, status)
-    result = report(
+    result = assemble(
         run.settings, analysis, status, state.history, state.data.Y, state.record, state.numbers
     )
     return replace(result, caveats=(*run.split_notes(), *result.caveats))
 
 
-def report(
+def assemble(
     settings: Settings,
     analysis: Analysis,
     status: Status,
@@ -83,10 +83,8 @@ def report(
     context = _context(
         settings, criteria.plain, train_X, train_Y, record, numbers, priced=problem.measurements
     )
-    spent, scale = (
-        _spent(settings, record, context.numbers),
-        Scale(signs, unit, criteria.logarithms),
-    )
+    spent = _spent(settings, record, context.numbers)
+    scale = Scale(signs, unit, criteria.logarithms)
     sizes = unit.tolist()
     gaps = {n: max(map(operator.truediv, x, sizes)) for n, x in history.items()}
     outlook = outlook_of(analysis, status, gaps, spent, parts.whole_cost(settings))
@@ -169,12 +167,10 @@ def _spent(settings: Settings, record: Record, numbers: Sequence[int]) -> list[f
 
 def _without_model(state: RunState, status: Status) -> ParetoResult:
     """The best of what was measured, with nothing proved."""
-    settings, criteria, train_X, train_Y = (
-        state.settings,
-        state.criteria,
-        state.data.X,
-        state.data.Y,
-    )
+    settings = state.settings
+    criteria = state.criteria
+    train_X = state.data.X
+    train_Y = state.data.Y
     space, dtype = settings.space, settings.dtype
     m = 0 if settings.epsilon is None else settings.epsilon.numel()
     m = len(settings.names.objectives or ()) or m
@@ -237,9 +233,6 @@ def _context(
 ) -> Context:
     """`m` is the number of objectives as far as it is known without `criteria`."""
     names = settings.names
-    # Columns of results name the objectives of a run that is not named, if they are the same.
-    if not names.is_named and settings.objective is None:
-        names = replace(names, objectives=names.outputs)
     if priced is not None:  # a row counts once it completes a design, and then has all its outputs
         (whole, rows), blank = priced.complete, torch.full_like(Y, math.nan)
         X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_epal.campaign.names.names import Labels
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import CellStatus, Outcome, PosedProblem, Status
-from botorch_epal.engine.utils.caveat import Caveat, Kind, format_numbers
+from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.utils.tensors import rows_in
 from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.outliers import likeliest_slip
@@ -29,12 +29,10 @@ def caveats_of(
     `unread` is of the returned designs by outputs. `noisy_reach` is the ε that noise leaves within
     reach, if it is in the way.
     """
-    problem, outcome, train_X, train_Y = (
-        analysis.problem,
-        analysis.outcome,
-        analysis.data.X,
-        analysis.data.Y,
-    )
+    problem = analysis.problem
+    outcome = analysis.outcome
+    train_X = analysis.data.X
+    train_Y = analysis.data.Y
     caveats = list(dict.fromkeys(caveat for guard in analysis.guards for caveat in guard.caveats()))
     caveats = [_with_names(caveat, told_Y.shape[-1], labels) for caveat in caveats]
     caveats += outcome.caveats
@@ -89,11 +87,9 @@ def _failing_region(
             labels.output(j, train_Y.shape[-1]) for j in partial.any(0).nonzero()[:, 0].tolist()
         ]
         cause = f", {len(partial)} of them only in outputs {names}"
-    where = f"x = {format_numbers(low)} and x = {format_numbers(high)}"
-    if labels.names.is_named:
-        rows = rows_in(train_X, failed).nonzero()[:, 0].tolist()
-        cause += f", such as {labels.result(rows[0], train_X)}" if rows else ""
-        where = " and ".join(map(labels.names.describe, (low, high)))
+    if rows := rows_in(train_X, failed).nonzero()[:, 0].tolist():
+        cause += f", such as {labels.result(rows[0], train_X)}"
+    where = " and ".join(map(labels.names.describe, (low, high)))
     return Caveat(
         Kind.failing_region,
         f"{len(failed)} evaluations failed{cause}. The promise leaves out the unresolved region "

@@ -28,4 +28,3 @@ class Context:
     scale: Scale | None = None  # once there is a model
     reachable: list[float] | None = None  # an ε that is within reach, if the one asked for is not
     has_drift: bool = False
-    shortlist_delta: float | None = None  # where it is not that of all the designs

@@ -110,7 +110,7 @@ class Explanation:
 
     def importance(self) -> pd.DataFrame:
         names, m = self.context.names, len(self.context.signs)
-        columns = names.columns(self.problem.space.d)
+        columns = names.inputs
         index = pd.Index([columns[i].name for i in self.inputs], name="input", tupleize_cols=False)
         return pd.DataFrame(self.shares[0].copy(), index, names.objective_labels(m))
 
@@ -131,7 +131,7 @@ class Explanation:
             values = space.evenly(unit.unsqueeze(-1).expand(-1, space.d))[:, i]
         X = x.repeat(len(values := torch.cat([values, x[i, None]]).unique()), 1)
         X[:, i] = values
-        X = space.pin(X)[: len(X) * bool(is_active(self.context.names.rules, x)[i])]
+        X = space.pin(X) if is_active(self.context.names.rules, x)[i] else X[:0]
         if not isinstance(space, Pool) and len(X):
             is_legal = space.contains(X)
             if is_legal.sum() <= 1:
@@ -155,10 +155,8 @@ class Explanation:
         deviations = (surrogate.latent(Y) - mean) / std * like(surrogate.widenings(), std)
         table = array(torch.stack([*columns, deviations]))
         signs = [0] * k if surrogate.log_sign is None else surrogate.log_sign.tolist()
-        trials, labels = (
-            np.array(self.context.numbers, dtype=int),
-            self.context.names.output_labels(k),
-        )
+        trials = np.array(self.context.numbers, dtype=int)
+        labels = self.context.names.output_labels(k)
         return [
             Check(labels[j], trials[rows], *table[:, rows, j], signs[j] > 0)  # type: ignore[call-arg]
             for j in range(k)
@@ -170,10 +168,8 @@ class Explanation:
             raise InputError(NO_CHECK)
         labels = self.context.names.output_labels(self.data.Y.shape[-1])
         index = pd.Index(self.context.numbers, name="trial")
-        frame, told = (
-            pd.DataFrame(index=index),
-            dict(zip(labels, array(self.data.Y).T, strict=True)),
-        )
+        frame = pd.DataFrame(index=index)
+        told = dict(zip(labels, array(self.data.Y).T, strict=True))
         for check in self.checks:
             frame[check.output] = told[check.output]
             for part in ("predicted", "lower", "upper"):

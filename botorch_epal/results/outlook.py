@@ -41,10 +41,8 @@ def outlook_of(
     # The rule counts whole evaluations, so with prices it is given the cost.
     n = problem.num_successes if problem.measurements is None else spent[-1] / whole
     history = {n * spent[count] / (spent[-1] or 1): x for count, x in gaps.items()}
-    least, most = (
-        max(analysis.num_initial + TRUST.checked_results - problem.num_successes, 1),
-        math.inf,
-    )
+    least = max(analysis.num_initial + TRUST.checked_results - problem.num_successes, 1)
+    most = math.inf
     # Exact results use a pool up.
     if problem.space.size is not None and len(problem.X_exhausted) >= len(problem.X_measured):
         most = max(problem.space.size - len(problem.X_measured), 1)

@@ -80,7 +80,7 @@ class Standing:
         n = len(self.table)
         designs = "the design below is" if n == 1 else f"the {n} designs below are"
         gain = f"Going on would probably gain: {self._each(self.likely)}."
-        likely = [gain] * (math.inf not in self.likely)
+        likely = [] if math.inf in self.likely else [gain]
         if self.status == Status.converged:
             level = f"With probability {100 * (1 - self.delta):g}% under the model"
             lines += [f"{level}, {designs} certified within {self._each(self.certified)}.", *likely]
@@ -117,7 +117,8 @@ class Standing:
     def _goal(self) -> str:
         rows = zip(self.objectives, self.maximize, self.epsilon, self.is_relative, strict=True)
         parts = [
-            f"{name} ({'higher' if up else 'lower'})" + f" within {_size(x, is_share)}" * (x > 0)
+            f"{name} ({'higher' if up else 'lower'})"
+            + (f" within {_size(x, is_share)}" if x > 0 else "")
             for name, up, x, is_share in rows
         ]
         return "Goal: " + ", ".join(parts)
@@ -151,9 +152,9 @@ class Standing:
         least, likely, most = map(_amount, self.forecast_cost)
         needed, is_priced = f"{median:,} more evaluations", self.cost is not None
         if high == math.inf:
-            needed += f" at a cost of {likely}" * is_priced
+            needed += f" at a cost of {likely}" if is_priced else ""
             return f"No stop is in sight: {needed} is a guess, and it may never come. {advice}"
-        cost = f", at a cost of {likely} ({least} to {most})" * is_priced
+        cost = f", at a cost of {likely} ({least} to {most})" if is_priced else ""
         return f"A stop will probably take {needed} ({low:,} to {high:,}){cost}. {advice}"
 
     def tables(self) -> list[tuple[str, pd.DataFrame, int | None]]:
@@ -179,7 +180,7 @@ def each(
 
 def _size(value: float, is_share: bool) -> str:
     rounded = float(f"{100 * value if is_share else value:.3g}")
-    return f"{rounded:zg}" + "%" * is_share
+    return f"{rounded:zg}%" if is_share else f"{rounded:zg}"
 
 
 def with_interval(value: float, lower: float, upper: float, epsilon: float) -> str:

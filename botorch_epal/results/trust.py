@@ -38,7 +38,7 @@ def _shares(process: object, sources: Sources) -> Tensor:
 
 
 def _labels(sources: Sources, names: Names) -> list[str]:
-    columns = [names.columns(len(sources.target))[i] for i in sources.column.tolist()]
+    columns = [names.inputs[i] for i in sources.column.tolist()]
     levels = [
         c.decode(np.array([x]))[0] for c, x in zip(columns, sources.knots[1].tolist(), strict=True)
     ]

@@ -43,7 +43,7 @@ class InputAxis:
     @staticmethod
     def all_of(names: Names, bounds: Tensor, log_dims: list[int]) -> list[InputAxis]:
         axes = []
-        for i, column in enumerate(names.columns(bounds.shape[-1])):
+        for i, column in enumerate(names.inputs):
             (low, high), is_log = bounds[:, i].tolist(), i in log_dims
             if column.levels is None or (column.is_numeric and len(column.levels) > 12):
                 marks = {x: f"{x:g}" for x in _round_values(low, high, is_log, column.is_integer)}

@@ -170,10 +170,7 @@ class Driver:
         if task.group is None:
             self.run.mark([task.trial], State.failed)
         else:
-            gaps = [math.nan] * len(task.group)
-            is_named = self.run.settings.names.is_named
-            Y = dict(zip(task.group, gaps, strict=True)) if is_named else [gaps]
-            self.run.settle([task.trial], Y, task.group)
+            self.run.settle([task.trial], [math.nan] * len(task.group), task.group)
 
     def _let_finish(self, workers: Workers) -> None:
         """Save each result as it comes. With a timeout, tasks that have not started are left."""

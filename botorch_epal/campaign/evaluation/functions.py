@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from botorch_epal.campaign.question.pricing import Group, by_group
+from botorch_epal.campaign.question.pricing import Group, by_group, shown
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.exceptions import InputError, warn
 
@@ -23,13 +23,13 @@ def as_functions(f: Any, settings: Settings) -> Functions:
             )
         return {None: f}
     if costs is None or not isinstance(f, dict | list | tuple):
-        advice = " Several functions need costs." * isinstance(f, dict | list | tuple)
+        advice = " Several functions need costs." if isinstance(f, dict | list | tuple) else ""
         raise InputError(f"f must be callable, got {f!r}.{advice}")
     if isinstance(f, list | tuple) and len(f) == len(costs) and any(len(g) > 1 for g in costs):
         f = dict(zip(costs, f, strict=True))
     functions = by_group("f", f, settings.names)
     if functions.keys() != costs.keys():
-        keys = [[g[0] if len(g) == 1 else g for g in table] for table in (costs, functions)]
+        keys = [list(map(shown, table)) for table in (costs, functions)]
         raise InputError(f"f must have the keys of costs, {keys[0]}; got {keys[1]}.")
     for group, function in functions.items():
         if not callable(function):

@@ -1,1 +1,1 @@
-"""Saving and loading runs."""
+"""Checkpoints, their migrations, and sheets."""

@@ -12,7 +12,7 @@ import os
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +22,8 @@ from filelock import FileLock, Timeout
 from torch import Tensor
 
 from botorch_epal.campaign.io.atomic import in_a_folder, replacing
-from botorch_epal.campaign.io.checkpoint import differences
-from botorch_epal.campaign.io.codec import map_tensors, record_from_json
-from botorch_epal.campaign.io.migrations import SPACE_KEYS, space_digest, upgraded
+from botorch_epal.campaign.io.keys import names_from_json, record_from_json
+from botorch_epal.campaign.io.migrations import upgraded
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.trials.record import Trial
 from botorch_epal.exceptions import CheckpointError, warn
@@ -36,23 +35,24 @@ def write(saved: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Savers take turns, so that each sees what the one before it wrote."""
     path = in_a_folder(path)
     lock = FileLock(path.with_name(f".{path.name}.saving"), timeout=SAVING_SECONDS)
-    with suppress(NotImplementedError, OSError):  # then the write itself says what is wrong
-        lock.acquire()
     try:
-        _write(saved, path)
-    finally:
-        lock.release()
+        with lock:
+            _write(saved, path)
+    except Timeout:
+        raise CheckpointError(
+            f"{path} was not saved, since another process has been saving it for over "
+            f"{SAVING_SECONDS} s. Try again, or choose another file."
+        ) from None
 
 
 def _write(saved: dict[str, Any], path: Path) -> None:
     kept = None
     if path.exists() and path.stat().st_size > 0:
         old = read(path)
-        changed = differences(saved, old, SPACE_KEYS)
-        if changed and space_digest(old["options"]) not in saved["earlier_spaces"]:
+        if old["spaces"][0] not in saved["spaces"]:
             raise CheckpointError(
-                f"{path} holds a different problem (its {', '.join(changed)} differ), so it was "
-                "not overwritten. Choose another file."
+                f"{path} holds a different problem, over another space, so it was not overwritten. "
+                "Choose another file."
             )
         if lacking := _num_lacking(old, saved):
             names = (path.with_stem(f"{path.stem}.kept-{i}") for i in itertools.count(1))
@@ -64,7 +64,7 @@ def _write(saved: dict[str, Any], path: Path) -> None:
         arrays[name] = tensor.cpu().numpy()
         return {"__array__": name}
 
-    header = json.dumps(map_tensors(saved, store)).encode()
+    header = json.dumps(saved, default=store).encode()
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(header, dtype=np.uint8), **arrays)
     if kept:
@@ -99,35 +99,25 @@ def claimed(path: str | os.PathLike[str]) -> Iterator[None]:
     path = in_a_folder(path)
     lock = FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
     try:
-        lock.acquire()
+        held = lock.acquire()
     except Timeout:
         raise CheckpointError(
             f"{path} is in use by another run, so nothing was evaluated. Wait for that run, or "
             "choose another file. To evaluate in parallel, give one run an executor."
         ) from None
-    except (NotImplementedError, OSError) as error:
-        if isinstance(error, PermissionError):
-            raise PermissionError(error.errno, error.strerror, str(path)) from None
-        warn(f"{path} can't be locked ({error}), so make sure that no other run uses it.")
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 def _num_lacking(old: dict[str, Any], new: dict[str, Any]) -> int:
     """How many of the old run's trials and corrections the new one does not know of."""
-    if all(
-        old["record"][x] == new["record"][x][: len(old["record"][x])]
-        for x in ("trials", "corrections")
-    ):
+    if all(old[key] == new[key][: len(old[key])] for key in ("trials", "corrections")):
         return 0
-    before, after = (record_from_json(x["record"]) for x in (old, new))
-    theirs, ours, replaced = (
-        dict(enumerate(before.trials)),
-        dict(enumerate(after.trials)),
-        defaultdict(set),
-    )
+    before, after = record_from_json(old), record_from_json(new)
+    before = before.following(names_from_json(old), names_from_json(new))
+    theirs = dict(enumerate(before.trials))
+    ours = dict(enumerate(after.trials))
+    replaced = defaultdict(set)
     for change in after.corrections:
         replaced[change.trial].add((repr(change.key), repr(change.old)))
     # A trial may since have gained an input or a result, but only under its own number.

@@ -3,51 +3,17 @@
 from __future__ import annotations
 
 import os
-import shutil
-import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
 
-# Seconds to wait before trying a rename again. A virus scanner or a reader may hold the file.
-PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
+def replacing(path: Path) -> AbstractContextManager[BinaryIO]:
+    """A new file beside `path`, which takes its place and its mode unless the block raises."""
+    from boltons.fileutils import atomic_save  # a run that saves nothing has no need of it
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file beside `path`, which takes its place unless the block raises."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            with suppress(OSError):  # there is no file yet, or the file system has no modes
-                shutil.copymode(path, temporary)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        _rename(temporary, path)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def _rename(temporary: Path, path: Path) -> None:
-    for pause in PAUSES:
-        with suppress(PermissionError):
-            temporary.replace(path)
-            break
-        time.sleep(pause)
-    else:
-        temporary.replace(path)
-    # The new name survives a power cut only once its folder is on disk. Not every system can.
-    with suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    return atomic_save(path, part_file=f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
 
 
 def in_a_folder(path: str | os.PathLike[str]) -> Path:

@@ -3,59 +3,39 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
-from typing import Any
+from dataclasses import replace
 
 from botorch_epal.campaign.io import archive, checkpoint
+from botorch_epal.campaign.question.compiling import settings_of
+from botorch_epal.campaign.question.inputs import as_delta
+from botorch_epal.campaign.question.question import RENEWED, Question
 from botorch_epal.campaign.state import RunState
 from botorch_epal.engine.registry import method_for
 from botorch_epal.exceptions import CheckpointError
 
-# Options that a resumed run takes anew, since every result stays as useful as it was.
-RENEWED = (
-    "epsilon",
-    "relative",
-    "delta",
-    "max_cells",
-    "limits",
-    "policy",
-    "costs",
-    "fidelity_cost",
-    "earlier",
-)
 
-
-def resumed(fresh: RunState, path: str | os.PathLike[str], given: Collection[str]) -> RunState:
-    """The saved run, under the ε and δ of `fresh`. `given` are the options that the user set."""
-    saved, wanted = archive.read(path), checkpoint.to_state_dict(fresh)
-    old, new = saved["options"], wanted["options"]
-    if checkpoint.differences(saved, wanted, ("epsilon", "delta")):
-        saved["paper"] = None  # its discards were made under the old ones
-    if old["relative"] != new["relative"]:
-        saved["history"], saved["paper"] = {}, None
-    old |= {key: new[key] for key in RENEWED}
-    if "method" not in given:
-        old["method"] = method_for(old["method"], new["delta"])
-    ignored = {name for name in ("method", "num_initial", "seed") if name not in given}
-    if not new["names"]["is_named"] and not old["names"]["is_named"]:
-        ignored.add("names")
-    new["names"] = _with_what_was_learnt(new["names"], old["names"])
-    if changed := checkpoint.differences(saved, wanted, sorted(new.keys() - ignored)):
+def resumed(question: Question, path: str | os.PathLike[str]) -> RunState:
+    """The saved trials under this question, which may leave out the method, the seed and
+    `num_initial`."""
+    functions = {k: x for k, x in checkpoint.functions_of(question).items() if k not in RENEWED}
+    saved = checkpoint.from_state_dict(archive.read(path), functions, question.device)
+    old = saved.settings
+    method = method_for(old.method, as_delta(question.delta))
+    question = replace(
+        question,
+        method=question.method or method,
+        seed=old.seed if question.seed is None else question.seed,
+        num_initial=old.num_initial if question.num_initial is None else question.num_initial,
+    )
+    new = settings_of(question, old.names if old.names.is_named == question.is_named else None)
+    changed = replace(old, method=method).differences(new)
+    if refused := sorted(changed - RENEWED - {"relative"}):
         raise CheckpointError(
-            f"{path} is a checkpoint of a different problem: its {', '.join(changed)} differ. It "
+            f"{path} is a checkpoint of a different problem: its {', '.join(refused)} differ. It "
             "was left as it is. Use the same options, choose another file, or load it and call "
             "update()."
         )
-    return checkpoint.from_state_dict(
-        saved, checkpoint.Code.of(fresh), fresh.settings.bounds.device
-    )
-
-
-def _with_what_was_learnt(new: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
-    """The new names, with those parts of the old ones that no option states."""
-    learnt = ["index", "index_names"] + ["outputs", "objectives"] * (new["objectives"] is None)
-    names = new | {key: old[key] for key in learnt}
-    if new["inputs"] and len(new["inputs"]) == len(old["inputs"] or ()):
-        pairs = zip(new["inputs"], old["inputs"], strict=True)
-        names["inputs"] = [column | {"former": before["former"]} for column, before in pairs]
-    return names
+    state = saved.with_record(saved.record.following(old.names, new.names), new)
+    if changed & {"epsilon", "relative", "delta"}:
+        state = replace(state, paper=None)  # its discards were made under the old ones
+    return replace(state, history={}) if "relative" in changed else state

@@ -116,12 +116,21 @@ class Column:
 
     def decode(self, values: np.ndarray) -> list[Any]:
         if not self.is_numeric:
-            return [self._known[round(code)] for code in values.tolist()]
+            return [self.known[round(code)] for code in values.tolist()]
         if self.levels is not None:
             by_code = dict(zip(self.codes, self.levels, strict=True))
             return [by_code.get(value, value) for value in values.tolist()]
         cells = values.tolist()
         return [int(x) if x % 1 == 0 else x for x in cells] if self.is_integer else cells
+
+    def code_of(self, option: str, value: Any) -> float:
+        """The number that stands for one of the input's values."""
+        if np.isnan(code := float(self.encode([value])[0])):
+            raise self.refusal(option, pd.Series([value], dtype=object, name=self.name), 0)
+        if self.levels is not None and code not in self.codes:
+            advice = frames.suggestion(value, self.levels)
+            raise InputError(f"{option} has the unknown level {value!r} of {self.name!r}.{advice}")
+        return code
 
     def refusal(self, name: str, column: pd.Series, row: int) -> InputError:
         """The error for a cell that `encode` has no number for."""
@@ -134,7 +143,7 @@ class Column:
                 name, column, row, f"has {cell!r}, which may be any of {levels}", advice
             )
         if frames.is_missing(cell):
-            if any(isinstance(level, str) for level in self._known):
+            if any(isinstance(level, str) for level in self.known):
                 advice = ' pandas reads "None" and "NA" as empty, unless keep_default_na=False.'
             return frames.cell_error(name, column, row, "is empty", advice)
         advice = frames.suggestion(cell, self.levels or [])
@@ -152,7 +161,7 @@ class Column:
                 return self._by_text[spelling]
         is_same = [
             _is_number(cell) and _is_number(level) and _is_close(cell, level, 0.0)
-            for level in self._known
+            for level in self.known
         ]
         return is_same.index(True) if sum(is_same) == 1 else math.nan
 
@@ -163,7 +172,7 @@ class Column:
         if frames.is_missing(cell):
             return [
                 x
-                for x in self._known
+                for x in self.known
                 if x is None or (isinstance(x, str) and x.strip().lower() in READ_AS_EMPTY)
             ]
         return self._by_meaning.get(_spellings(str(cell))[-1], [])
@@ -171,7 +180,7 @@ class Column:
     @cached_property
     def _by_meaning(self) -> dict[str, list[Any]]:
         found: dict[str, list[Any]] = {}
-        for level in self._known:
+        for level in self.known:
             found.setdefault(_spellings(str(level))[-1], []).append(level)
         return found
 
@@ -180,17 +189,18 @@ class Column:
         return codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values)]
 
     @cached_property
-    def _known(self) -> list[Any]:
+    def known(self) -> list[Any]:
+        """Today's levels, and then the former ones."""
         return [*(self.levels or ()), *self.former]
 
     @cached_property
     def _by_value(self) -> dict[Any, int]:
-        return {level: code for code, level in enumerate(self._known)}
+        return {level: code for code, level in enumerate(self.known)}
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
         """Each level's own text, and the other spellings that only one level has."""
-        texts = ["None" if frames.is_missing(level) else str(level) for level in self._known]
+        texts = ["None" if frames.is_missing(level) else str(level) for level in self.known]
         pairs = [(other, code) for code, text in enumerate(texts) for other in _spellings(text)]
         counts = Counter(other for other, _ in pairs)
         unambiguous = {other: code for other, code in pairs if counts[other] == 1}

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import InputError
 
 # A wider range of integers is rounded to, and not listed.
 MAX_LEVELS = 100_000
@@ -105,15 +105,13 @@ def _check_range(entry: Real | Integer) -> None:
         raise InputError(f"{entry} must have finite numbers as limits.")
     if entry.low > entry.high:
         raise InputError(f"{entry} must have the lower limit first.")
-    if entry.log not in (True, False, None):
+    if entry.log and not isinstance(entry.log, bool | np.bool_):
         raise InputError(
             f"The third argument of {type(entry).__name__} is log, which must be True or False; "
             f"got {entry.log!r}. For a grid, write step=."
         )
     if entry.log and entry.low <= 0:
         raise InputError(f"{entry} must have positive limits for a log scale. A grid takes step=.")
-    if entry.log and not isinstance(entry.log, bool | np.bool_):
-        warn(f"{entry} has a log scale. If its third argument is a step, write step=.")
     if entry.step is None:
         return
     if not isinstance(entry.step, numbers.Real) or not 0 < float(entry.step) < math.inf:

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import InputError
 
 # What spreadsheets make of a number: "1,5", "1 200", "5 %", "$3", "(4)".
 NUMBER_AS_TEXT = re.compile(
@@ -74,6 +74,13 @@ def of_columns(columns: Mapping[Hashable, list[Any]]) -> pd.DataFrame:
     return pd.DataFrame({name: series(cells) for name, cells in columns.items()})
 
 
+def index_of(labels: list[Any], names: list[Any]) -> pd.Index:
+    if len(names) > 1:
+        parts = [x if isinstance(x, tuple) else (x,) * len(names) for x in labels]
+        return pd.MultiIndex.from_tuples(parts, names=names)
+    return pd.Index(labels, name=names[0], tupleize_cols=False)
+
+
 def _of_dict(name: str, value: dict[Hashable, Any], known: list[Hashable]) -> pd.DataFrame:
     """The known columns say how many rows there are. Any other list may be one row's note."""
     columns = {key: plain(cells) for key, cells in value.items()}
@@ -105,13 +112,18 @@ def trimmed(text: str) -> str:
     return text.strip().strip("\ufeff\u200b").strip()
 
 
+def is_blank_header(label: Any) -> bool:
+    """Whether pandas has made it up, for a column of a file that had none."""
+    return bool(re.fullmatch(r"Unnamed: \d+", str(label)))
+
+
 def require(name: str, present: list[Hashable], wanted: Iterable[Hashable]) -> None:
     wanted = list(wanted)
     for key in wanted:
         if key not in present:
             others = [other for other in present if other not in wanted]
             raise InputError(
-                f"{name} has no column {key!r}.{_nearest(key, others)} Its columns are {present}."
+                f"{name} has no column {key!r}.{nearest(key, others)} Its columns are {present}."
                 + separator_hint(present)
             )
         # pandas reads a second "yield" as "yield.1".
@@ -131,15 +143,30 @@ def separator_hint(headers: list[Hashable]) -> str:
 
 
 def suggestion(given: Any, options: Sequence[Any]) -> str:
-    return _nearest(given, options) or f" There are {list(options)!r:.200}."
+    return nearest(given, options) or f" There are {list(options)!r:.200}."
 
 
-def _nearest(given: Any, options: Sequence[Any]) -> str:
+def nearest(given: Any, options: Sequence[Any]) -> str:
     if options and all(isinstance(x, numbers.Real) for x in (given, *options)):
         return f" The nearest is {min(options, key=lambda option: abs(option - given))!r}."
     by_text = {str(option).strip().lower(): option for option in options}
     near = difflib.get_close_matches(str(given).strip().lower(), by_text, 1)
     return f" The nearest is {by_text[near[0]]!r}." if near else ""
+
+
+def is_like(a: Any, b: Any) -> bool:
+    """Whether two names may be one: "yield" is like "Yield (%)" and "yeild", but x1 not like x2."""
+    ours, theirs = (re.findall(r"\d[\d.,]*\d|\d|[^\W\d_]+", str(x).casefold()) for x in (a, b))
+    if not ours or not theirs or str not in (type(a), type(b)):
+        return False
+    return {*ours} <= {*theirs} or {*theirs} <= {*ours} or is_misspelt(a, b)
+
+
+def is_misspelt(a: Any, b: Any) -> bool:
+    """Whether two names differ only in case or in a letter or so. Digits always count."""
+    ours, theirs = str(a).casefold(), str(b).casefold()
+    has_same_digits = re.findall(r"\d", ours) == re.findall(r"\d", theirs)
+    return has_same_digits and difflib.SequenceMatcher(None, ours, theirs).ratio() >= 0.8
 
 
 def is_number(cell: Any) -> bool:
@@ -200,19 +227,16 @@ def parses(cell: Any) -> bool:
 
 def plain(value: Any) -> Any:
     """Python's own numbers and lists in place of those of NumPy, pandas and torch."""
-    is_array = isinstance(value, Tensor | np.ndarray | np.generic | pd.Series)
+    is_array = isinstance(value, Tensor | np.ndarray | np.generic | pd.Series | pd.Index)
     return value.tolist() if is_array and not isinstance(value, np.datetime64) else value
 
 
 def by_name_or_order(name: str, table: Any, known: Sequence[Hashable]) -> pd.DataFrame:
-    """The `known` columns, for a run that is not named and so may also go by position."""
+    """The `known` columns, by position if the frame's own are only numbers."""
     frame = table.to_frame().T if isinstance(table, pd.Series) else table
     labels, known = list(frame.columns), list(known)
-    is_in_place = all(known.index(x) == i for i, x in enumerate(labels) if x in known)
-    if len(labels) != len(known) or not is_in_place or labels == known:
+    if len(labels) != len(known) or {*labels} == {*known} or any(type(x) is str for x in labels):
         return read(name, frame, known)[known]
-    if all(isinstance(label, str) for label in labels):
-        warn(f"{name} has the columns {labels}, which were taken in this order for {known}.")
     return frame.set_axis(known, axis=1)
 
 

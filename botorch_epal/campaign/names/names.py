@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,35 +16,68 @@ from torch import Tensor
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
 from botorch_epal.engine.spaces.conditions import Rule, is_active
-from botorch_epal.engine.utils.caveat import format_numbers
+from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.exceptions import InputError
+
+
+def generated(letter: str, count: int) -> list[Hashable]:
+    return [f"{letter}{i}" for i in range(count)]
 
 
 @dataclass(frozen=True)
 class Names:
-    """A run that is not named knows only the columns of the frames that it has seen."""
+    """A run that is not named has x0, x1, … and y0, y1, …, until a frame shows it others."""
 
-    is_named: bool = False
-    inputs: list[Column] | None = None
-    outputs: list[Hashable] | None = None  # those that are objectives first
+    is_named: bool
+    inputs: list[Column]
+    outputs: list[Hashable] | None = None  # once they are known. Objectives come first
     objectives: list[Hashable] | None = None
-    index: list[Any] | None = None  # of `choices`, unless it counts the rows
-    index_names: list[Any] | None = None
+    generated: frozenset[str] = frozenset()  # of "inputs" and "outputs"
+    index: list[Any] | None = field(default=None, compare=False)  # of `choices`, unless a count
+    index_names: list[Any] | None = field(default=None, compare=False)
+
+    @property
+    def d(self) -> int:
+        return len(self.inputs)
 
     @property
     def input_names(self) -> list[Hashable]:
-        return [column.name for column in self.inputs or ()]
+        return [column.name for column in self.inputs]
 
     @property
     def known_outputs(self) -> dict[int, int]:
         """For each output that is a column of `choices`, the position of that column."""
-        names, outputs = self.input_names * self.is_named, enumerate(self.outputs or ())
+        names, outputs = self.input_names if self.is_named else [], enumerate(self.outputs or ())
         return {j: names.index(name) for j, name in outputs if name in names}
+
+    @property
+    def measured(self) -> list[Hashable]:
+        """The other outputs."""
+        return [key for j, key in enumerate(self.outputs or ()) if j not in self.known_outputs]
+
+    def position(self, option: str, key: Any) -> int:
+        """Of the input that an option gives by its name or by its position."""
+        names = self.input_names
+        if key in names and (self.is_named or isinstance(key, str)):
+            return names.index(key)
+        if isinstance(key, str):
+            raise InputError(
+                f"{option} has the unknown input {key!r}.{frames.suggestion(key, names)}"
+            )
+        if key not in range(-self.d, self.d):
+            raise InputError(f"{option} must name inputs from 0 to {self.d - 1}, got {key!r}.")
+        return int(key) % self.d
+
+    def output(self, key: Hashable) -> Hashable:
+        """The name of an output, which a run that is not named gives by its position."""
+        if self.is_named or type(key) is not int:
+            return key
+        return dict(enumerate(self.outputs or ())).get(key, f"y{key}")
 
     @cached_property
     def rules(self) -> list[Rule]:
         """The conditions on inputs, those of parents first."""
-        names, inputs = self.input_names, self.inputs or []
+        names, inputs = self.input_names, self.inputs
         try:
             graph = {column.name: column.when for column in inputs}
             order = list(graphlib.TopologicalSorter(graph).static_order())
@@ -55,7 +88,7 @@ class Names:
         return [self._rule(i, *pair) for i in children for pair in inputs[i].when.items()]
 
     def _rule(self, child: int, name: Hashable, levels: list[Any]) -> Rule:
-        names, inputs = self.input_names, self.inputs or []
+        names, inputs = self.input_names, self.inputs
         where = f"The condition of {names[child]!r}"
         if name not in names:
             advice = frames.suggestion(name, names)
@@ -74,7 +107,6 @@ class Names:
 
     def encode(self, name: str, table: Any, optional: Sequence[int] = ()) -> np.ndarray:
         """`n x d`, with 0 for an inactive input, and NaN where an `optional` one is not given."""
-        assert self.inputs is not None
         names = self.input_names
         needed = [key for i, key in enumerate(names) if i not in optional]
         frame = frames.read(name, table, [k for k in needed if not self._is_conditional(k)], names)
@@ -88,7 +120,7 @@ class Names:
 
     def encode_columns(self, cells: Sequence[Sequence[Any]]) -> np.ndarray:
         """`n x d`, with 0 for an inactive input, and NaN for a value that has no number."""
-        pairs = zip(self.columns(len(cells)), cells, strict=True)
+        pairs = zip(self.inputs, cells, strict=True)
         X = np.column_stack([column.encode(values) for column, values in pairs])
         return np.where(self._is_active(X), X, 0.0)
 
@@ -97,7 +129,7 @@ class Names:
         values = X if isinstance(X, np.ndarray) else X.double().cpu().numpy()
         decoded = {}
         for column, codes, active in zip(
-            self.columns(X.shape[-1]), values.T, self._is_active(values).T, strict=True
+            self.inputs, values.T, self._is_active(values).T, strict=True
         ):
             cells = np.full(len(codes), None, dtype=object)
             cells[active] = np.fromiter(column.decode(codes[active]), dtype=object)
@@ -111,22 +143,17 @@ class Names:
 
     def describe(self, x: Tensor | np.ndarray) -> str:
         """One design in words for a message."""
-        if self.inputs is None:
-            return format_numbers(x)
         pairs = self.designs(x[None])[0].items()
         shown = [f"{k}={v:.4g}" if type(v) is float else f"{k}={v!r}" for k, v in pairs]
-        return "(" + ", ".join(shown[:12] + ["…"] * (len(shown) > 12)) + ")"
-
-    def columns(self, d: int) -> list[Column]:
-        return self.inputs or [Column(f"x{i}") for i in range(d)]
+        return f"({format_list(shown, most=12)})"
 
     def objective_labels(self, m: int) -> list[Hashable]:
         known = self.objectives or []
-        return known if len(known) == m else [f"y{j}" for j in range(m)]
+        return known if len(known) == m else generated("y", m)
 
     def output_labels(self, k: int) -> list[Hashable]:
         known = self.outputs or []
-        return known if len(known) == k else [f"y{j}" for j in range(k)]
+        return known if len(known) == k else generated("y", k)
 
     def choice_label(self, row: int) -> Any:
         return row if self.index is None else self.index[row]
@@ -137,17 +164,14 @@ class Names:
 
     def index_of(self, labels: list[Any]) -> pd.Index:
         """An index like that of `choices`, with these labels."""
-        if len(names := self.index_names or [None]) > 1:
-            parts = [x if isinstance(x, tuple) else (x,) * len(names) for x in labels]
-            return pd.MultiIndex.from_tuples(parts, names=names)
-        return pd.Index(labels, name=names[0], tupleize_cols=False)
+        return frames.index_of(labels, self.index_names or [None])
 
     def to_frame(self, X: Tensor, index: pd.Index | None = None) -> pd.DataFrame:
         frame = frames.of_columns(self.decode(X))
         return frame if index is None else frame.set_axis(index)
 
     def _is_conditional(self, name: Hashable) -> bool:
-        return any(column.when for column in self.inputs or () if column.name == name)
+        return any(column.when for column in self.inputs if column.name == name)
 
     def _is_active(self, X: np.ndarray) -> np.ndarray:
         if not self.rules:
@@ -163,13 +187,9 @@ class Labels:
     numbers: Sequence[int] | None = None  # the trial behind each row of the data, in a run
 
     def output(self, j: int, k: int) -> Hashable:
-        """The name of output `j` of `k`, or else its number."""
-        known = self.names.outputs or ()
-        return known[j] if len(known) == k else j
+        return self.names.output_labels(k)[j]
 
     def result(self, row: int, X: Tensor) -> str:
         """Row `row` of the data, whose designs are `X`."""
-        if self.numbers is None:
-            return f"row {row}" + f" {self.names.describe(X[row])}" * self.names.is_named
-        trial = f"trial {self.numbers[row]} {self.names.describe(X[row])}"
-        return trial if self.names.is_named else f"{trial}, which is row {row}"
+        place = f"row {row}" if self.numbers is None else f"trial {self.numbers[row]}"
+        return f"{place} {self.names.describe(X[row])}"

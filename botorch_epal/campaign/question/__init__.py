@@ -1,1 +1,1 @@
-"""What users pass, checked and turned into the question that a run answers."""
+"""What the user stated, and its one way into tensors."""

@@ -11,13 +11,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.campaign.question.pricing import TensorCost
-from botorch_epal.campaign.question.reading import Options
 from botorch_epal.exceptions import InputError
 
 
-def with_prices(options: Options, model: Model, utility: Any, has_masks: bool) -> Options:
+def with_prices(
+    options: dict[str, Any], model: Model, utility: Any, has_masks: bool
+) -> dict[str, Any]:
     """The options with the utility's prices. Masks alone mean that the outputs cost the same."""
-    added: Options = {}
+    added: dict[str, Any] = {}
     if utility is not None:
         if not isinstance(utility, InverseCostWeightedUtility):
             raise InputError(

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import torch
 from botorch.models.model import Model
@@ -14,55 +12,30 @@ from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.averaged import AveragedFit
 from botorch_epal.engine.models.default import DefaultModel, Layout
-from botorch_epal.engine.models.single import SingleFit
-from botorch_epal.engine.models.training_set import Fitted, Geometry, Scaling, TrainingSet
+from botorch_epal.engine.models.training_set import Geometry, TrainingSet
 from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.registry import METHODS
 from botorch_epal.engine.surrogates.sources import Sources
 from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import like, median
-from botorch_epal.exceptions import InputError
-
-ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
 
 @dataclass(frozen=True)
 class Fitter:
     settings: Settings
-    model: str | ModelFactory
-    # Hyperparameters from an earlier format of checkpoints. They serve until the results change.
-    saved: dict[str, Any] | None = None
 
-    def __post_init__(self) -> None:
-        if isinstance(self.model, Model):
-            raise InputError(
-                "model must be a function (train_X, train_Y) -> Model, got a "
-                f"{type(self.model).__name__}. For a fitted model use qEpsilonPAL or certify."
-            )
-        if not callable(self.model) and self.model not in ("independent", "multitask"):
-            raise InputError(
-                f"model must be 'independent', 'multitask' or a callable, got {self.model!r}."
-            )
-        if callable(self.model) and self.settings.earlier:
-            raise InputError(
-                "earlier teaches the default model, so it can't go with your own model=."
-            )
-
-    @property
-    def is_default(self) -> bool:
-        return isinstance(self.model, str)
-
-    def fit(self, data: Observations, fitter: type[Fitted]) -> Model:
-        """The model of the `usable` data. `fitter` says which default model that is."""
-        if not isinstance(self.model, str):
+    def fit(self, data: Observations) -> Model:
+        """The model of the `usable` data."""
+        if not isinstance(model := self.settings.model, str):
             usable = data.successes
             with seeded(self.settings.seed), torch.enable_grad():
-                return self.model(usable.X, usable.Y)
+                return model(usable.X, usable.Y)
         settings, (X, Y, Yvar) = self.settings, data.columns().values()
         space, known, k = settings.model_space, settings.names.known_outputs, Y.shape[-1]
         order = [j for j in range(k) if j not in known]
         fitted = like(order, X).long() if known else slice(None)
         earlier = [replace(part, Y=part.Y[:, fitted]) for part in settings.campaigns(k)]
-        sources, fidelities = None, settings.fidelities
+        sources, fidelities, fitter = None, settings.fidelities, METHODS[settings.method].fitter
         if earlier or fidelities:
             levels, fitter = fidelities.levels if fidelities else {}, AveragedFit
             sources = Sources.of(
@@ -71,16 +44,12 @@ class Fitter:
         on_log_scale = like(space.on_log_scale, space.is_categorical)
         geometry = Geometry(space.warp, on_log_scale, space.size is not None, sources or None)
         columns = (Y[:, fitted], Yvar[:, fitted], self._fallback_scale(Y)[fitted])
-        training = TrainingSet(geometry, self.model == "multitask", X, *columns, earlier)
+        training = TrainingSet(geometry, model == "multitask", X, *columns, earlier)
         if settings.relative:
             training = replace(training, prefers_log=self._relative_outputs(k)[fitted])
         outputs = list(map([*order, *known].index, range(k)))
         layout = Layout(list(known.values()), outputs, settings.conditions)
-        if (saved := self.saved) is None:
-            return DefaultModel.fit(fitter, training, layout)
-        scaling = Scaling(0 * saved["shift"], saved["shift"], saved["scale"])
-        kept = SingleFit(geometry, scaling, saved["nu"], torch.stack(list(saved["values"])))
-        return DefaultModel(kept, training, layout)
+        return DefaultModel.fit(fitter, training, layout)
 
     def usable(self, data: Observations) -> Observations:
         """The data, less values that no model could be fitted to."""

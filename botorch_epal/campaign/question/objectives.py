@@ -1,5 +1,4 @@
-"""BoTorch's objectives that need more than one design's outputs: the design, or
-its perturbations."""
+"""Check objectives and constraints, and read those that need the design or its perturbations."""
 
 from __future__ import annotations
 
@@ -14,7 +13,12 @@ from botorch.acquisition.multi_objective.multi_output_risk_measures import MVaR
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from torch import Tensor
 
-from botorch_epal.engine.methods.criteria import Criteria, WithInputs, make_criteria
+from botorch_epal.engine.methods.criteria import (
+    CONSTRAINT_FORM,
+    Criteria,
+    WithInputs,
+    make_criteria,
+)
 from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.utils.tensors import sobol
 from botorch_epal.exceptions import InputError
@@ -22,7 +26,12 @@ from botorch_epal.exceptions import InputError
 RISK_MEASURES = "MultiOutputExpectation, MultiOutputWorstCase, IndependentVaR or IndependentCVaR"
 
 
-def check_objective(objective: Any, constraints: Any) -> None:
+def check_functions(objective: Any, constraints: Any) -> None:
+    is_list = isinstance(constraints, Sequence) and all(map(callable, constraints))
+    if constraints is not None and not is_list:
+        raise InputError(
+            f"{CONSTRAINT_FORM}, or by name [lambda Y: Y['memory'] - 5]. Got {constraints!r}."
+        )
     if objective is not None and not callable(objective):
         raise InputError(f"objective must be callable, got {objective!r}.")
     if isinstance(objective, MVaR):

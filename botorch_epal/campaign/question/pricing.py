@@ -14,31 +14,29 @@ from torch import Tensor
 
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.names import Names
-from botorch_epal.campaign.question import inputs, naming
+from botorch_epal.campaign.question import inputs
 from botorch_epal.campaign.question.functions import OfDesigns
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
-# The outputs that are measured together, by name or by position.
+# The outputs that are measured together.
 Group: TypeAlias = tuple[Hashable, ...]
 # The most levels of an ordered fidelity that a proposal is chosen from.
 MAX_LEVELS = 7
 
 
 def by_group(name: str, value: Any, names: Names) -> dict[Group, Any]:
-    """A list or a dict by output, with a tuple of outputs for each key."""
-    value = naming.as_dict_if_labelled(value)
-    value = value.tolist() if hasattr(value, "tolist") else value
-    known = [key for j, key in enumerate(names.outputs or ()) if j not in names.known_outputs]
+    """A list or a dict by output, with a tuple of outputs' names for each key."""
     if isinstance(value, list | tuple):
-        if names.is_named and len(value) != len(known):
+        if len(value) != len(known := names.measured):
             raise InputError(f"{name} must have an entry for each of {known}, got {len(value)}.")
-        value = dict(zip(known if names.is_named else range(len(value)), value, strict=True))
+        value = dict(zip(known, value, strict=True))
     if not isinstance(value, Mapping) or not value:
         raise InputError(f"{name} must be a dict or a list by output, got {value!r:.200}.")
-    return {key if isinstance(key, tuple) else (key,): x for key, x in value.items()}
+    groups = (key if isinstance(key, tuple) else (key,) for key in value)
+    return dict(zip((tuple(map(names.output, x)) for x in groups), value.values(), strict=True))
 
 
 def as_costs(value: Any, names: Names) -> dict[Group, float] | None:
@@ -46,27 +44,18 @@ def as_costs(value: Any, names: Names) -> dict[Group, float] | None:
         return None
     if names.is_named and names.objectives is None:
         raise InputError("costs needs maximize as a dict, which says what the objectives are.")
-    costs = {
-        group: _as_cost(f"costs[{_shown(group)}]", x)
-        for group, x in by_group("costs", value, names).items()
-    }
+    groups, measured = by_group("costs", value, names), names.measured
+    costs = {group: _as_cost(f"costs[{shown(group)!r}]", x) for group, x in groups.items()}
     listed = [key for group in costs for key in group]
-    outputs = list(names.outputs or ()) if names.is_named else list(range(len(listed)))
-    known = [outputs[j] for j in names.known_outputs]
     for key in listed:
         if listed.count(key) > 1:
             raise InputError(f"costs has the output {key!r} more than once.")
-        if key in known:
-            raise InputError(
-                f"costs has {key!r}, which is a column of choices and is not measured."
-            )
-        if key not in outputs:
-            advice = frames.suggestion(key, outputs) if names.is_named else ""
-            raise InputError(
-                f"costs has the unknown output {key!r}.{advice} It must have each output once: "
-                + (f"{outputs}." if names.is_named else "0, 1 and so on, in a run with no names.")
-            )
-    if lacking := [key for key in outputs if key not in (*listed, *known)]:
+        if key in (names.outputs or ()) and key not in measured:
+            raise InputError(f"costs has {key!r}, which is a column of choices, and not measured.")
+        if key not in measured:
+            advice = frames.suggestion(key, measured)
+            raise InputError(f"costs has the unknown output {key!r}.{advice}")
+    if lacking := [key for key in measured if key not in listed]:
         raise InputError(f"costs must have an entry for each output, but lacks {lacking}.")
     if () in costs or not any(costs.values()):
         raise InputError(f"costs must give some output a cost above 0, got {value!r:.200}.")
@@ -81,16 +70,15 @@ def as_fidelity_cost(
         raise InputError("fidelity_cost needs target_fidelities, to say which input the level is.")
     if value is None or callable(value):
         return value
-    value = value.to_dict() if hasattr(value, "to_dict") else value
     if not isinstance(value, Mapping) or len(target) > 1:
         raise InputError(
             "fidelity_cost must be a function of the design, or with one fidelity a dict from its "
             f"levels to factors; got {value!r:.200}."
         )
     ((i, home),), factors = target.items(), {}
-    column, listed = names.columns(space.d)[i], _listed_levels(space, i)
+    column, listed = names.inputs[i], _listed_levels(space, i)
     for level, factor in value.items():
-        code = naming.code_of("fidelity_cost", column, level)
+        code = column.code_of("fidelity_cost", level)
         near = [x for x in [home, *listed] if math.isclose(x, code, rel_tol=1e-6)]
         if not near and (listed or not space.low[i] <= code <= space.high[i]):
             raise InputError(f"fidelity_cost has {level!r}, which {column.name!r} can't take.")
@@ -188,7 +176,6 @@ def _listed_levels(space: Box, i: int) -> list[float]:
 
 
 def _as_cost(name: str, value: Any) -> float:
-    value = frames.plain(value)
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
@@ -198,5 +185,6 @@ def _as_cost(name: str, value: Any) -> float:
     return float(value)
 
 
-def _shown(group: Group) -> str:
-    return repr(group[0] if len(group) == 1 else group)
+def shown(group: Group) -> Hashable:
+    """As the user writes it."""
+    return group[0] if len(group) == 1 else group

@@ -21,18 +21,12 @@ LEAST_SIZE, PAST_ZERO = 1e-3, 0.02
 
 def read_shares(epsilon: Any) -> tuple[Any, list[bool]]:
     """`epsilon` with a number for each percentage, and which those were, if any."""
-    is_list = isinstance(epsilon, list | tuple) or getattr(epsilon, "dtype", None) == "object"
+    is_list = isinstance(epsilon, list | tuple)
     cells = list(epsilon) if is_list else [epsilon]
     if not any(flags := [isinstance(cell, str) for cell in cells]):
         return epsilon, []
     values = [_share(cell) if flag else cell for cell, flag in zip(cells, flags, strict=True)]
     return values if is_list else values[0], flags
-
-
-def as_given(values: Sequence[float], is_relative: Sequence[bool]) -> list[Any]:
-    """The inverse of `read_shares`."""
-    flags = is_relative or [False] * len(values)
-    return [f"{100 * x:.15g}%" if flag else x for x, flag in zip(values, flags, strict=True)]
 
 
 def with_logarithms(

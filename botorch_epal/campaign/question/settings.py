@@ -1,10 +1,11 @@
-"""The checked options of a run, and the spaces, criteria and prices that follow from them."""
+"""A compiled question, and the spaces, criteria and prices that follow from it."""
 
 from __future__ import annotations
 
+import hashlib
 import math
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,11 +17,14 @@ from torch import Tensor
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.question import inputs, naming, pricing
-from botorch_epal.campaign.question.earlier import Table, campaign_of
+from botorch_epal.campaign.question.earlier import Earlier, campaign_of
 from botorch_epal.campaign.question.functions import OfDesigns, OfOutputs
 from botorch_epal.campaign.question.inputs import Numbers, one_each
 from botorch_epal.campaign.question.objectives import read_criteria
 from botorch_epal.campaign.question.pricing import Group
+from botorch_epal.campaign.question.question import ModelFactory, Question
+from botorch_epal.campaign.question.space import Extent
+from botorch_epal.campaign.question.stating import copied
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.prices import Prices
 from botorch_epal.engine.models.training_set import Campaign
@@ -41,40 +45,56 @@ MAX_INITIAL, MIN_POOL_INITIAL = 24, 8
 class Settings:
     """Tensors are float64 on the run's device. `dtype` is what designs and results leave in."""
 
+    question: Question = field(compare=False)
+    names: Names
     dtype: torch.dtype
     bounds: Tensor
     choices: Tensor | None
     levels: dict[int, Tensor]
     categorical: list[int]
-    inequalities: Tensor | None
+    integers: list[int]  # inputs with too many levels to list
+    log_dims: list[int]
+    inequalities: Tensor | None  # a row `[a, rhs]` for each `a · x ≥ rhs`
+    nonlinear_constraints: list[Callable[..., Tensor]]
+    fixed_features: dict[int, float]
+    target_fidelities: dict[int, float]
+    maximize: list[bool]
     epsilon: Tensor | None
+    relative: list[bool]  # for each ε, if any of them is a share
+    ref_point: Tensor | None
+    constraint_tolerance: Tensor | None
+    limits: dict[Hashable, tuple[float, float]]  # by output
+    noise_std: Tensor | None
+    costs: dict[Group, float] | None
+    objective: Callable[..., Any] | None
+    constraints: list[Callable[..., Tensor]]
     delta: float
     method: str
+    policy: str | None
+    confirm: bool
     max_depth: int | None
     max_cells: int
-    maximize: list[bool]
-    ref_point: Tensor | None
-    objective: Callable[[Tensor], Tensor] | None
-    constraints: list[Callable[[Tensor], Tensor]]
-    constraint_tolerance: Tensor | None
     seed: int
-    integers: list[int]  # inputs with too many levels to list
-    confirm: bool
-    log_dims: list[int]
-    fixed: dict[int, float]
-    curves: list[Callable[..., Tensor]]
-    names: Names
-    limits: dict[Any, tuple[float | None, float | None]]  # by output
-    policy: str | None
-    costs: dict[Group, float] | None = None
-    target_fidelities: dict[int, float] = field(default_factory=dict)
-    fidelity_cost: dict[float, float] | Callable[..., Any] | None = None
-    earlier: list[Table] = field(default_factory=list)
-    relative: list[bool] = field(default_factory=list)  # for each ε, if any of them is a share
+    model: str | ModelFactory
+    num_initial: int
+    earlier: Sequence[Earlier]
 
     @property
     def d(self) -> int:
-        return self.bounds.shape[-1]
+        return self.names.d
+
+    def replaced(self, **changes: Any) -> Settings:
+        """With changes that leave the space as it is, so that it need not be made again."""
+        settings, made = replace(self, **changes), ("space", "model_space", "fidelities", "probes")
+        vars(settings).update({key: x for key, x in vars(self).items() if key in made})
+        return settings
+
+    def differences(self, other: Settings) -> set[str]:
+        """The fields in which the two differ, however each was stated."""
+        keys = {x.name for x in fields(self) if x.compare}
+        if not (self.names.is_named or other.names.is_named):
+            keys.remove("names")
+        return {key for key in keys if not _is_same(getattr(self, key), getattr(other, key))}
 
     def pin(self, X: Tensor) -> Tensor:
         """`X` with each inactive input at the value at which it rests."""
@@ -86,18 +106,30 @@ class Settings:
 
     @cached_property
     def space(self) -> Box:
-        return self._make_space(self.fixed | self.target_fidelities, self.levels)
+        return self._make_space(self.fixed_features | self.target_fidelities, self.levels)
 
     @cached_property
     def model_space(self) -> Box:
         """The space with nothing held: a model also learns from results at other values."""
-        is_held = self.fixed or self.target_fidelities
+        is_held = self.fixed_features or self.target_fidelities
         return self._make_space({}, self.levels) if is_held else self.space
 
     @property
     def proposal_space(self) -> Box:
         """One that holds every design which may be proposed."""
         return self.model_space if self.target_fidelities else self.space
+
+    @cached_property
+    def space_digest(self) -> str:
+        return digest_of_space(vars(self))
+
+    @cached_property
+    def fidelity_cost(self) -> dict[float, float] | Callable[..., Any] | None:
+        if (stated := self.question.fidelity_cost) is None:
+            return None
+        return pricing.as_fidelity_cost(
+            stated, self.target_fidelities, self.names, self.model_space
+        )
 
     @cached_property
     def fidelities(self) -> Fidelities | None:
@@ -113,14 +145,12 @@ class Settings:
     @property
     def is_priced(self) -> bool:
         """Whether measurements differ in their cost, or in what they say about the target."""
-        return bool(self.costs or self.target_fidelities or self.fidelity_cost)
+        return bool(self.costs or self.target_fidelities or self.question.fidelity_cost)
 
     @property
     def priced_outputs(self) -> list[Hashable] | None:
-        """The outputs' keys, if `costs` shows them."""
-        if self.costs is None:
-            return None
-        return self.names.outputs if self.names.is_named else list(range(sum(map(len, self.costs))))
+        """The outputs, if they have costs."""
+        return None if self.costs is None else self.names.outputs
 
     def prices(self, k: int) -> Prices:
         """Without `costs`, all `k` outputs together cost 1."""
@@ -155,12 +185,8 @@ class Settings:
 
     def holding(self, fixed: Any) -> Box:
         """The part of the space in which these further inputs are active and have these values."""
-        if not isinstance(fixed := naming.as_dict_if_labelled(fixed), Mapping):
-            raise InputError(f"fixed must map inputs to their values, got {fixed!r}.")
-        placed = {"fixed_features": fixed}
-        if self.names.inputs is not None:
-            naming.place_inputs(self.names.inputs, placed, self.names.is_named)
-        held = inputs.as_fixed(placed["fixed_features"], self.bounds, self.levels, self.dtype)
+        extent = Extent(self.names, self.dtype, self.bounds, self.choices)
+        held = extent.held("fixed", copied(fixed), self.levels)
         if held.keys() & self.target_fidelities.keys():
             raise InputError("fixed can't hold a fidelity. Tell a result at any level instead.")
         levels, needed = dict(self.levels), set(held)
@@ -168,7 +194,7 @@ class Settings:
             if child in needed:
                 allowed = like(sorted(values), self.bounds)
                 levels[parent] = allowed[torch.isin(allowed, levels.get(parent, allowed))]
-                if (self.fixed | held).get(parent, values[0]) not in values or not len(
+                if (self.fixed_features | held).get(parent, values[0]) not in values or not len(
                     levels[parent]
                 ):
                     child_name, parent_name = (self.names.input_names[i] for i in (child, parent))
@@ -176,15 +202,16 @@ class Settings:
                         f"fixed holds {child_name!r}, which {parent_name!r} makes inactive."
                     )
                 needed.add(parent)
-        return self._make_space(self.fixed | self.target_fidelities | held, levels)
+        return self._make_space(self.fixed_features | self.target_fidelities | held, levels)
 
     def _make_space(self, fixed: dict[int, float], levels: dict[int, Tensor]) -> Box:
         bounds, names = self.bounds.clone(), self.names
         for i, value in fixed.items():
             bounds[:, i] = value
         levels = {i: bounds[:1, i] if i in fixed else x for i, x in levels.items()}
-        curves = [
-            OfDesigns(f, names) if names.is_named else partial(on_rows, f) for f in self.curves
+        nonlinear = [
+            OfDesigns(f, names) if names.is_named else partial(on_rows, f)
+            for f in self.nonlinear_constraints
         ]
         space = make_space(
             bounds,
@@ -193,7 +220,7 @@ class Settings:
             self.categorical,
             self.inequalities,
             self.integers,
-            NonlinearConstraints(curves) if curves else None,
+            NonlinearConstraints(nonlinear) if nonlinear else None,
             self.conditions,
         )
         space.on_log_scale[self.log_dims] = True
@@ -208,17 +235,9 @@ class Settings:
         rest[self.integers] = rest[self.integers].round()
         for i, values in self.levels.items():
             rest[i] = values[(values - rest[i]).abs().argmin()]
-        for i, value in self.fixed.items():
+        for i, value in self.fixed_features.items():
             rest[i] = value
         return rest
-
-    def with_names(self, names: Names) -> Settings:
-        """The same settings under names that results have shown, with the space already made."""
-        settings = replace(self, names=names)
-        vars(settings).update(
-            space=self.space, model_space=self.model_space, fidelities=self.fidelities
-        )
-        return settings
 
     @cached_property
     def probes(self) -> Tensor:
@@ -237,15 +256,10 @@ class Settings:
         if X is None:
             return self.bounds[:0]
         names = self.names
-        if names.inputs is not None and frames.is_table(X):
+        if frames.is_table(X) and "inputs" not in names.generated:
             if not names.is_named and isinstance(X, pd.DataFrame):
                 X = frames.by_name_or_order(name, X, names.input_names)
-            if (
-                names.is_named
-                or not isinstance(X, pd.DataFrame)
-                or any(c.levels for c in names.inputs)
-            ):
-                X = names.encode(name, X)
+            X = names.encode(name, X)
         matrix = inputs.as_matrix(name, X, self.bounds.device, columns=self.d)
         return self.pin(matrix.to(self.dtype).double())
 
@@ -257,12 +271,11 @@ class Settings:
     def criteria(self, k: int) -> Criteria:
         """What is judged, for a model or measurements with `k` outputs."""
         objective, constraints, names = self.objective, self.constraints, self.names
-        if names.is_named and names.outputs and names.objectives is not None:
-            outputs = names.outputs
+        if names.is_named and (outputs := names.outputs):
             if len(outputs) != k:
                 raise InputError(f"There must be {len(outputs)} outputs, {outputs}; got {k}.")
             constraints = [OfOutputs(constraint, outputs) for constraint in constraints]
-            if objective is not None or len(names.objectives) < k:
+            if objective is not None or names.objectives != outputs:
                 objective = OfOutputs(objective or dict, outputs, names.objectives)
         criteria = read_criteria(k, objective, constraints, self.maximize, self.bounds)
         self.targets(criteria)
@@ -274,28 +287,9 @@ class Settings:
         """`2 x k`: the lowest and highest possible value of each output, if any are given."""
         if not self.limits:
             return None
-        keys: list[Hashable] = self.names.is_named and self.names.outputs or list(range(k))
-        pairs = naming.in_order("limits", self.limits, keys, default=(None, None))
-        lowest = [-math.inf if low is None else low for low, _ in pairs]
-        return like(
-            [lowest, [math.inf if high is None else high for _, high in pairs]], self.bounds
-        )
-
-    def read_noise(self, noise_std: Any) -> Tensor | None:
-        """`noise_std` by output, with NaN for one that a dict leaves out and so is inferred."""
-        names, device = self.names, self.bounds.device
-        if names.is_named:
-            noise_std = naming.as_dict_if_labelled(noise_std)
-        if not isinstance(noise_std, Mapping):
-            return None if noise_std is None else inputs.as_vector("noise_std", noise_std, device)
-        if not names.is_named:
-            raise InputError(naming.NEEDS_NAMES.format("noise_std"))
-        if names.outputs is None or names.objectives is None:
-            raise InputError("noise_std may be a dict only if maximize is one too.")
-        given = {key: value for key, value in noise_std.items() if not frames.is_missing(value)}
-        listed = naming.in_order("noise_std", given, names.outputs, 0.0)
-        noise = inputs.as_vector("noise_std", listed, device)
-        return noise * like([1.0 if key in given else math.nan for key in names.outputs], noise)
+        keys, unlimited = self.names.output_labels(k), (-math.inf, math.inf)
+        pairs = naming.in_order("limits", self.limits, keys, default=unlimited)
+        return like(list(zip(*pairs, strict=True)), self.bounds)
 
     def signs(self, m: int) -> Tensor:
         return like([1.0 if flag else -1.0 for flag in self.maximize], self.bounds).expand(m)
@@ -320,3 +314,26 @@ class Settings:
         if ref_point is not None:
             ref_point = one_each("ref_point", ref_point, m, objectives) * self.signs(m)
         return epsilon, tolerance, ref_point
+
+
+def digest_of_space(parts: Mapping[str, Any]) -> str:
+    """A short text that differs between spaces, from the fields of `Settings` that make one."""
+    levels = sorted(parts["levels"].items())
+    digest = hashlib.sha256(repr([[i for i, _ in levels], parts["categorical"]]).encode())
+    for x in (parts["bounds"], parts["choices"], parts["inequalities"], *(x for _, x in levels)):
+        digest.update(b"-" if x is None else (x + 0.0).cpu().numpy().tobytes())  # −0 is 0
+    return digest.hexdigest()[:16]
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    if a is b or type(a) is not type(b):
+        return a is b or (frames.is_number(a) and frames.is_number(b) and a == b)
+    if isinstance(a, Tensor):
+        return torch.equal(a.cpu().nan_to_num(-1.0), b.cpu().nan_to_num(-1.0))
+    if is_dataclass(a):
+        return all(_is_same(getattr(a, x.name), getattr(b, x.name)) for x in fields(a) if x.compare)
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_is_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(_is_same, a, b))
+    return a == b or (a != a and b != b)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
@@ -12,26 +11,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.exceptions import InputError
 
 # A cell is text, or in a workbook also a number, a flag, a time or None.
 Rows: TypeAlias = list[list[Any]]
 
 SEPARATORS = ",;\t|"
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# The separator is judged from so many characters.
+SAMPLE = 20_000
 # A spreadsheet runs text that starts like this as a formula, so an apostrophe goes before it.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One way to read a file: with one separator, or from one worksheet."""
+    """The cells of a CSV file, or of one worksheet."""
 
     rows: Rows
     separator: str = ","
@@ -53,34 +48,28 @@ def readings(path: Path, content: bytes) -> list[Reading]:
         return _worksheets(path, content)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook. Save it as a CSV file, or as .xlsx by that name.")
-    text, found, failure = decoded(path, content), [], None
-    stated = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
-    for separator in stated[1] if stated else SEPARATORS:
-        try:
-            found.append(Reading(_split(text, separator, bool(stated)), separator))
-        except csv.Error as error:
-            failure = failure or error
-    if failure and all(len(row) < 2 for reading in found for row in reading.rows):
-        raise InputError(f"{path} can't be read as a CSV file: {failure}")
-    return found
+    from clevercsv import Detector  # a run that reads no file has no need of it, nor of the others
+
+    text = decoded(path, content)
+    dialect = Detector().detect(text[:SAMPLE], delimiters=list(SEPARATORS))
+    separator = (dialect and dialect.delimiter) or ","
+    try:
+        return [Reading(_split(text, separator), separator)]
+    except csv.Error as error:
+        raise InputError(f"{path} can't be read as a CSV file: {error}") from None
 
 
 def decoded(path: Path, content: bytes) -> str:
-    """By its byte-order mark, or else as UTF-8, or else as Windows' Western encoding."""
-    encodings = [name for mark, name in MARKS if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content[:4]:
-        encodings = ["utf-16-be" if content.startswith(b"\0") else "utf-16-le"]
-    for encoding in encodings or ("utf-8", "cp1252"):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in (text := text.lstrip("\ufeff").rstrip("\x1a\0")):
-            return text
-    raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+    import chardet
+
+    found = chardet.detect(content, include_encodings=ENCODINGS, max_bytes=len(content) + 1)
+    try:
+        return content.decode(found["encoding"] or "utf-8").strip("\ufeff\x1a\0")
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.") from None
 
 
-def _split(text: str, separator: str, skips_first: bool) -> Rows:
+def _split(text: str, separator: str) -> Rows:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     rows = []
     try:
@@ -97,7 +86,8 @@ def _split(text: str, separator: str, skips_first: bool) -> Rows:
         and "\n" in rows[-1][-1]
     ):
         raise csv.Error(f"a quote in row {len(rows)} is never closed.")
-    return [[], *rows[1:]] if skips_first else rows
+    # Excel's "sep=;" is no title, and is not written back.
+    return [[], *rows[1:]] if text.startswith(("sep=", '"sep=')) else rows
 
 
 def _worksheets(path: Path, content: bytes) -> list[Reading]:
@@ -119,8 +109,8 @@ def _worksheets(path: Path, content: bytes) -> list[Reading]:
 
 
 def _workbook(path: Path, content: bytes, data_only: bool = False) -> Any:
-    with needs_extra("excel"):
-        import openpyxl
+    import openpyxl
+
     try:
         return openpyxl.load_workbook(io.BytesIO(content), data_only=data_only)
     except Exception as error:  # it raises whatever its parsers do
@@ -141,15 +131,15 @@ def as_workbook(
     path: Path, rows: Rows, num_titles: int, old: bytes, worksheet: str | None
 ) -> bytes:
     """The `old` workbook with these rows in that worksheet, or else a new one."""
-    with needs_extra("excel"):
-        import openpyxl
-        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
     book = _workbook(path, old) if old else openpyxl.Workbook()
     sheet = book[worksheet] if worksheet else book.active
     if not old:
         sheet.title, sheet.freeze_panes = "trials", "B2"
-        for i, name in enumerate(rows[0]):
-            sheet.column_dimensions[column_letters(i)].width = max(len(name) + 3, 12)
+        for i, name in enumerate(rows[0], 1):
+            sheet.column_dimensions[sheet.cell(1, i).column_letter].width = max(len(name) + 3, 12)
     for merged in [x for x in sheet.merged_cells.ranges if x.max_row > num_titles]:
         sheet.unmerge_cells(str(merged))
     for line in sheet.iter_rows(min_row=num_titles + 1):
@@ -177,6 +167,8 @@ def lock_files(path: Path) -> Sequence[Path]:
     return [path.with_name(name) for name in names if path.with_name(name).exists()]
 
 
-def column_letters(i: int) -> str:
-    """A spreadsheet's name for the column at this position."""
-    return (column_letters(i // 26 - 1) if i >= 26 else "") + chr(ord("A") + i % 26)
+def cell_name(column: int, line: int) -> str:
+    """As a spreadsheet has it, such as "C7". Columns count from 0."""
+    from openpyxl.utils import get_column_letter
+
+    return f"{get_column_letter(column + 1)}{line}"

@@ -21,7 +21,7 @@ from botorch_epal.campaign.names.columns import Column, bare_text
 from botorch_epal.campaign.tables import files, numbers
 from botorch_epal.exceptions import InputError
 
-# The header is sought among so many of the first rows.
+# The header must be among so many of the first rows.
 MAX_TITLES = 50
 SHORT_LEVEL = 2
 
@@ -48,17 +48,11 @@ class Table:
         path, known = Path(path), list(dict.fromkeys([*required, *known]))
         readings = files.readings(path, path.read_bytes() if content is None else content)
         found = [(*_find_header(reading.rows, known), reading) for reading in readings]
-        score, start, reading = max(found, key=lambda entry: entry[0], default=((0, 0), 0, None))
-        if reading is None or not any(map(_width, reading.rows)):
+        found = [entry for entry in found if any(map(_width, entry[2].rows))]
+        if not found:
             raise InputError(f"{path} is empty.")
-        if (
-            len(
-                rivals := [
-                    x.worksheet for own, _, x in found if x.worksheet and own[0] == score[0] > 0
-                ]
-            )
-            > 1
-        ):
+        count, start, reading = max(found, key=lambda entry: entry[0])
+        if count and len(rivals := [x.worksheet for own, _, x in found if own == count]) > 1:
             raise InputError(f"{path} has the same columns in the worksheets {rivals}. Keep one.")
         header = [_text(cell) for cell in reading.rows[start]]
         body = [
@@ -79,7 +73,7 @@ class Table:
         return len(self.lines)
 
     def error(self, key: Hashable, row: int, problem: str) -> InputError:
-        cell = f"{files.column_letters(self.places[key])}{self.lines[row]}"
+        cell = files.cell_name(self.places[key], self.lines[row])
         return InputError(
             f"{self.path}: cell {cell}, in column {key!r}, {problem}.".replace("..", ".")
         )
@@ -105,9 +99,8 @@ class Table:
     def levels_like(self, column: Column, cell: Any) -> list[Any]:
         """The levels that a cell may stand for: the one that it spells, or else all that
         are alike."""
-        levels = [*(column.levels or ()), *column.former]
         for same in (str, _folded, self._meaning):
-            if found := [x for x in levels if same(shown(x)) == same(shown(cell))]:
+            if found := [x for x in column.known if same(shown(x)) == same(shown(cell))]:
                 return found
         return []
 
@@ -226,19 +219,15 @@ def _width(row: list[Any]) -> int:
     )
 
 
-def _find_header(rows: files.Rows, known: Sequence[Hashable]) -> tuple[tuple[int, int], int]:
-    """How good a reading is, by the known names and the usual width of its rows, and the header."""
+def _find_header(rows: files.Rows, known: Sequence[Hashable]) -> tuple[int, int]:
+    """How many known names the header has, and its row. With none, it is the first wide row."""
     wanted, first = {_folded(str(key)) for key in known}, rows[:MAX_TITLES]
+    if any(counts := [len(wanted & {_folded(_text(x)) for x in row}) for row in first]):
+        return max(counts), counts.index(max(counts))
     widths = sorted(filter(None, map(_width, rows[: 4 * MAX_TITLES]))) or [0]
-    usual, counts = (
-        widths[len(widths) // 2],
-        [len(wanted & {_folded(_text(x)) for x in row}) for row in first],
+    return 0, next(
+        (i for i, row in enumerate(first) if 2 * _width(row) > widths[len(widths) // 2]), 0
     )
-    if any(counts):
-        return (max(counts), _width(first[start := counts.index(max(counts))])), start
-    start = next((i for i, row in enumerate(first) if 2 * _width(row) > usual), 0)
-    # Decimal commas part the rows below a header, but not the header itself.
-    return (0, min(usual, _width(rows[start]) if rows else 0)), start
 
 
 def _places(
@@ -253,10 +242,11 @@ def _places(
         alike.setdefault(_folded(str(key)), []).append(key)
     places: dict[Hashable, int] = {}
     for i in range(max(len(row) for row in [header, *(row for _, row in body)])):
-        cell, text = f"{files.column_letters(i)}{line}", header[i] if i < len(header) else ""
-        if text and not re.fullmatch(r"Unnamed: \d+", text):
+        text = header[i] if i < len(header) else ""
+        if text and not frames.is_blank_header(text):
             others = alike.get(_folded(text), [])
             if (key := exact.get(text, others[0] if len(others) == 1 else text)) in places:
+                cell = files.cell_name(i, line)
                 raise InputError(f"{path}: cell {cell} is a second header for {key!r}.")
             places[key] = i
             continue
@@ -268,9 +258,9 @@ def _places(
         is_index = i == 0 and all(map(str.isdigit, labels)) and len(set(labels)) == len(body)
         if filled and not is_index:
             raise InputError(
-                f"{path}: cell {files.column_letters(i)}{filled[0][0]} has {filled[0][1]!r}, but "
-                f"its column has no header in {cell}. Name the column, or look in that row for a "
-                "separator too many, such as a decimal comma."
+                f"{path}: cell {files.cell_name(i, filled[0][0])} has {filled[0][1]!r}, but "
+                f"its column has no header in {files.cell_name(i, line)}. Name the column, or look "
+                "in that row for a separator too many, such as a decimal comma."
             )
     return places
 

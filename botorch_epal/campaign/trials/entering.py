@@ -19,7 +19,7 @@ def with_result(trial: Trial, row: Row, settings: Settings, is_new: bool = False
     if trial.state == State.withdrawn:  # nothing is asked of it any more
         trial, is_new = replace(trial, asked=None, awaited=()), True
     names, before = settings.names, trial.results
-    keys = list(names.outputs or ()) if names.is_named else list(before | row.results)
+    keys = names.outputs or []
     if (
         trial.state == State.failed
         and row.state != State.failed
@@ -35,14 +35,15 @@ def with_result(trial: Trial, row: Row, settings: Settings, is_new: bool = False
         state = row.state
     elif row.state == State.pending and trial.state != State.done:
         # With costs a part counts at once. Without them, a result is all its outputs together.
-        is_open = settings.costs is None and any(key not in names.input_names for key in lacking)
+        is_open = settings.costs is None and any(key in names.measured for key in lacking)
         state = State.pending if is_open or state == State.failed else state
     told = replace(trial, state=state, results=results, variances=trial.variances | row.variances)
     if settings.costs is None:
         return replace(told, awaited=())
     if is_new and row.asked is not None:
         trial, is_new = replace(trial, asked=row.asked), False
-    absent, own = row.absent * (row.state != State.failed), parts.outputs_told(settings, results)
+    absent = () if row.state == State.failed else row.absent
+    own = parts.outputs_told(settings, results)
     if row.state == State.pending:  # its empty cells are still to come
         absent, is_new = tuple(k for k in settings.priced_outputs or () if k not in own), False
     return parts.after_telling(settings, trial, told, absent, is_new)
@@ -54,8 +55,8 @@ def beyond_limits(settings: Settings, before: Record, after: Record) -> list[str
     for key, (low, high) in settings.limits.items():
         for number in after.order:
             value = measurement(trial := after.trials[number], key)[0]
-            is_beyond = (low is not None and value < low) or (high is not None and value > high)
-            if is_beyond and (number >= len(before.trials) or before.trials[number] != trial):
+            is_new = number >= len(before.trials) or before.trials[number] != trial
+            if is_new and (value < low or value > high):
                 warnings.append(
                     f"Trial {number} has {value:g} for output {key!r}, beyond its limits "
                     f"{(low, high)}. It is recorded as told, but no estimate will pass a limit. If "
@@ -67,7 +68,7 @@ def beyond_limits(settings: Settings, before: Record, after: Record) -> list[str
 
 def about_strangers(settings: Settings, record: Record, numbers: list[int]) -> str | None:
     """A warning if some of these trials lie outside the space."""
-    if not numbers or not (settings.names.is_named or settings.names.inputs):
+    if not numbers or "inputs" in settings.names.generated:
         return None
     X = designs_of(settings, record, numbers)
     is_inside = (settings.model_space.contains(X) | X.isnan().any(-1)).tolist()

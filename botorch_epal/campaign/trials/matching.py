@@ -30,7 +30,7 @@ class Matcher:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        space, columns = settings.model_space, settings.names.inputs or ()
+        space, columns = settings.model_space, settings.names.inputs
         self._scale = space.scale.cpu().numpy().copy()
         self._is_log = space.on_log_scale & (space.high > space.low).cpu().numpy()
         low, high = (side.cpu().numpy()[self._is_log] for side in (space.low, space.high))

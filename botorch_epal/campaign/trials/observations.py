@@ -13,23 +13,15 @@ from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.question.inputs import one_each
 from botorch_epal.campaign.question.settings import Settings
-from botorch_epal.campaign.trials.record import Record, Trial, inputs_of
+from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.utils.tensors import like
 
 
 def designs_of(settings: Settings, record: Record, numbers: Sequence[int]) -> Tensor:
     """`n x d` for these trials, with NaN for a value that the space has no number for."""
-    X = like(record.encode(settings.names, settings.d, numbers), settings.bounds)
+    X = like(record.encode(settings.names, numbers), settings.bounds)
     return settings.pin(X.to(settings.dtype).double())
-
-
-def output_keys(settings: Settings, record: Record) -> list[Hashable] | None:
-    """The keys of the model's outputs among a trial's results, once they are known."""
-    if settings.names.is_named:
-        return None if settings.names.objectives is None else settings.names.outputs
-    told = (record.trials[number].results for number in record.order)
-    return settings.priced_outputs or next((list(results) for results in told if results), None)
 
 
 def observe(
@@ -73,10 +65,10 @@ def split_error(cell: Any) -> tuple[Any, float]:
 def record_of(settings: Settings, data: Observations) -> Record:
     """A record with a trial for each row of a model's training data."""
     names = settings.names
-    keys = names.outputs if names.is_named and names.outputs else range(data.Y.shape[-1])
+    keys = names.output_labels(data.Y.shape[-1])
     rows = settings.proposal_space.indices(data.X)
     places = [-1] * len(data) if rows is None else rows.tolist()
     labels = [None if row < 0 else names.choice_label(row) for row in places]
     results = (dict(zip(keys, y, strict=False)) for y in data.Y.tolist())
-    trials = zip(inputs_of(names, data.X), results, labels, strict=True)
+    trials = zip(names.designs(data.X), results, labels, strict=True)
     return Record().with_trials((None, Trial(x, State.done, y, {}, c)) for x, y, c in trials)

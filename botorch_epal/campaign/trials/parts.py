@@ -70,7 +70,7 @@ def after_telling(
 def given_up(settings: Settings, trial: Trial) -> Trial:
     """The trial without what it still awaits."""
     if trial.state == State.pending:
-        keys = settings.names.outputs or () if settings.names.is_named else ()
+        keys = settings.names.outputs or ()
         has_part = any(not math.isnan(measurement(trial, key)[0]) for key in keys)
         return replace(trial, state=State.done if has_part else State.withdrawn)
     if settings.costs is None:
@@ -112,9 +112,8 @@ def costs_of(settings: Settings, record: Record) -> tuple[list[float], list[floa
 
 def frame_of(settings: Settings, record: Record) -> pd.DataFrame:
     """What `trials()` returns."""
-    return record.to_frame(
-        settings.names, settings.d, settings.choices is not None, shown_costs(settings, record)
-    )
+    costs = shown_costs(settings, record)
+    return record.to_frame(settings.names, settings.choices is not None, costs)
 
 
 def shown_costs(settings: Settings, record: Record) -> list[float] | None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import difflib
+import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,17 @@ import pandas as pd
 import torch
 
 from botorch_epal.campaign.names import frames
-from botorch_epal.campaign.names.columns import Column
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.names.plain import as_note
-from botorch_epal.campaign.names.states import State, as_state
+from botorch_epal.campaign.names.states import State, states_in
+from botorch_epal.campaign.question.compiling import having_seen, with_num_outputs
 from botorch_epal.campaign.question.inputs import as_matrix, as_results, as_tensor
+from botorch_epal.campaign.question.naming import constraint_reads
+from botorch_epal.campaign.question.pricing import shown
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.trials.observations import split_error
 from botorch_epal.campaign.trials.parts import outputs_listed
-from botorch_epal.exceptions import InputError, warn
+from botorch_epal.exceptions import InputError
 
 # Columns in which a file may keep what was the index of a frame.
 LABEL_COLUMNS = ("choice", "trial", "Unnamed: 0", "index")
@@ -48,8 +50,7 @@ class Told:
     is_sheet: bool  # a table that may repeat earlier rows
 
 
-def read_told(settings: Settings, X: Any, Y: Any, Yvar: Any, k: int | None) -> Told:
-    """`k` is the number of outputs, if earlier results have shown it."""
+def read_told(settings: Settings, X: Any, Y: Any, Yvar: Any) -> Told:
     names = settings.names
     is_table = names.is_named and frames.is_table(X)
     if Y is None and not is_table:
@@ -60,16 +61,17 @@ def read_told(settings: Settings, X: Any, Y: Any, Yvar: Any, k: int | None) -> T
         raise InputError("To find the results among X's columns, give maximize as a dict.")
     if is_table:
         is_sheet = not isinstance(X, pd.Series | Mapping)
-        X = frames.read("X", X, (), [*names.input_names, *(names.outputs or ()) * (Y is None)])
+        results = names.outputs if Y is None else ()
+        X = frames.read("X", X, (), [*names.input_names, *(results or ())])
         is_sheet |= len(X) > 1
         if Y is None and is_sheet:  # spreadsheets save empty lines
             X = X[~X.astype(object).map(frames.is_missing).all(axis=1)] if len(X) else X
         designs = settings.encode("X", X)
     else:
-        if not names.is_named and names.inputs is None and (headers := _headers(X)):
-            settings = settings.with_names(replace(names, inputs=list(map(Column, headers))))
+        if "inputs" in names.generated and (headers := _headers(X, names.d)):
+            settings = having_seen(settings, inputs=headers)
         is_sheet, designs = False, _read_array(settings, X)
-    settings, rows = read_results(settings, X if Y is None else Y, Yvar, len(designs), k, X)
+    settings, rows = read_results(settings, X if Y is None else Y, Yvar, len(designs), X)
     return Told(settings, designs, rows, is_table, is_sheet)
 
 
@@ -85,65 +87,54 @@ def read_designs(settings: Settings, X: Any) -> Told:
 
 
 def read_results(
-    settings: Settings, Y: Any, Yvar: Any, n: int, k: int | None, X: Any = None
+    settings: Settings, Y: Any, Yvar: Any, n: int, X: Any = None
 ) -> tuple[Settings, list[Row]]:
     """`n` rows in the order of `X`, and the settings with any names that they first show."""
     names = settings.names
-    if names.is_named and names.objectives is None:
-        settings = settings.with_names(_with_objectives(names, Y))
-    elif not names.is_named and names.outputs is None and (headers := _headers(Y)):
-        settings = settings.with_names(replace(names, outputs=headers))
-    names, tables = settings.names, [X] * isinstance(X, pd.DataFrame) * (X is not Y)
-    keys: list[Any] = list(names.outputs or ())
+    if names.is_named and names.outputs is None:
+        settings = having_seen(settings, objectives=_objectives_in(Y, settings))
+    elif "outputs" in names.generated and (headers := _headers(Y, len(names.outputs or ()))):
+        settings = having_seen(settings, outputs=headers)
+    names, tables = settings.names, [X] if isinstance(X, pd.DataFrame) and X is not Y else []
     absent: tuple[Hashable, ...] = ()
     if names.is_named and frames.is_table(Y):
-        measured = [key for j, key in enumerate(keys) if j not in names.known_outputs]
-        name, optional = "X" if X is Y else "Y", [*names.input_names * (X is not None), *measured]
-        table = frames.read(name, Y, measured * (settings.costs is None), optional)
-        absent = absent_outputs(name, list(table.columns), measured, optional)
+        name, measured = "X" if X is Y else "Y", names.measured
+        known = measured if X is None else [*names.input_names, *measured]
+        table = frames.read(name, Y, measured if settings.costs is None else (), known)
+        absent = absent_outputs(name, list(table.columns), measured, known)
         _check_count(n, len(table))
         tables.append(table if X is Y else _aligned("Y", table, X, names))
-        values, variances = _read_columns(tables[-1], keys, measured)
+        values, variances = _read_columns(tables[-1], names.outputs or [], measured)
     else:
-        values = _read_matrix("Y", Y, X, names, n, len(keys) if names.is_named else k)
+        values = _read_matrix("Y", Y, X, names, n, len(names.outputs or ()) or None)
         _check_count(n, len(values))
+        settings = with_num_outputs(settings, values.shape[-1])
         variances = np.full_like(values, math.nan)
     if Yvar is not None:
         given = _read_variances(Yvar, X, names, values.shape)
         variances = np.where(np.isnan(given), variances, given)
-    if not names.is_named:
-        pairs = zip(values.tolist(), variances.tolist(), strict=True)
-        labels = labels_of(X, names) if isinstance(X, pd.DataFrame) else [()] * n
-        return settings, [
-            Row(dict(enumerate(y)), _present(range(len(y)), variance), own)
-            for (y, variance), own in zip(pairs, labels, strict=True)
-        ]
     values[:, list(names.known_outputs)] = math.nan
-    rows = _named_rows(settings, tables, values, variances)
-    return settings, [replace(row, absent=absent) for row in rows] if absent else rows
+    return settings, _rows(settings, tables, values, variances, absent)
 
 
 def read_group(settings: Settings, Y: Any, n: int, group: Sequence[Hashable]) -> list[Row]:
     """`n` rows from the function that measures one group of outputs."""
-    name, keys = f"f[{group[0] if len(group) == 1 else group!r}]", settings.priced_outputs or []
+    name = f"f[{shown(tuple(group))!r}]"
     if not settings.names.is_named:
-        values = as_matrix(
-            name, as_results(name, Y, n, len(group)), columns=len(group), allow_nan=True
-        )
+        values = as_results(name, Y, n, len(group))
+        values = as_matrix(name, values, columns=len(group), allow_nan=True)
         _check_count(n, len(values))
-        blank, absent = dict.fromkeys(keys, math.nan), tuple(k for k in keys if k not in group)
-        return [
-            Row(blank | dict(zip(group, y, strict=True)), {}, absent=absent)
-            for y in values.tolist()
-        ]
+        absent = tuple(key for key in settings.names.measured if key not in group)
+        return [Row(_present(group, y), {}, absent=absent) for y in values.tolist()]
     if not frames.is_table(Y):
-        cells = [Y] if len(group) == 1 else frames.plain(Y)
+        cells = frames.plain(Y)
+        cells = cells if len(group) > 1 or isinstance(cells, list) else [Y]
         if not isinstance(cells, list | tuple) or len(cells) != len(group):
             raise InputError(
                 f"{name} must return a dict, or a number for each output; got {Y!r:.200}."
             )
         Y = dict(zip(group, cells, strict=True))
-    return read_results(settings, frames.read(name, Y, group), None, n, len(keys))[1]
+    return read_results(settings, frames.read(name, Y, group), None, n)[1]
 
 
 def absent_outputs(
@@ -151,11 +142,9 @@ def absent_outputs(
 ) -> tuple[Hashable, ...]:
     """It is an error if all are absent, or if a column looks like a slip for one."""
     absent = tuple(key for key in outputs if key not in present)
-    others = [str(key).lower() for key in present if key not in known]
+    others = [key for key in present if key not in known]
     for key in absent:
-        if len(absent) == len(outputs) or difflib.get_close_matches(
-            str(key).lower(), others, 1, 0.8
-        ):
+        if len(absent) == len(outputs) or any(frames.is_misspelt(key, x) for x in others):
             frames.require(name, present, [key])
     return absent
 
@@ -175,17 +164,23 @@ def _label_columns(table: pd.DataFrame, names: Names) -> list[Hashable]:
     return [key for key in keys if key in list(table.columns) and key not in own]
 
 
-def _named_rows(
-    settings: Settings, tables: list[pd.DataFrame], values: np.ndarray, variances: np.ndarray
+def _rows(
+    settings: Settings,
+    tables: list[pd.DataFrame],
+    values: np.ndarray,
+    variances: np.ndarray,
+    absent: tuple[Hashable, ...],
 ) -> list[Row]:
     names = settings.names
     n, keys = len(values), list(names.outputs or ())
     taken = {*names.input_names, *keys, *(f"{key}_sem" for key in keys)}
     notes: dict[Hashable, list[Any]] = {}
-    for table in tables:
-        own = taken | set(_label_columns(table, names))
-        notes |= {as_note(key): cells.tolist() for key, cells in table.items() if key not in own}
-    states = _take_states(notes, n)
+    states: list[State | None] = [None] * n
+    for table in tables if names.is_named else ():
+        others = table.drop(columns=[*taken, *_label_columns(table, names)], errors="ignore")
+        header, found = states_in("The results", others)
+        notes |= {as_note(key): cells.tolist() for key, cells in others.items() if key != header}
+        states = states if header is None else found
     asked: list[Any] = [None] * n
     if settings.is_priced and any(states):  # `trials()` has two more columns of its own then
         notes.pop("cost_" if "cost_" in notes else "cost", None)
@@ -203,30 +198,11 @@ def _named_rows(
             _present(keys, variances[i].tolist()),
             labels[i],
             states[i],
-            asked=asked[i],
+            absent,
+            asked[i],
         )
         for i in range(n)
     ]
-
-
-def _take_states(notes: dict[Hashable, list[Any]], n: int) -> list[State | None]:
-    """From a column of them, as `trials()` writes it. One that holds other words stays a note."""
-    keys = [key for key in notes if str(key).strip().casefold().rstrip("_") == "state"]
-    for key in sorted(keys, key=lambda key: -len(str(key).strip())):
-        states, cells = list(map(as_state, notes[key])), notes[key]
-        if not any(states):
-            continue
-        if others := [
-            x for x, s in zip(cells, states, strict=True) if not (s or frames.is_missing(x))
-        ]:
-            warn(
-                f"The column {key!r} has states, but {others[0]!r} is none of {', '.join(State)}. "
-                "Such rows count as done if they have a result, and as failed if they have none."
-            )
-        else:
-            del notes[key]
-        return states
-    return [None] * n
 
 
 def _present(keys: Any, cells: list[Any]) -> dict[Hashable, Any]:
@@ -235,7 +211,6 @@ def _present(keys: Any, cells: list[Any]) -> dict[Hashable, Any]:
 
 def _read_array(settings: Settings, X: Any) -> np.ndarray:
     designs = settings.designs("X", as_tensor("X", X) if X is None else X)
-    columns = settings.names.columns(0) if settings.names.is_named else []
     for i in settings.categorical if settings.choices is None else ():
         if len(unknown := designs[~torch.isin(designs[:, i], settings.levels[i]), i]):
             raise InputError(
@@ -243,17 +218,9 @@ def _read_array(settings: Settings, X: Any) -> np.ndarray:
                 f"got {unknown[0].item()}."
             )
     values = designs.cpu().numpy()
-    if listed := {i: c for i, c in enumerate(settings.names.inputs or ()) if not c.is_numeric}:
-        for i, column in listed.items():
-            if not np.isin(values[:, i], range(len(column.codes) + len(column.former))).all():
-                raise InputError(f"X[:, {i}] must hold positions in the levels of {column.name!r}.")
-        if columns and len(values):
-            first = next(iter(listed.values()))
-            warn(
-                f"X is a bare array, so its numbers for {first.name!r} were read as positions in "
-                f"{first.levels!r:.200}. If they come from a run with other levels, they now mean "
-                "something else: tell that run's trials(), or change this one with update()."
-            )
+    for i, column in enumerate(settings.names.inputs):
+        if not column.is_numeric and not np.isin(values[:, i], range(len(column.known))).all():
+            raise InputError(f"X[:, {i}] must hold positions in the levels of {column.name!r}.")
     return values
 
 
@@ -275,10 +242,10 @@ def _read_columns(
 
 
 def _read_matrix(name: str, Y: Any, X: Any, names: Names, n: int, k: int | None) -> np.ndarray:
-    if names.outputs and _headers(Y):
+    if names.outputs and "outputs" not in names.generated and _headers(Y):
         Y = frames.by_name_or_order(name, Y, names.outputs)
     if isinstance(Y, pd.DataFrame):
-        Y = _aligned(name, Y, X, Names())
+        Y = _aligned(name, Y, X, Names(False, []))
         if not Y.map(frames.parses).all(axis=None):
             Y = np.column_stack([frames.to_numbers(name, cells) for _, cells in Y.items()])
     # With nothing to say how many outputs there are, a value for each design is one objective.
@@ -312,14 +279,16 @@ def _aligned(name: str, table: pd.DataFrame, X: Any, names: Names) -> pd.DataFra
     if not own.equals(wanted) and own.is_unique and wanted.is_unique and own.isin(wanted).all():
         by_label = table.loc[wanted]
         if only_counts and not has_inputs:
-            warn(
-                f"{name} was matched to X by label, but X's labels are out of order and {name}'s "
-                f"only count its rows. If {name} is in X's order, give it index=X.index."
+            raise InputError(
+                f"X's labels are out of order, and {name}'s only count its rows. If {name} is in "
+                f"X's order, give it index=X.index. If it goes by label, pass {name}.loc[X.index]."
             )
         if not only_counts or not _contradiction(by_label, X, names):
             table = by_label
     elif not (own.equals(wanted) or only_counts or has_inputs) and own.isin(wanted).any():
-        warn(f"{name} has only some of X's labels, so its rows were taken in the order of X's.")
+        raise InputError(
+            f"{name} has only some of X's labels. If it is in X's order, give it index=X.index."
+        )
     if problem := _contradiction(table, X, names):
         raise InputError(
             f"{name} contradicts X: {problem}. Give both the same index, or one table."
@@ -329,7 +298,7 @@ def _aligned(name: str, table: pd.DataFrame, X: Any, names: Names) -> pd.DataFra
 
 def _contradiction(table: pd.DataFrame, X: pd.DataFrame, names: Names) -> str | None:
     """The first input that a table of results gives another value than `X` does."""
-    for i, column in enumerate(names.inputs or ()):
+    for i, column in enumerate(names.inputs):
         if i in names.known_outputs.values() or column.name not in table.columns:
             continue
         theirs, ours = (frames.column(t, column.name).tolist() for t in (table, X))
@@ -342,12 +311,12 @@ def _contradiction(table: pd.DataFrame, X: pd.DataFrame, names: Names) -> str | 
     return None
 
 
-def _with_objectives(names: Names, Y: Any) -> Names:
+def _objectives_in(Y: Any, settings: Settings) -> list[Hashable]:
     """Every number in the first result is an objective, unless an input or a constraint has it."""
     first = Y[0] if isinstance(Y, list | tuple) and Y else Y
     if not isinstance(first, Mapping | pd.DataFrame | pd.Series):
         raise InputError(f"In a named run a result must be a dict by name, got {Y!r:.200}.")
-    taken = [*names.input_names, *(names.outputs or ())]
+    taken = [*settings.names.input_names, *itertools.chain(*constraint_reads(settings.question))]
     keys = [key for key, _ in first.items() if key not in taken and isinstance(key, str)]
     table = frames.read("Y", Y, keys)
 
@@ -357,16 +326,14 @@ def _with_objectives(names: Names, Y: Any) -> Names:
     objectives: list[Hashable] = [key for key in keys if all(map(is_result, table[key].tolist()))]
     if not objectives:
         raise InputError(f"A result must hold a number for an objective, got {Y!r:.200}.")
-    return replace(names, objectives=objectives, outputs=[*objectives, *(names.outputs or ())])
+    return objectives
 
 
-def _headers(table: Any) -> list[Hashable] | None:
-    """A frame's columns, or a row's, if they are names."""
-    if not isinstance(table, pd.DataFrame | pd.Series):
-        return None
-    labels = list(table.keys())
-    is_named = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
-    return [str(label) for label in labels] if is_named else None
+def _headers(table: Any, count: int = 0) -> list[Hashable] | None:
+    """A frame's columns, or a row's, if they are names, and as many as any `count`."""
+    labels = list(table.keys()) if isinstance(table, pd.DataFrame | pd.Series) else []
+    are_names = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
+    return [str(label) for label in labels] if are_names and count in (0, len(labels)) else None
 
 
 def _check_count(designs: int, results: int) -> None:

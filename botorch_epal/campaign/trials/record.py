@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from botorch_epal.campaign.names.states import State
 
 @dataclass(frozen=True)
 class Trial:
-    """One evaluation. In a run that is not named, inputs and outputs are keyed by position."""
+    """One evaluation, by the names of its inputs and outputs."""
 
     inputs: dict[Hashable, Any]
     state: State = State.pending
@@ -87,11 +87,9 @@ class Record:
 
         Whatever they replace is kept as a correction.
         """
-        trials, order, corrections = (
-            list(self.trials),
-            dict.fromkeys(self.order),
-            list(self.corrections),
-        )
+        trials = list(self.trials)
+        order = dict.fromkeys(self.order)
+        corrections = list(self.corrections)
         for number, trial in changes:
             if number is None:
                 number = len(trials)
@@ -115,34 +113,61 @@ class Record:
                 texts[change.trial].append(f"{change.key} was {change.old}")
         return list(map("; ".join, texts))
 
-    def encode(self, names: Names, d: int, numbers: Iterable[int]) -> np.ndarray:
+    def renamed(self, inputs: Mapping[Any, Hashable], outputs: Mapping[Any, Hashable]) -> Record:
+        """With new names in place of the old ones."""
+
+        def output(key: Hashable) -> Hashable:
+            return outputs.get(key, key)
+
+        trials = (
+            replace(
+                trial,
+                inputs={inputs.get(key, key): x for key, x in trial.inputs.items()},
+                results={output(key): x for key, x in trial.results.items()},
+                variances={output(key): x for key, x in trial.variances.items()},
+                asked=trial.asked and tuple(map(output, trial.asked)),
+                awaited=tuple(map(output, trial.awaited)),
+            )
+            for trial in self.trials
+        )
+        corrections = (replace(x, key=inputs.get(x.key, output(x.key))) for x in self.corrections)
+        return replace(self, trials=tuple(trials), corrections=tuple(corrections))
+
+    def following(self, old: Names, new: Names) -> Record:
+        """In a run that is not named, a frame may show other names for the same positions."""
+        changes = [
+            dict(zip(before or (), after or (), strict=False))
+            if before != after and (part in old.generated or {*(before or ())} != {*(after or ())})
+            else {}
+            for part, before, after in (
+                ("inputs", old.input_names, new.input_names),
+                ("outputs", old.outputs, new.outputs),
+            )
+        ]
+        return self.renamed(*changes) if any(changes) and not new.is_named else self
+
+    def encode(self, names: Names, numbers: Iterable[int]) -> np.ndarray:
         """`n x d`, with NaN for a value that today's space has no number for."""
         inputs = [self.trials[number].inputs for number in numbers]
-        return names.encode_columns([[x.get(key) for x in inputs] for key in input_keys(names, d)])
+        return names.encode_columns([[x.get(key) for x in inputs] for key in names.input_names])
 
-    def to_frame(
-        self, names: Names, d: int, has_choices: bool, costs: list[float] | None = None
-    ) -> pd.DataFrame:
+    def to_frame(self, names: Names, has_choices: bool, costs: list[float] | None) -> pd.DataFrame:
         """A row for each trial: inputs, results, their standard errors, notes and `state`."""
-        trials, inputs = self.trials, zip(names.columns(d), input_keys(names, d), strict=True)
-        frame = frames.of_columns({c.name: [t.inputs.get(k) for t in trials] for c, k in inputs})
+        trials, known = self.trials, {*(names.outputs or ())} - {*names.measured}
+        frame = frames.of_columns({k: [t.inputs.get(k) for t in trials] for k in names.input_names})
         told = [key for trial in trials for key in trial.results]
-        keys = list(dict.fromkeys([*(names.outputs or ()) * names.is_named, *told]))
-        labels = keys if names.is_named else names.output_labels(len(keys))
-        for key, label in zip(keys, labels, strict=True):
-            if key not in names.input_names or not names.is_named:
-                _add(frame, label, [trial.results.get(key) for trial in trials])
+        for key in dict.fromkeys([*(names.outputs or ()), *told]):
+            if key not in known:
+                _add(frame, key, [trial.results.get(key) for trial in trials])
             if any(key in trial.variances for trial in trials):
                 errors = [trial.variances.get(key, np.nan) ** 0.5 for trial in trials]
-                _add(frame, f"{label}_sem", errors)
+                _add(frame, f"{key}_sem", errors)
         if has_choices:
             _add(frame, "choice", [trial.choice for trial in trials], keeps_types=True)
         if any(corrected := self.corrected()):
             _add(frame, "corrected", corrected)
         if any(trial.asked is not None for trial in trials):
-            shown = dict(zip(keys, labels, strict=True))
-            asked = ([str(shown.get(key, f"y{key}")) for key in t.asked or ()] for t in trials)
-            _add(frame, "asked", list(map(", ".join, asked)))
+            _add(frame, "asked", [", ".join(map(str, trial.asked or ())) for trial in trials])
         if costs is not None:
             _add(frame, "cost", costs)
         _add(frame, "state", [str(State.pending if t.is_awaited else t.state) for t in trials])
@@ -160,17 +185,7 @@ def _replaced(old: Trial, new: Trial) -> list[tuple[Hashable, Any]]:
         and after.get(key) != value
     ]
     is_usual = old.state == State.pending and new.is_finished
-    return found + [(None, old.state.value)] * (old.state != new.state and not is_usual)
-
-
-def input_keys(names: Names, d: int) -> list[Hashable]:
-    return names.input_names if names.is_named else list(range(d))
-
-
-def inputs_of(names: Names, X: Any) -> list[dict[Hashable, Any]]:
-    """The `inputs` of a trial at each row of `X`."""
-    designs = names.designs(X)
-    return designs if names.is_named else [dict(enumerate(x.values())) for x in designs]
+    return found if old.state == new.state or is_usual else [*found, (None, old.state.value)]
 
 
 def _add(frame: pd.DataFrame, label: Hashable, cells: list[Any], keeps_types: bool = False) -> None:

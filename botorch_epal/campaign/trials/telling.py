@@ -17,7 +17,7 @@ from botorch_epal.campaign.trials.entering import about_strangers, with_result
 from botorch_epal.campaign.trials.matching import ROUNDED, SAME, Matcher
 from botorch_epal.campaign.trials.observations import designs_of, measurement
 from botorch_epal.campaign.trials.reading import Row, Told
-from botorch_epal.campaign.trials.record import Record, Trial, inputs_of
+from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
@@ -71,7 +71,8 @@ class Telling:
             self._pair(lambda row, trial: trial.state == State.failed and self._values(row) != {})
         self._pair(_is_in(State.withdrawn))
 
-        inputs, skipped = inputs_of(self._settings.names, self._X), set(repeated)
+        self._check_rounded_choices()
+        inputs, skipped = self._settings.names.designs(self._X), set(repeated)
         changes = [self._change(i, x, i in skipped) for i, x in enumerate(inputs)]
         record = self._record.with_trials(changes)
         fresh = iter(range(len(self._record.trials), len(record.trials)))
@@ -80,7 +81,6 @@ class Telling:
         warnings = [
             self._about_repeats(repeated),
             self._about_labels(),
-            self._about_rounded_choices(numbers),
             self._about_blanks(record, numbers, entered),
             about_strangers(self._settings, record, [numbers[i] for i in entered]),
             self._about_replicates(numbers, is_old_sheet),
@@ -103,10 +103,8 @@ class Telling:
                     break
                 is_meant = trial.is_awaited or (self._values(row) and self._is_repeat(row, trial))
                 if is_meant and self._matcher.is_rounded(design, self._told.X[i]):
-                    self._X[i], self._choices[i] = (
-                        design,
-                        self._matcher.row_of(design) if is_pool else None,
-                    )
+                    self._X[i] = design
+                    self._choices[i] = self._matcher.row_of(design) if is_pool else None
                     found.append(number)
                     break
         return found
@@ -119,20 +117,18 @@ class Telling:
             "rounded to the values of other choices. They were taken for those trials."
         )
 
-    def _about_rounded_choices(self, numbers: list[int]) -> str | None:
-        """About a new row with the values of one choice and the label of another. A label may be
-        only the row's place in its table, so the values decide."""
+    def _check_rounded_choices(self) -> None:
+        """Refuse a new row with the values of one choice and the label of another."""
         if not self._told.is_table or self._settings.choices is None:
-            return None
+            return
         labels, label_of = [row.labels for row in self._rows], self._settings.names.choice_label
         for i, named in self._matcher.rounded_choices(self._told.X, labels, self._choices):
             if self._numbers[i] is None and (own := self._choices[i]) is not None:
-                return (
-                    f"Trial {numbers[i]} is recorded as choice {label_of(own)!r}, whose values it "
-                    f"has. Its label is that of choice {label_of(named)!r}, which rounds to them. "
-                    f"If it is that one, remove(trials=[{numbers[i]}]) and tell it unrounded."
+                raise InputError(
+                    f"Row {i} of X has the values of choice {label_of(own)!r}, but the label of "
+                    f"choice {label_of(named)!r}, which rounds to them. Tell it unrounded, or "
+                    "with its own label in a column named choice."
                 )
-        return None
 
     def _pair(self, fits: Callable[[Row, Trial], bool]) -> list[int]:
         """The rows that found a trial in this pass."""
@@ -158,10 +154,7 @@ class Telling:
         trial = self._record.trials[number]
         # A row may list what another trial has measured at its design, which is no replicate.
         for key in self._held(i).difference(parts.asked_of(self._settings, trial)):
-            others = {k: x for k, x in row.results.items() if k != key}
-            row = replace(
-                row, results=others if self._told.is_table else row.results | {key: math.nan}
-            )
+            row = replace(row, results={k: x for k, x in row.results.items() if k != key})
         # What is on record may have more digits than a sheet that was saved since.
         if trial.state == State.done or is_repeat:
             row = replace(row, results=row.results | self._values(trial))
@@ -266,10 +259,7 @@ class Telling:
     def _values(self, source: Row | Trial) -> dict[Hashable, float]:
         """The outputs that it has a value for."""
         trial = source if isinstance(source, Trial) else Trial({}, results=source.results)
-        names = self._settings.names
-        pairs = (
-            (key, measurement(trial, key)[0]) for key in names.is_named and names.outputs or ()
-        )
+        pairs = ((key, measurement(trial, key)[0]) for key in self._settings.names.outputs or ())
         return {key: value for key, value in pairs if not math.isnan(value)}
 
     def _about_repeats(self, repeated: list[int]) -> str | None:
@@ -285,14 +275,17 @@ class Telling:
                 for k, x in self._values(self._rows[i]).items()
             )
         ]
-        return (
+        text = (
             f"Skipped {len(repeated)} of {len(self._rows)} rows, which were told before. A "
             "replicate with the very same results counts if it is a further row of the sheet, or "
             "has a note that differs, such as its date."
-        ) + (
-            f" The results of trials {format_list(rounded)} were taken to be rounded, so the "
+        )
+        if not rounded:
+            return text
+        return (
+            f"{text} The results of trials {format_list(rounded)} were taken to be rounded, so the "
             "record keeps its own. If they are corrections, make them with read_sheet."
-        ) * bool(rounded)
+        )
 
     def _about_blanks(self, record: Record, numbers: list[int], entered: list[int]) -> str | None:
         blank = [numbers[i] for i in entered if self._rows[i].state is None]
@@ -319,7 +312,13 @@ class Telling:
                     "other notes, so it counts as a replicate. If it is that trial told again, "
                     "remove it and any others like it, or the intervals will be too narrow."
                 )
-            if is_old_sheet or any(
+            if is_old_sheet:
+                raise InputError(
+                    f"X repeats earlier trials, but its row {i} has the design of trial {left[0]} "
+                    "with other results. If it is a correction, make it with read_sheet, or first "
+                    f"remove(trials=[{left[0]}]). If it is a replicate, tell it by itself."
+                )
+            if any(
                 type(x) is int and x in left
                 for x in row.labels[: None if self._settings.choices is None else -1]
             ):
@@ -345,10 +344,8 @@ class Telling:
         distance, nearest = self._matcher.distances(self._X[new], self._known[pending])
         if distance.min() > ROUNDED:
             return None
-        told, asked = (
-            self._X[new[distance.argmin()]],
-            self._known[pending[nearest[distance.argmin()]]],
-        )
+        told = self._X[new[distance.argmin()]]
+        asked = self._known[pending[nearest[distance.argmin()]]]
         return (
             f"The design {self._settings.names.describe(told)} is recorded as told. It is "
             f"{distance.min():.2%} of the range from the pending design "

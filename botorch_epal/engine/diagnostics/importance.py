@@ -62,11 +62,9 @@ def total_indices(problem: PosedProblem, inputs: list[int], known: list[int]) ->
 
 
 def _objectives(problem: PosedProblem, X: Tensor, rng: np.random.Generator) -> Tensor:
-    surrogate, criteria, m = (
-        problem.surrogate,
-        problem.criteria.plain,
-        problem.criteria.num_objectives,
-    )
+    surrogate = problem.surrogate
+    criteria = problem.criteria.plain
+    m = problem.criteria.num_objectives
     designs = X.flatten(0, 1)
     probes, parts = designs[random_indices(rng, len(designs), 24, X)], []
     for members in surrogate.batches(TRUST.members, EFFORT.quick_members):

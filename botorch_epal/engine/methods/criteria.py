@@ -155,12 +155,10 @@ class Criteria:
             else (upper - lower > 1e-100).reshape(-1, k).any(0).tolist()
         )
         if sum(is_open) > MAX_CORNER_OUTPUTS:
-            raise InputError(
-                f"objective and constraints must be affine for a model of more than "
-                f"{MAX_CORNER_OUTPUTS} outputs, got {sum(is_open)} outputs."
-                + " Over a cell, inputs count too. Use method='paths'."
-                * (self.derived is not None)
-            )
+            text = "objective and constraints must be affine for a model of more than "
+            text += f"{MAX_CORNER_OUTPUTS} outputs, got {sum(is_open)} outputs."
+            advice = " Over a cell, inputs count too. Use method='paths'."
+            raise InputError(text if self.derived is None else text + advice)
         sides = itertools.product(*((0, 1) if varies else (0,) for varies in is_open))
         corners = like([*sides, (0.5,) * k], lower).unsqueeze(1)
         size, lows, highs = chunk_rows(len(corners) * k), [], []
@@ -216,17 +214,6 @@ def make_criteria(
     return Criteria(
         m, weight, offset, source=function if objective is not None or constraints else None
     )
-
-
-@dataclass(frozen=True)
-class Affine:
-    """An objective or a constraint, as a checkpoint remembers it."""
-
-    weight: Tensor
-    offset: Tensor
-
-    def __call__(self, Y: Tensor) -> Tensor:
-        return Y @ self.weight + self.offset
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -22,12 +22,14 @@ from botorch_epal.engine.surrogates import checks
 from botorch_epal.engine.surrogates.conditioned import check_size
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.surrogates.track_record import TrackRecord
-from botorch_epal.engine.utils.remembered import Remembered
 from botorch_epal.engine.utils.tensors import digest, map_tensors
 from botorch_epal.exceptions import FitWarning, InputError, warn
 
-_remembered: Remembered[Fitted] = Remembered(32)
-_judged: Remembered[tuple[Fitted, Fitted]] = Remembered(4)
+
+@lru_cache(maxsize=32)
+def _remembered(key: Hashable) -> dict[str, Any]:
+    """What has been worked out for one fit's results. Threads share it, and it only saves time."""
+    return {}
 
 
 class _HasSurrogate(Protocol):
@@ -79,16 +81,16 @@ class _Ladder:
 
         The latest few are remembered, to save time.
         """
-        data, key = self._data.rows(slice(size)), (self._key(size), not below)
-        if (fitted := _remembered.get(key)) is not None:
-            return fitted
+        data, known = self._data.rows(slice(size)), _remembered(self._key(size))
+        if (key := "climbed" if below else "fresh") in known:
+            return known[key]
         previous = self.climb(below) if below and self._has_like_spread(below[-1], size) else None
         if previous is not None and not previous.scaling.explains(data.Y):
             previous = None
         try:
             # What is remembered must not share memory with the caller, or its inference mode.
             own = map_tensors(data, lambda _, x: x.clone())
-            return _remembered.keep(key, self._fitter.of(own, previous))
+            return known.setdefault(key, self._fitter.of(own, previous))
         except (ArithmeticError, torch.linalg.LinAlgError) as error:
             return self._earlier_fit(size, error)
 
@@ -97,9 +99,9 @@ class _Ladder:
 
         Among very many results, no single one moves a fit, so its own errors serve.
         """
-        # The fit stays alive in the entry, so no other can take its identity.
-        if (known := _judged.get(key := (self._key(size), id(fitted)))) is not None:
-            return known[1]
+        known = _remembered(self._key(size))
+        if (judged := known.get("judged")) is not None and judged[0] is fitted:
+            return judged[1]
         data, rungs = self._data.rows(slice(size)), self.rungs(TRUST.rung_steps, 2)
         rungs = [rung for rung in rungs if rung < size <= TRUST.fitted_designs]
         errors, end = torch.nan * data.Y, size
@@ -112,7 +114,8 @@ class _Ladder:
                 break
             end = rungs[i]
         record = TrackRecord.of(errors, (~data.Y.isnan() & data.is_target.unsqueeze(-1)).sum(0))
-        return _judged.keep(key, (fitted, replace(fitted, track_record=record)))[1]
+        known["judged"] = judged = fitted, replace(fitted, track_record=record)
+        return judged[1]
 
     def _key(self, size: int) -> Hashable:
         data, tensors = self._data.rows(slice(size)), dict[str, Tensor]()

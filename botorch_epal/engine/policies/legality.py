@@ -33,7 +33,7 @@ class OptimiserWatch:
 
     def __init__(self, space: Box) -> None:
         self._space, self._is_lost = space, False
-        self._unchecked = NUM_CHECKED * (type(space) is not Box)
+        self._unchecked = 0 if type(space) is Box else NUM_CHECKED
 
     def see(self, X: Tensor, is_climbing: bool) -> None:
         if self._unchecked <= 0:

@@ -132,10 +132,8 @@ class Score:
                     elite.repeat(NUM_CHILDREN // NUM_ELITE, 1), step, rng
                 )
                 children = distinct_rows(children.to(problem.dtype).double())
-                found, values = (
-                    torch.cat([found, children]),
-                    torch.cat([values, score._at(children)]),
-                )
+                found = torch.cat([found, children])
+                values = torch.cat([values, score._at(children)])
             is_free = problem.may_evaluate(found, torch.cat([X_pending, chosen]))
             best = first_argmax(values.masked_fill(~is_free, -math.inf))
             chosen = torch.cat([chosen, found[best, None]])
@@ -183,10 +181,8 @@ class Score:
     @cached_property
     def _moments(self) -> Moments:
         """Under each draw. Exact results leave nothing to draw, unless some are pending."""
-        Z, k = (
-            torch.cat([self.X_doubted, self.X_pending[-MAX_IN_TURN:]]),
-            self.surrogate.num_outputs,
-        )
+        Z = torch.cat([self.X_doubted, self.X_pending[-MAX_IN_TURN:]])
+        k = self.surrogate.num_outputs
         count = (
             EFFORT.front_draws
             // (1 if self.goal.m <= 2 else 2)
@@ -213,10 +209,8 @@ class Score:
         everywhere = at(torch.cat([self.X_front, self.X_pending]))
         if self.held is None:
             return [FrontGain(self.extent, everywhere)]
-        (extent, is_held, x), taken = (
-            self.held,
-            torch.cat([self.problem.X_measured, self.X_pending]),
-        )
+        (extent, is_held, x) = self.held
+        taken = torch.cat([self.problem.X_measured, self.X_pending])
         in_slice = at(taken[((taken == x) | ~is_held).all(-1)])
         return [FrontGain(self.extent, everywhere, guide=0.0), FrontGain(extent, in_slice)]
 

@@ -53,7 +53,8 @@ class Conditions:
         """The inputs that this one can make inactive."""
         found = [parent]
         for rule in self.rules:
-            found += [rule.child] * (rule.parent in found)
+            if rule.parent in found:
+                found.append(rule.child)
         return found[1:]
 
     def shrink(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -93,10 +93,8 @@ class NonlinearSpace(Polytope):
             inner, found[lost] = self._anchor_in(low, high)
         for _ in range(BISECTIONS):
             middle, is_legal = self._try((inner + outer) / 2, low, high)
-            inner, outer = (
-                middle.where(is_legal[:, None], inner),
-                outer.where(is_legal[:, None], middle),
-            )
+            inner = middle.where(is_legal[:, None], inner)
+            outer = outer.where(is_legal[:, None], middle)
         return X.index_copy(0, lost, inner), found
 
     def slacks(self, X: Tensor) -> Tensor:

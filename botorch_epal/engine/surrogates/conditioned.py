@@ -172,10 +172,8 @@ class ConditionedProcess(Generic[KernelType]):
 
     def forecast_errors(self, count: int) -> Tensor:
         is_own = self._is_own.flatten(0, 1)
-        errors, rank = (
-            self.errors_in_turn().repeat_interleave(len(self.tasks), 0),
-            is_own.cumsum(-1),
-        )
+        errors = self.errors_in_turn().repeat_interleave(len(self.tasks), 0)
+        rank = is_own.cumsum(-1)
         if self.track_record is not None:
             errors = self.track_record.in_place_of(errors, rank)
         return errors[is_own & (rank > rank[:, -1:] - count)]

@@ -28,19 +28,20 @@ def given_draws(process: Process, Z: Tensor, normals: Tensor) -> Moments:
     among = process.covariance(Z)
     jitter = 1e-8 * among.diagonal(dim1=-2, dim2=-1) + 1e-200
     root, normals = cholesky(among + jitter.diag_embed()), normals.transpose(0, 1)
+    return partial(_moments, process, Z, root, normals)
 
-    def moments(X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, std = process.predict(X)
-        cross = [
-            process.covariance(torch.cat([Z, x]))[:, : len(Z), len(Z) :] for x in X.split(MAX_JOINT)
-        ]
-        whitened = torch.linalg.solve_triangular(root, torch.cat(cross, dim=-1), upper=False)
-        variance = (std.square() - whitened.square().sum(1).T).maximum(1e-8 * std.square())
-        return (mean + (whitened.mT @ normals).permute(2, 1, 0))[None], variance.clamp_min(
-            1e-300
-        ).sqrt()[None, None]
 
-    return moments
+def _moments(
+    process: Process, Z: Tensor, root: Tensor, normals: Tensor, X: Tensor
+) -> tuple[Tensor, Tensor]:
+    mean, std = process.predict(X)
+    cross = [
+        process.covariance(torch.cat([Z, x]))[:, : len(Z), len(Z) :] for x in X.split(MAX_JOINT)
+    ]
+    whitened = torch.linalg.solve_triangular(root, torch.cat(cross, dim=-1), upper=False)
+    variance = (std.square() - whitened.square().sum(1).T).maximum(1e-8 * std.square())
+    means = mean + (whitened.mT @ normals).permute(2, 1, 0)
+    return means[None], variance.clamp_min(1e-300).sqrt()[None, None]
 
 
 def _without_draws(process: Process, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,18 +51,20 @@ def _without_draws(process: Process, X: Tensor) -> tuple[Tensor, Tensor]:
 
 def _of_exact(process: ConditionedProcess, Z: Tensor, normals: Tensor) -> Moments:
     """The values at `Z` are more observations, whose standardised errors are the normal values."""
-    G, k, S = process.num_groups, process.num_outputs, normals.shape[-1]
     if len(Z):
         process = process.given(Z, (1e-4 * process.noise).maximum(1e-10 * process.prior_variance))
     errors = torch.linalg.solve_triangular(process.root, process.centred.unsqueeze(-1), upper=False)
-    drawn = normals.unflatten(1, (G, -1)).transpose(0, 1).flatten(1, 2)
+    drawn = normals.unflatten(1, (process.num_groups, -1)).transpose(0, 1).flatten(1, 2)
     errors = (errors + pad(drawn, (0, 0, len(process.X) - drawn.shape[1], 0))).unsqueeze(-3)
     prior_mean = process.prior.mean[..., process.selected, None, None]
+    return partial(_exact_moments, process, errors, prior_mean)
 
-    def moments(X: Tensor) -> tuple[Tensor, Tensor]:
-        whitened = process.whiten(process.cross_covariance(X))
-        mean = (whitened @ errors + prior_mean).view(-1, k, len(X), S).permute(0, 3, 2, 1)
-        std = process.deviation(torch.linalg.vecdot(whitened, whitened).view(-1, k, len(X)).mT)
-        return mean, std.unsqueeze(1)
 
-    return moments
+def _exact_moments(
+    process: ConditionedProcess, errors: Tensor, prior_mean: Tensor, X: Tensor
+) -> tuple[Tensor, Tensor]:
+    whitened, shape = process.whiten(process.cross_covariance(X)), (-1, process.num_outputs, len(X))
+    mean = (whitened @ errors + prior_mean).view(*shape, errors.shape[-1]).permute(0, 3, 2, 1)
+    return mean, process.deviation(
+        torch.linalg.vecdot(whitened, whitened).view(shape).mT
+    ).unsqueeze(1)

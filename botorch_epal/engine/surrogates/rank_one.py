@@ -6,6 +6,7 @@ later one. A loaded run goes through the same updates, so it gets the same numbe
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.process import Process
-from botorch_epal.engine.utils.remembered import Remembered
 from botorch_epal.engine.utils.tensors import RowIndex, chunk_rows, digest
 
 # The most numbers that are kept for one pool: 128 MB.
@@ -52,7 +52,8 @@ class _PoolPosterior:
         return _PoolPosterior(self.fitted, later, mean, explained)
 
 
-_remembered: Remembered[_PoolPosterior] = Remembered(2)
+# The latest two, by their keys. Threads share them, and they only save time.
+_remembered: deque[tuple[tuple, _PoolPosterior]] = deque(maxlen=2)
 
 
 def predict_pool(process: Process, rows: Tensor, index: RowIndex) -> tuple[Tensor, Tensor]:
@@ -71,8 +72,8 @@ def predict_pool(process: Process, rows: Tensor, index: RowIndex) -> tuple[Tenso
     def key(count: int) -> tuple:
         return setup, digest(process.X[:count], process.y[:, :count], process.y_variance[:, :count])
 
-    count = N
-    while (found := _remembered.get(key(count))) is None and count > start:
+    count, known = N, dict(_remembered.copy())
+    while (found := known.get(key(count))) is None and count > start:
         count -= 1
     if found is None:
         y, variance = process.y[:, :start], process.y_variance[:, :start]
@@ -82,5 +83,6 @@ def predict_pool(process: Process, rows: Tensor, index: RowIndex) -> tuple[Tenso
         found = _PoolPosterior.of(process if start == N else at_fit, rows)
     for i in range(count, N):
         found = found.given(process, i, rows, places[i - start])
-    _remembered.keep(key(N), found)
+    if (latest := key(N)) not in known:
+        _remembered.append((latest, found))
     return found.mean.T, process.deviation(found.explained.T)

@@ -197,10 +197,8 @@ def _process(
         build = ExactProcess
         kernel = Kernel(profile, inverse_lengthscale[None, columns], rate[None], categories)
     elif not (hasattr(model, "input_transform") or parts.profile or categories):
-        build, kernel = (
-            partial(FamilyProcess, caveat=estimate_caveat("default model")),
-            parts.family,
-        )
+        build = partial(FamilyProcess, caveat=estimate_caveat("default model"))
+        kernel = parts.family
     else:
         raise Unsupported
     mean = modules.read_mean(model.mean_module, member, X).expand(1, T)

@@ -46,10 +46,8 @@ def draw_frequencies(
         chance, numeric = rate.sign(), z
         if is_categorical is not None:
             # A category's factor is a constant plus an indicator, so it too is either on or off.
-            chance, numeric = (
-                chance.where(~is_categorical, -(-rate / 2).expm1()),
-                z * ~is_categorical,
-            )
+            chance = chance.where(~is_categorical, -(-rate / 2).expm1())
+            numeric = z * ~is_categorical
         numeric, is_on, weight = _widen_rbf(numeric, uniform, chance * share)
     else:
         precision, weight = (like(x, rate) for x in _widen_matern(rng, shape[:-1], nu))

@@ -148,12 +148,7 @@ class Surrogate:
     def given_draws(self, Z: Tensor, normals: Tensor) -> Moments:
         sizes = [p.num_outputs for p in self.processes]
         parts = list(map(given_draws, self.processes, [Z] * len(sizes), normals.split(sizes, 1)))
-
-        def moments(X: Tensor) -> tuple[Tensor, Tensor]:
-            means, stds = zip(*(part(X) for part in parts), strict=True)
-            return _side_by_side(means, -1), _side_by_side(stds, -1)
-
-        return parts[0] if len(parts) == 1 else moments
+        return parts[0] if len(parts) == 1 else partial(_joined_moments, parts)
 
     def without(self, X: Tensor, measured: Tensor) -> Surrogate:
         """Before the latest results at `X` were in. `measured` (`n x k`) marks their outputs."""
@@ -168,10 +163,8 @@ class Surrogate:
         bounds = CellBounds(**{name: torch.cat([p[name] for p in parts], 1) for name in parts[0]})
         if self.log_sign is None and self.limits is None:
             return bounds
-        upper, slack = (
-            self.observed(bounds.upper),
-            bounds.slack * self.slope(bounds.upper)[..., None],
-        )
+        upper = self.observed(bounds.upper)
+        slack = bounds.slack * self.slope(bounds.upper)[..., None]
         return replace(bounds, lower=self.observed(bounds.lower), upper=upper, slack=slack)
 
     def smoothness(self, X: Tensor, axes: Tensor, scale: Tensor) -> Smoothness:
@@ -239,6 +232,11 @@ class Surrogate:
             for p in self.processes
         ]
         return torch.cat(signs)
+
+
+def _joined_moments(parts: list[Moments], X: Tensor) -> tuple[Tensor, Tensor]:
+    means, stds = zip(*(part(X) for part in parts), strict=True)
+    return _side_by_side(means, -1), _side_by_side(stds, -1)
 
 
 def _side_by_side(parts: Sequence[Tensor], dim: int) -> Tensor:

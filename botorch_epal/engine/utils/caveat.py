@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -40,9 +41,9 @@ class Caveat:
 
 
 def format_numbers(values: Tensor | np.ndarray) -> str:
-    shown = [f"{value:.4g}" for value in values[:8].tolist()]
-    return "[" + ", ".join(shown + ["…"] * (len(values) > 8)) + "]"
+    return f"[{format_list([f'{value:.4g}' for value in values[:9].tolist()])}]"
 
 
-def format_list(values: list[int]) -> str:
-    return ", ".join([*map(str, values[:8]), *["…"] * (len(values) > 8)])
+def format_list(values: Sequence[object], most: int = 8) -> str:
+    shown = ", ".join(map(str, values[:most]))
+    return f"{shown}, …" if len(values) > most else shown

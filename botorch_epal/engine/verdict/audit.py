@@ -83,10 +83,8 @@ class Audit:
                 settled.append(
                     _settled(score, before, covariance.addr_(part[: len(covariance)], part))
                 )
-            own, best = (
-                (table := torch.stack(settled)).gather(1, rows[:, None])[:, 0],
-                table.amax(1),
-            )
+            own = (table := torch.stack(settled)).gather(1, rows[:, None])[:, 0]
+            best = table.amax(1)
             is_probe = torch.cat(
                 [is_probe, (own >= TRUST.probe_share * best) | (scores.amax(1) <= 1)]
             )
@@ -115,10 +113,8 @@ class Audit:
     def batch_score(self, X_pending: Tensor) -> Callable[[Tensor], Tensor]:
         """`b x q x d` to `b`: the sum of the logarithms of what each design settles in turn."""
         doubt, targets = self._doubt(torch.cat([self._X, X_pending])), self._place(self._targets)
-        at_targets, std = (
-            doubt.whiten(doubt.cross_covariance(targets))[0, 0],
-            doubt.predict(targets)[1][:, 0],
-        )
+        at_targets = doubt.whiten(doubt.cross_covariance(targets))[0, 0]
+        std = doubt.predict(targets)[1][:, 0]
         weight = (self._score(self._mean_at_targets, std).clamp_min(0) / std).square()
 
         def score(X: Tensor) -> Tensor:
@@ -145,10 +141,8 @@ class Audit:
         # Candidates for a probe are the most doubted targets, and as many that are spread evenly.
         rank = self._score(mean, variance.sqrt())
         rank[: len(first) + TRUST.audit_candidates // 2] = math.inf
-        order, count = (
-            rank.argsort(descending=True, stable=True),
-            len(first) + TRUST.audit_candidates,
-        )
+        order = rank.argsort(descending=True, stable=True)
+        count = len(first) + TRUST.audit_candidates
         places, whitened = places[order], whitened[order]
         covariance = doubt.prior_covariance(places[:count], places)[0, 0]
         covariance.addmm_(whitened[:count], whitened.T, alpha=-1)
@@ -162,14 +156,12 @@ class Audit:
         """The doubting process, with a variance of 1. Its values play no part, so they are 0."""
         places = self._place(measured)
         rate, one = torch.ones_like(places[:1]) / self._lengthscale, places.new_ones(1, 1)
-        prior, zero = (
-            Prior(
-                Kernel(PROFILES[2.5], rate, torch.zeros_like(rate)),
-                one[None],
-                torch.zeros_like(one),
-            ),
-            torch.zeros_like(places.T[:1]),
+        prior = Prior(
+            Kernel(PROFILES[2.5], rate, torch.zeros_like(rate)),
+            one[None],
+            torch.zeros_like(one),
         )
+        zero = torch.zeros_like(places.T[:1])
         return ExactProcess(
             prior, places, zero[0].long(), zero, zero + JITTER, [0], JITTER * one[0]
         )

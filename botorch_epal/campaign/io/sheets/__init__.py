@@ -1,1 +1,1 @@
-"""Tables in files: their bytes, their cells by type, and their rows as trials."""
+"""A run's trials in the user's spreadsheet."""

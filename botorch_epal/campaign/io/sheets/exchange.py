@@ -35,11 +35,9 @@ def read_sheet(run: Run, path: str | os.PathLike[str]) -> None:
 
 def write_sheet(run: Run, path: str | os.PathLike[str]) -> None:
     path, state = in_a_folder(path), run.state
-    layout, settings, record = (
-        SheetLayout.of(state.settings, state.record),
-        state.settings,
-        state.record,
-    )
+    layout = SheetLayout.of(state.settings, state.record)
+    settings = state.settings
+    record = state.record
     check_closed(path)
     old = path.read_bytes() if path.exists() else b""
     table = _unedited(state, path, old) if old.strip() else None

@@ -20,7 +20,7 @@ from botorch_epal.campaign.tables.numbers import is_shown_as
 from botorch_epal.campaign.tables.table import Table
 from botorch_epal.campaign.trials.matching import Matcher
 from botorch_epal.campaign.trials.observations import measurement
-from botorch_epal.campaign.trials.record import Record, SheetState, Trial, inputs_of
+from botorch_epal.campaign.trials.record import Record, SheetState, Trial
 from botorch_epal.engine.utils.tensors import like
 
 
@@ -38,7 +38,7 @@ class Identities:
     ) -> None:
         self._settings, self._record, self._table, self._seen = settings, record, table, seen
         self._layout, self._stale, self._results = SheetLayout.of(settings, record), stale, results
-        self._columns = settings.names.inputs or []
+        self._columns = settings.names.inputs
         self._cells = {key: table.cells(key) for key in self._layout.inputs}
         self.numbers = self._read_numbers()
         self._loose = sorted(record.unnumbered - set(self.numbers))
@@ -74,17 +74,15 @@ class Identities:
         if not edited:
             return designs
         X = names.encode_columns([[found[i][c.name] for i in edited] for c in self._columns])
-        X, choices = (
-            self._settings.pin(like(X, self._settings.bounds)).cpu().numpy(),
-            list[int | None](),
-        )
+        X = self._settings.pin(like(X, self._settings.bounds)).cpu().numpy()
+        choices = list[int | None]()
         lacking = np.isnan(X) & ~np.isin(range(X.shape[-1]), list(names.known_outputs.values()))
         self._refuse_gaps(lacking, edited)
         if self._settings.model_space.size is not None:
             X, choices = self._matcher.to_choices(X, [()] * len(X), True, X[:0])
         self._refuse_gaps(np.isnan(X), edited)
         for i, inputs, choice in zip(
-            edited, inputs_of(names, X), choices or [None] * len(X), strict=True
+            edited, names.designs(X), choices or [None] * len(X), strict=True
         ):
             if known[i] is None or inputs != designs[i].inputs:
                 label = None if choice is None else names.choice_label(choice)

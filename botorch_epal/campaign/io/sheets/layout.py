@@ -32,14 +32,14 @@ class SheetLayout:
             raise InputError(
                 "A sheet needs a named run whose maximize is a dict of the objectives."
             )
-        outputs = [key for key in names.outputs or () if key not in names.input_names]
-        taken = [*names.input_names, *outputs]
+        taken = [*names.input_names, *names.measured]
         told = dict.fromkeys(key for trial in record.trials for key in trial.results)
         notes = [key for key in told if key not in taken]
-        used, own = {str(key).casefold() for key in (*taken, *notes)}, {}
+        used, own = {str(key).casefold() for key in (*taken, *notes)}, {x: x for x in OWN}
         for name in OWN:
-            own[name] = next(x for n in range(len(used) + 1) if (x := name + "_" * n) not in used)
-        return SheetLayout(names.input_names, outputs, notes, own)
+            while own[name] in used:
+                own[name] += "_"
+        return SheetLayout(names.input_names, names.measured, notes, own)
 
     @property
     def errors(self) -> dict[Hashable, str]:

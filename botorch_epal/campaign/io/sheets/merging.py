@@ -177,6 +177,6 @@ class Merge:
             lines.append(
                 f"trial {change.trial} has {change.key or 'the state'} {now!r}, not {change.old!r}"
             )
-        more = f"; and {len(lines) - MAX_LISTED} more" * (len(lines) > MAX_LISTED)
+        more = f"; and {len(lines) - MAX_LISTED} more" if len(lines) > MAX_LISTED else ""
         text = f"{self._table.path} corrects the record, which keeps the old values too: "
         return text + "; ".join(lines[:MAX_LISTED]) + more + "." if lines else None

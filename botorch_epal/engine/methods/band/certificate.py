@@ -167,12 +167,10 @@ class BandCertificate(Certificate):
 
     def _rows(self, tree: BandTree, targets: Tensor, gap: float, is_sure: bool = False) -> Boxes:
         """The estimated front, and the witnesses that the certificate needs besides."""
-        problem, goal, m, witnesses = (
-            self.problem,
-            self.goal,
-            self.goal.m,
-            self._sure(tree) if is_sure else tree.witnesses,
-        )
+        problem = self.problem
+        goal = self.goal
+        m = self.goal.m
+        witnesses = self._sure(tree) if is_sure else tree.witnesses
         if not len(witnesses):
             return witnesses
         points = tree.distinct_points()

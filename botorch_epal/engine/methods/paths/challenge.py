@@ -196,11 +196,9 @@ def _likely_challengers(
     if not len(problem.space.axes) and len(starts) <= 2 * TRUST.joint_designs:
         return starts
     size = min(TRUST.joint_designs, 2 * search.children + 100)
-    waiting, steps, elite = (
-        list(starts.split(size)),
-        _steps(problem, search.rounds // 2),
-        starts[:0],
-    )
+    waiting = list(starts.split(size))
+    steps = _steps(problem, search.rounds // 2)
+    elite = starts[:0]
     while waiting:
         worst = WorstDesigns(
             goal, draw, X_returned, distinct_rows(torch.cat([elite, waiting.pop()]))

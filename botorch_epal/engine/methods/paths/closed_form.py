@@ -106,10 +106,8 @@ class ClosedForm:
         """`levels x K`: that each drawn choice is of interest, and beyond the front by
         that level."""
         problem, goal, front, m = self._problem, self._goal, self._front, self._goal.m
-        lowest, levels = (
-            torch.full_like(front[0], -math.inf),
-            like(EFFORT.chance_levels, front)[:, None, None],
-        )
+        lowest = torch.full_like(front[0], -math.inf)
+        levels = like(EFFORT.chance_levels, front)[:, None, None]
         corners = torch.cat(
             undominated_boxes(front[None], lowest, front.amax(0) + 1, EFFORT.chance_boxes)
         )

@@ -1,0 +1,155 @@
+"""The one way from a `Question` to tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+
+from botorch_epal.campaign.names.columns import Column
+from botorch_epal.campaign.names.names import Names, generated
+from botorch_epal.campaign.question import naming
+from botorch_epal.campaign.question.earlier import as_earlier
+from botorch_epal.campaign.question.goal import goal_fields
+from botorch_epal.campaign.question.inputs import as_count, as_delta
+from botorch_epal.campaign.question.objectives import check_functions
+from botorch_epal.campaign.question.question import Question
+from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.question.space import space_fields
+from botorch_epal.engine.registry import METHODS, POLICIES, method_for
+from botorch_epal.exceptions import InputError, warn
+
+
+def settings_of(question: Question, seen: Names | None = None) -> Settings:
+    """Compile a question that was just stated, and refuse it now if it can't be answered.
+
+    What was left to chance or to a file is written into the settings' own copy of the question,
+    so that the run stays the same when it is loaded: the seed, `num_initial` and `earlier`.
+    """
+    if question.seed is None:
+        question = replace(question, seed=int(np.random.default_rng().integers(2**31)))
+    settings = compiled(question, seen)
+    if question.method is None:
+        method_for("paths", settings.delta)  # which warns if it can't take this δ
+    earlier = as_earlier(question.earlier, settings.names, settings.target_fidelities)
+    count = settings.default_num_initial if question.num_initial is None else settings.num_initial
+    question = replace(question, num_initial=count, earlier=earlier or None)
+    settings = settings.replaced(question=question, num_initial=count, earlier=earlier)
+    _check(settings)
+    return settings
+
+
+def compiled(question: Question, seen: Names | None) -> Settings:
+    """It builds no space and evaluates no cost, so a run can be read without its functions."""
+    check_functions(question.objective, question.constraints)
+    names = naming.names_of(question, seen)
+    space, names = space_fields(question, names), naming.with_former_levels(names, seen)
+    if question.confirm not in (True, False, None):
+        raise InputError(f"confirm must be True or False, got {question.confirm!r}.")
+    return Settings(
+        question=question,
+        names=names,
+        **space,
+        **goal_fields(question, names),
+        objective=question.objective,
+        constraints=list(question.constraints or ()),
+        delta=as_delta(question.delta),
+        method=_method(question),
+        policy=_among("policy", question.policy, POLICIES),
+        confirm=bool(question.confirm),
+        max_depth=_count("max_depth", question.max_depth, 0, None),
+        # About 2 GB, allowing for the copies that a round makes of each cell's columns.
+        max_cells=_count(
+            "max_cells", question.max_cells, 1, min(10**6, 10**9 // (128 * names.d + 640))
+        ),
+        seed=_count("seed", question.seed, 0, 0),
+        model=_model(question),
+        num_initial=_count("num_initial", question.num_initial, 0, 0),
+        earlier=[] if question.earlier is None else question.earlier,  # read by `settings_of`
+    )
+
+
+def having_seen(settings: Settings, **shown: list[Hashable]) -> Settings:
+    """The settings once a result has shown the names of `inputs`, `outputs` or `objectives`."""
+    names = settings.names
+    fields: dict[str, Any] = shown | {"generated": names.generated - shown.keys()}
+    if "inputs" in shown:
+        fields["inputs"] = list(map(Column, shown["inputs"]))
+    for part in shown.keys() & names.generated if settings.earlier else ():
+        old = generated("x" if part == "inputs" else "y", len(shown[part]))
+        earlier = [x.renamed(dict(zip(old, shown[part], strict=True))) for x in settings.earlier]
+        question = replace(settings.question, earlier=earlier)
+        settings = settings.replaced(question=question, earlier=earlier)
+    return _under(settings, replace(names, **fields))
+
+
+def with_num_outputs(settings: Settings, k: int) -> Settings:
+    """The settings with generated names for `k` outputs, unless they are known."""
+    if settings.names.outputs is not None:
+        return settings
+    labels = generated("y", k)
+    return _under(settings, replace(settings.names, outputs=labels, objectives=labels))
+
+
+def _under(settings: Settings, seen: Names) -> Settings:
+    names = naming.with_outputs(settings.question, seen, seen)
+    return settings.replaced(names=names, **goal_fields(settings.question, names))
+
+
+def _count(name: str, value: Any, minimum: int, default: Any) -> Any:
+    return default if value is None else as_count(name, value, minimum)
+
+
+def _among(name: str, value: Any, known: Sequence[str] | dict[str, Any]) -> Any:
+    if value not in (*known, None):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, known))}; got {value!r}.")
+    return value
+
+
+def _method(question: Question) -> str:
+    default = "paths" if question.delta >= METHODS["paths"].min_delta else "posterior"
+    method = _among("method", question.method, METHODS) or default
+    if question.delta < (least := METHODS[method].min_delta):
+        raise InputError(
+            f"method={method!r} needs a delta of at least {least}, got {question.delta}: it draws "
+            "50 / delta paths. method='posterior' takes any delta."
+        )
+    for option in ("costs", "target_fidelities", "fidelity_cost", "earlier"):
+        if method == "paper" and getattr(question, option) is not None:
+            raise InputError(f"method='paper' has no {option}. Use the default method.")
+    return method
+
+
+def _model(question: Question) -> Any:
+    if isinstance(model := question.model, Model):
+        raise InputError(
+            "model must be a function (train_X, train_Y) -> Model, got a "
+            f"{type(model).__name__}. For a fitted model use qEpsilonPAL or certify."
+        )
+    if not callable(model) and model not in ("independent", "multitask"):
+        raise InputError(f"model must be 'independent', 'multitask' or a callable, got {model!r}.")
+    return model
+
+
+def _check(settings: Settings) -> None:
+    """An empty space or a failing function is an error now, and not at the first step."""
+    _ = settings.space, settings.cost_factor
+    if callable(settings.model) and settings.earlier:
+        raise InputError("earlier teaches the default model, so it can't go with your own model=.")
+    if (outputs := settings.names.outputs) is not None:
+        settings.criteria(len(outputs))
+    if (fidelities := settings.fidelities) and (factor := settings.cost_factor):
+        sites = fidelities.versions(settings.probes).flatten(0, 1)
+        if not factor(sites[fidelities.space.contains(sites)])[0].any():
+            raise InputError("fidelity_cost must be above 0 at the target.")
+    (low, high), dtype = settings.bounds, settings.dtype
+    steps = (high - low) / (settings.bounds.abs().amax(0) * torch.finfo(dtype).eps)
+    if settings.choices is None and len(coarse := ((steps > 0) & (steps < 1000)).nonzero()):
+        warn(
+            f"In {dtype}, input {int(coarse[0])} has only about {float(steps[coarse[0]]):.0f} "
+            "values between its bounds. Use float64 for more precision, or shift the input."
+        )
