@@ -12,7 +12,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.campaign.io import archive, checkpoint
+from botorch_epal.campaign.io import archive, checkpoint, saving
 from botorch_epal.campaign.io.sheets import exchange
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.states import State
@@ -100,7 +100,7 @@ class AdaptiveEpsilonPAL:
 
     def withdraw(self, X: Numbers) -> None:
         """Give up on pending designs. They may be proposed again; tell NaN for one that failed."""
-        self._run.withdraw(X)
+        self._run.mark(self._run.pending_among(X), State.withdrawn)
 
     def remove(self, rows: Numbers | None = None, *, trials: Numbers | None = None) -> None:
         """Take back results. Their trials stay in the record, marked as removed.
@@ -144,19 +144,20 @@ class AdaptiveEpsilonPAL:
         return parts.frame_of(self._run.settings, self._run.state.record)
 
     def write_sheet(self, path: str | os.PathLike[str]) -> None:
-        """Write every trial to a CSV or `.xlsx` file, with empty cells for the wanted results.
+        """Add new trials to a CSV or `.xlsx` file, with empty cells for the wanted results.
 
         A file that is open in a spreadsheet, or has edits that were not read, is never overwritten.
         """
         exchange.write_sheet(self._run, path)
 
-    def read_sheet(self, path: str | os.PathLike[str]) -> None:
+    def read_sheet(self, path: str | os.PathLike[str], *, accept: bool = False) -> None:
         """Record what a sheet adds or corrects. If it is refused, nothing is recorded.
 
         A row with a trial's number is that trial, and a row without one is new. An edited value
-        corrects its trial with a warning, and the old one stays in the record.
+        corrects its trial with a warning, and the old one stays in the record. Edits that look
+        like accidents, such as one column sorted alone, are refused unless you `accept` them.
         """
-        exchange.read_sheet(self._run, path)
+        exchange.read_sheet(self._run, path, accept)
 
     def predict(self, designs: Numbers) -> pd.DataFrame:
         """The designs with an estimate of each objective and output, and an interval around it.
@@ -215,8 +216,8 @@ class AdaptiveEpsilonPAL:
         return checkpoint.to_state_dict(self._run.state)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the run atomically. A file of another problem is never overwritten."""
-        archive.write(self.state_dict(), path)
+        """Write the run atomically, along with what another process has saved of it there."""
+        saving.save(self._run, path)
 
     @classmethod
     def load(

@@ -1,12 +1,15 @@
 import json
 import math
 
+import pandas as pd
 import pytest
 import torch
 from ax.adapter.cross_validation import cross_validate
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core.arm import Arm
+from ax.core.data import Data
 from ax.core.parameter import ParameterType, RangeParameter
 from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import OptimizationShouldStop, UnsupportedError
@@ -277,3 +280,32 @@ def test_a_client_predicts_from_its_latest_trials_and_after_loading(tmp_path):
             assert all(0 < sem < 0.05 for _, sem in predicted.values())
     checked = cross_validate(client._generation_strategy.adapter, folds=2)
     assert len(checked) == 20 and max(x.predicted.covariance.max() for x in checked) > 1e-8
+
+
+def test_an_abandoned_arm_does_not_count_and_digits_make_a_grid():
+    client, stopping = Client(), EpsilonPALStoppingStrategy(0.05, min_trials=0)
+    client.configure_experiment([RangeParameterConfig(name, (0, 1), "float") for name in "xy"])
+    client.configure_optimization(objective="gain, -cost")
+    experiment = client._experiment
+    for parameter in experiment.search_space.parameters.values():
+        parameter.set_digits(1)
+    arms = [Arm({"x": x, "y": 0.5}) for x in (0.1, 0.9)]
+    batch = experiment.new_batch_trial().add_arms_and_weights(arms)
+    batch.mark_running(no_runner_required=True).mark_arm_abandoned(batch.arms[1].name)
+    rows = [
+        {"arm_name": arm.name, "metric_name": name, "metric_signature": name, "mean": mean}
+        for arm, means in zip(batch.arms, ((0.6, 0.51), (99.0, 0.0)), strict=True)
+        for name, mean in zip(("gain", "cost"), means, strict=True)
+    ]
+    experiment.attach_data(Data(df=pd.DataFrame(rows).assign(trial_index=0, sem=0.0)))
+    batch.mark_completed()
+    client.set_generation_strategy(stopping.generation_strategy())
+    asked = []
+    while not stopping.should_stop(client) and len(asked) < 60:
+        for index, p in client.get_next_trials(1).items():
+            asked.append((p["x"], p["y"]))
+            results = {"gain": (p["x"] + p["y"], 0.0), "cost": (p["x"] ** 2 + p["y"], 0.0)}
+            client.complete_trial(index, results)
+    result = stopping.result
+    assert result.converged and result.train_Y.max() <= 2 and len(set(asked)) == len(asked)
+    assert torch.equal(result.X, result.X.round(decimals=1))

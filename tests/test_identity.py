@@ -170,11 +170,9 @@ def test_a_later_save_erases_nothing_of_another_process(action, tmp_path):
     first, second = (AdaptiveEpsilonPAL.load(path) for _ in range(2))
     first.ask() if action == "ask" else first.remove(trials=[0])
     first.save(path)
-    with pytest.warns(EpalWarning, match="kept as"):
+    for _ in range(2):
         second.save(path)
-    pd.testing.assert_frame_equal(
-        AdaptiveEpsilonPAL.load(tmp_path / "run.kept-1.npz").trials(), first.trials()
-    )
+        pd.testing.assert_frame_equal(AdaptiveEpsilonPAL.load(path).trials(), first.trials())
 
 
 def test_any_damaged_byte_of_a_header_is_a_checkpoint_error(tmp_path):

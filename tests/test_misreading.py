@@ -34,10 +34,11 @@ def test_bounds_with_one_sensible_reading():
         AdaptiveEpsilonPAL(torch.tensor([[0.0, 1], [0, 1]]))
 
 
+@pytest.mark.parametrize("header", ["state", "Status"])
 @pytest.mark.parametrize("word", ["crashed", "Error", "timed_out"])
-def test_the_zeros_of_a_crash_do_not_count(word):
+def test_the_zeros_of_a_crash_do_not_count(word, header):
     run = AdaptiveEpsilonPAL(BOX, **AB)
-    sheet = results(run.ask(3)).assign(state=["ok", word, word])
+    sheet = results(run.ask(3)).assign(**{header: ["ok", word, word]})
     sheet.loc[1:, ["a", "b"]] = 0
     run.tell(sheet[:2])
     run.tell(sheet.loc[2].to_dict())
@@ -119,9 +120,11 @@ def test_labels_that_may_or_may_not_pair_the_rows():
 def test_an_edited_row_of_a_table_that_is_told_again_is_no_replicate():
     run = started(3)
     edited = run.trials().assign(a=lambda f: f.a + [0, 5, 0])
-    with pytest.raises(InputError, match=r"design of trial 1.*remove\(trials=\[1\]\)"):
+    with pytest.raises(InputError, match="design of trial 1.*column named trial"):
+        run.tell(edited.reset_index(drop=True))
+    with pytest.warns(EpalWarning) as caught:
         run.tell(edited)
-    assert len(run.trials()) == 3
+    assert run.trials().a.tolist() == edited.a.tolist() and "corrects" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +133,7 @@ def test_an_edited_row_of_a_table_that_is_told_again_is_no_replicate():
         (lambda: Integer(1, 10, 1), "step="),
         (lambda: AdaptiveEpsilonPAL(UNIT_2D, epsilon=pd.Series({"b": 1, "a": 2})), "named run"),
         (lambda: AdaptiveEpsilonPAL(UNIT_2D, confirm="no"), "True or False"),
-        (lambda: started(3).update(maximize={"a": True, "Purity": True}), "They have 'purity'"),
+        (lambda: started(3).update(maximize={"a": True, "purty": True}), "They have 'purity'"),
         (lambda: certify(smooth_model(X := points(8, 2), X), UNIT_2D + 5), "normalised"),
     ],
 )

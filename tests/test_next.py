@@ -227,3 +227,33 @@ def test_pending_trials_that_an_edit_leaves_outside_the_space_are_named_once(com
     change("high = 120", "high = 80")
     assert f"Trials {', '.join(map(str, stranded))} are pending, but now lie outside" in command()
     assert "outside" not in command() and (trials().state == "pending").sum() == 8
+
+
+def test_an_accident_is_refused_until_it_is_accepted_and_status_takes_the_file(command, capsys):
+    command(3)
+    edit(SHEET, {0: {"yield": 850, "waste": 1}})
+    with pytest.raises(SystemExit):
+        command(3)
+    assert re.search("cell E2.*850, beyond its limits.*--accept", capsys.readouterr().err)
+    cli.main(["next", str(TOML), "--accept"])
+    edit(SHEET, {1: {"yield": 50, "waste": 0}})
+    before = [path.read_bytes() for path in (SHEET, Path("campaign.npz"))]
+    cli.main(["status", str(TOML)])
+    assert "after 2 evaluations" in capsys.readouterr().out
+    assert before == [path.read_bytes() for path in (SHEET, Path("campaign.npz"))]
+
+
+def test_results_follow_a_name_or_a_level_into_another_case(command):
+    change("# delta = 0.05", "seed = 0")
+    command(8)
+    fill_in()
+    command(0)
+    before = trials()
+    for old, new in (('"THF"', '"thf"'), (".waste]", ".Waste]"), (".hours]", ".Hours]")):
+        change(old, new)
+    assert "Note" not in command(1)
+    expected = before.rename(columns={"waste": "Waste", "hours": "Hours"}).replace("THF", "thf")
+    pd.testing.assert_frame_equal(trials()[:8], expected)
+    assert "thf" in set(expected.solvent) and list(rows_of(SHEET)[0]).count("waste") == 1
+    change('"thf", ', "")
+    assert "levels ['thf'] of 'solvent', which are no longer listed" in command(1)

@@ -180,7 +180,7 @@ def test_every_state_of_a_trial_has_its_place():
     study.ask({name: optuna.distributions.FloatDistribution(0, 1) for name in "xy"})
     study.enqueue_trial({"x": 0.5, "y": 0.5})
     states = certify_study(study, **QUICK).trials().state.tolist()
-    assert states == ["done", "withdrawn", *["failed"] * 3, *["done"] * 9, "pending", "pending"]
+    assert states == ["done", *["failed"] * 4, *["done"] * 9, "pending", "pending"]
 
 
 def test_one_objective_works_beside_a_pruner():
@@ -221,6 +221,100 @@ def test_an_enqueued_value_and_stated_bounds_are_kept():
     for wrong, error in (({"maximize": True}, InputError), ({"epsilom": 1}, TypeError)):
         with pytest.raises(error, match=next(iter(wrong))):
             EpsilonPALSampler(**wrong)
+
+
+@pytest.mark.parametrize("met", [None, 0.0])
+def test_a_constraint_that_is_unset_or_zero_is_met(met):
+    def objective(trial):
+        values = bowls(trial)
+        if (flag := 1.0 if trial.params["x"] > 0.6 else met) is not None:
+            trial.set_constraint("hot", flag)
+        return values
+
+    (study := new_study(constraint_tolerance=[0.1])).optimize(objective, n_trials=100)
+    X = double((result := certify_study(study)).to_frame()[["x", "y"]].to_numpy())
+    assert result.converged and X[:, 0].max() <= 0.6
+    assert_promise(two_bowls(X), two_bowls(grid(2)[grid(2)[:, 0] <= 0.55]), 0.05)
+
+
+def test_a_constraint_of_one_branch_leaves_the_other_free():
+    def objective(trial):
+        x = trial.suggest_float("x", 0, 1)
+        if is_fast := trial.suggest_categorical("is_fast", [True, False]):
+            trial.set_constraint("heat", x - 0.5)
+        return x, x - 0.3 * is_fast
+
+    (study := new_study(noise_std=0, constraint_tolerance=0.02)).optimize(objective, n_trials=100)
+    frame = (result := certify_study(study)).to_frame()
+    assert result.converged and 0.45 <= frame.x[frame.is_fast].max() <= 0.52
+    assert frame.x[~frame.is_fast].max() >= 0.95
+
+
+def test_a_trial_that_is_pruned_before_its_last_parameter_fails_there():
+    def objective(trial):
+        if trial.suggest_float("x", 0, 1) > 0.7:
+            raise optuna.TrialPruned
+        return bowls(trial)
+
+    (study := new_study()).optimize(objective, n_trials=100)
+    pruned = [trial.params["x"] for trial in study.trials if trial.state.name == "PRUNED"]
+    result = certify_study(study)
+    assert result.converged and len(set(pruned)) > len(pruned) / 2 and len(pruned) < 20
+    assert result.trials().state.eq("failed").sum() == len(pruned)
+
+
+@pytest.mark.filterwarnings("ignore:Fixed parameter")
+@pytest.mark.parametrize("held", [0.9, 1.5])
+def test_proposals_suit_a_value_that_another_sampler_holds(held):
+    (study := new_study(0.03, noise_std=0)).optimize(bowls, n_trials=3)
+    study.sampler = optuna.samplers.PartialFixedSampler({"y": held}, study.sampler)
+    study.optimize(bowls, n_trials=60)
+    result = certify_study(study)
+    assert study.trials[-1].system_attrs[sampler.PROPOSAL]["y"] == held
+    assert result.converged and result.epsilon.tolist() == [0.03, 0.03]
+    X, line = double(result.to_frame()[["x", "y"]].to_numpy()), grid(1).expand(-1, 2).clone()
+    line[:, 1] = held
+    assert (X[:, 1] == held).all()
+    assert_promise(two_bowls(X), two_bowls(line), 0.03)
+
+
+def rough_table(trial):
+    x, kind = trial.suggest_int("x", 0, 5), trial.suggest_categorical("kind", [0, 1, 2])
+    rng = random.Random(3 * x + kind)
+    return x / 5 + rng.gauss(0, 0.3), x / 5 + rng.gauss(0, 0.3)
+
+
+def test_a_study_that_prunes_repeats_gets_no_more_of_them():
+    def objective(trial):
+        values = rough_table(trial)
+        if sum(other.params == trial.params for other in trial.study.trials) > 1:
+            raise optuna.TrialPruned
+        return values
+
+    (study := new_study()).optimize(objective, n_trials=60)
+    assert sum(trial.state.name == "PRUNED" for trial in study.trials) <= 2
+    assert len(study.trials) <= 20 and "failed" not in set(certify_study(study).trials().state)
+
+
+def test_designs_that_killed_workers_left_running_are_tried_again():
+    (study := new_study(noise_std=0)).optimize(rough_table, n_trials=8)
+    for _ in range(3):
+        rough_table(study.ask())
+    study.optimize(rough_table, n_trials=29)
+    assert len(study.trials) < 35 and certify_study(study).converged
+
+
+def test_the_past_value_of_a_new_parameter_keeps_the_trials(recwarn):
+    def objective(trial):
+        x = trial.suggest_float("x", 0, 1)
+        return x, -x + (trial.suggest_float("added", 0, 1) if trial.number >= 10 else 0.25)
+
+    result = certify_study(study := at_random(objective, 11), past={"added": 0.25}, **QUICK)
+    assert result.num_evals == 11 and result.trials().added[:10].eq(0.25).all()
+    study.sampler = EpsilonPALSampler(past={"added": 0.25}, **QUICK)
+    study.optimize(objective, n_trials=1)
+    assert certify_study(study).num_evals == 12
+    assert not any("left out" in str(warning.message) for warning in recwarn)
 
 
 def propose_at_once(study, count, seed, monkeypatch):

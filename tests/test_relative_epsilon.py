@@ -86,11 +86,21 @@ def test_a_share_survives_a_checkpoint_and_an_update():
     assert result.epsilon.tolist() == [0.1, 0.075] and result.is_relative.tolist() == [False, True]
     assert run.predict({"x": 0.4}).b[0] == pytest.approx(3 * math.exp(1.84), rel=0.01)
     assert result.measured_front().b.tolist() == f(X)[:, 1].tolist()
-    run.tell({"x": 0.5, "a": 1.0, "b": 0.0})
+    run.tell({"x": 0.5, "a": 1.0, "b": -9.0})
     with pytest.raises(InputError, match="share of 'b'"):
         run.ask()
     run.update(epsilon={"b": 2})
     assert len(run.ask()) == 1 and len(run.trials()) == 8
+
+
+@pytest.mark.parametrize("zero", [0.0, -0.001])
+def test_a_run_goes_on_after_a_result_of_zero(zero):
+    goal = {"maximize": {"a": True, "b": False}, "epsilon": {"a": 0.1, "b": "10%"}, "seed": 0}
+    run = AdaptiveEpsilonPAL({"x": Real(0, 1)}, **goal)
+    run.tell([{"x": x / 7, "a": x / 7, "b": 4.0 * x or zero} for x in range(8)])
+    result = run.result()
+    assert len(run.ask(2)) == 2 and result.Y.isfinite().all() and result.X.min() < 0.1
+    assert any("'b' is 0" in text and "below 0.004" in text for text in result.caveats)
 
 
 @pytest.mark.parametrize("text", ["5", "-5%", "0%", "five%"])

@@ -26,7 +26,7 @@ from helpers import (
 )
 
 from botorch_epal import AdaptiveEpsilonPAL, find_pareto_set
-from botorch_epal.campaign.io import archive
+from botorch_epal.campaign.io import saving
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError
 
 EXACT = {"epsilon": 0.05, "noise_std": 0, "seed": 0}
@@ -49,13 +49,26 @@ def test_a_save_keeps_the_results_that_the_saver_lacks(tmp_path):
     told(3).save(path)
     first, second = (AdaptiveEpsilonPAL.load(path) for _ in range(2))
     first.tell(X[3:7], Y[3:7])
-    second.tell(X[7:8], Y[7:8])
-    first.save(path)
-    with pytest.warns(EpalWarning, match="4 results.* that this run lacks.*lab.kept-1.npz"):
-        second.save(path)
-    with pytest.warns(EpalWarning, match="lab.kept-2.npz"):
+    second.tell(X[7:9], torch.stack([Y[7], Y[8] * torch.nan]))
+    for run in (first, second, first, second):
+        run.save(path)
+    trials = AdaptiveEpsilonPAL.load(path).trials()
+    assert trials[["x0", "x1"]].to_numpy().tolist() == X[:9].tolist()
+    assert trials.state.tolist() == ["done"] * 8 + ["failed"]
+    with pytest.warns(EpalWarning, match="another run.*lab.kept-1.npz"):
         told(0).save(path)
-    assert [num_saved(tmp_path / f"lab{x}.npz") for x in (".kept-1", ".kept-2", "")] == [7, 4, 0]
+    assert [num_saved(tmp_path / f"lab{x}.npz") for x in (".kept-1", "")] == [9, 0]
+
+
+def test_two_results_for_one_pending_design_are_both_kept(tmp_path):
+    (run := told(0)).ask(1)
+    run.save(path := tmp_path / "lab.npz")
+    first, second = (AdaptiveEpsilonPAL.load(path) for _ in range(2))
+    first.tell(run.pending, [[1.0, 2.0]])
+    second.tell(run.pending, [[3.0, 4.0]])
+    for saver in (first, second, run, second):
+        saver.save(path)
+    assert AdaptiveEpsilonPAL.load(path).result().train_Y.tolist() == [[1, 2], [3, 4]]
 
 
 def test_a_checkpoint_serves_one_run_and_outlives_a_killed_one(tmp_path):
@@ -74,7 +87,7 @@ def test_a_checkpoint_serves_one_run_and_outlives_a_killed_one(tmp_path):
 
 
 def test_nothing_is_saved_without_the_lock(tmp_path, monkeypatch):
-    monkeypatch.setattr(archive, "SAVING_SECONDS", 0.01)
+    monkeypatch.setattr(saving, "SAVING_SECONDS", 0.01)
     told(3).save(path := tmp_path / "run.npz")
     with FileLock(tmp_path / ".run.npz.saving"), pytest.raises(CheckpointError, match="another"):
         told(5).save(path)

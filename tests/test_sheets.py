@@ -112,7 +112,13 @@ def test_ordinary_files_give_the_clean_result(content, tmp_path):
         assert trials.to_numpy().tolist() == [[1.5, "DMF", 1234.5, -0.25], [2.25, "THF", 7, 0.125]]
         assert run.trials().note[0] == "café"
         run.write_sheet(path)
-    assert (b"1234,5" in path.read_bytes()) == (b";" in content)
+    assert path.read_bytes() == content
+    run.tell({"x": 3.5, "solvent": "THF", "a": 1.0, "b": 2.0, "note": "thé"})
+    run.write_sheet(path)
+    assert (b"3,5" in path.read_bytes()) == (b";" in content)
+    (again := AdaptiveEpsilonPAL(BOX, **AB)).read_sheet(path)
+    pd.testing.assert_frame_equal(again.trials(), run.trials())
+    path.write_bytes(content)
     old = AdaptiveEpsilonPAL(BOX, **AB, earlier=path)._run.settings.campaigns(2)[0]
     assert old.Y.tolist() == [[1234.5, -0.25], [7, 0.125]]
     path.write_bytes(content)
@@ -176,7 +182,7 @@ def test_a_rounded_column_keeps_its_choices_and_an_edited_cell_moves(tmp_path):
     save(path, [row | {"molar": round(float(row["molar"]), 1)} for row in rows_of(path)])
     run.read_sheet(path)
     pd.testing.assert_frame_equal(run.trials(), before)
-    run.write_sheet(path)
+    run.write_sheet(path := tmp_path / "exact.csv")
     edit(path, {(row := before.molar.idxmin()): {"molar": 0.1}})
     with pytest.warns(EpalWarning, match="molar 0.1, not 0.057"):
         run.read_sheet(path)
@@ -252,7 +258,7 @@ class Oracle:
         )
         space = {"choices": self.table} if is_pool else {"bounds": BOX | {"solvent": self.levels}}
         self.run, self.trials = AdaptiveEpsilonPAL(**space, **AB, num_initial=999), []
-        self.paths = [folder / "sheet.csv", folder / "sheet.xlsx"]
+        self.paths, self.copies = [folder / "sheet.csv", folder / "sheet.xlsx"], {}
 
     def pick(self, *states):
         numbers = [n for n, trial in enumerate(self.trials) if trial["state"] in states]
@@ -299,6 +305,70 @@ class Oracle:
     def write(self):
         self.run.write_sheet(self.rng.choice(self.paths))
 
+    def some_sheet(self):
+        paths = [path for path in self.paths if path.exists() and rows_of(path)]
+        return self.rng.choice(paths) if paths else None
+
+    def annotate(self):
+        """A note stays in its trial's row, and reaches the record."""
+        if path := self.some_sheet():
+            rows = rows_of(path)
+            if (row := self.rng.choice(rows))["trial"] != "":
+                row["who"] = self.trials[int(row["trial"])]["who"] = f"no. {self.rng.random()}"
+            save(path, rows)
+            self.run.read_sheet(path)
+
+    def sort_a_column(self):
+        """It is refused, and is then undone."""
+        if path := self.some_sheet():
+            content, rows = path.read_bytes(), rows_of(path)
+            told = [row for row in rows if row["trial"] != "" and row["a"] != ""]
+            if len(told) > 1:
+                told[0]["a"], told[-1]["a"] = told[-1]["a"], told[0]["a"]
+                save(path, rows)
+                with pytest.raises(InputError, match="sorted"):
+                    self.run.read_sheet(path)
+                path.write_bytes(content)
+
+    def copy(self):
+        if path := self.some_sheet():
+            self.copies[path] = path.read_bytes()
+
+    def restore(self):
+        """An old copy is refused, or else changes nothing."""
+        for path, old in self.copies.items():
+            content = path.read_bytes()
+            path.write_bytes(old)
+            try:
+                self.run.read_sheet(path)
+            except InputError as error:
+                assert "old copy" in str(error)
+                path.write_bytes(content)
+        self.copies.clear()
+
+    def save_beside_another(self):
+        """A second process adds a trial and removes one, while this one tells a result."""
+        self.run.save(path := self.folder / "run")
+        other = AdaptiveEpsilonPAL.load(path)
+        if (n := self.pick("done")) is not None:
+            other.remove(trials=[n])
+            self.trials[n]["state"] = "removed"
+        self.tell()
+        self.trials.append(self.new_design() | self.results())
+        other.tell(self.trials[-1])
+        for saver in self.rng.choices([other, self.run], k=2) + [other, self.run]:
+            saver.save(path)
+        self.run = AdaptiveEpsilonPAL.load(path)
+
+    def new_design(self):
+        """One that resembles no trial, and is not the rounded form of any."""
+        free = [
+            x / 7
+            for x in range(70)
+            if x % 7 and all(abs(x / 7 - t["x"]) > 0.01 for t in self.trials)
+        ]
+        return {"x": self.rng.choice(free), "solvent": "THF"}
+
     def read_again(self):
         if (path := self.rng.choice(self.paths)).exists():
             self.run.read_sheet(path)
@@ -318,7 +388,7 @@ class Oracle:
         elif len(rows) > 1 and row["trial"] != "":
             rows.remove(row)
         if self.rng.random() < 0.4:
-            self.trials.append({"x": self.rng.randrange(70) / 7, "solvent": "THF"} | self.results())
+            self.trials.append(self.new_design() | self.results())
             rows.append(self.trials[-1] | {"trial": "", "state": ""})
         self.rng.shuffle(rows)
         save(path, rows)
@@ -326,15 +396,17 @@ class Oracle:
 
 
 @pytest.mark.filterwarnings("ignore::botorch_epal.exceptions.EpalWarning")
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(12))
 def test_any_order_of_actions_agrees_with_an_oracle(seed, tmp_path):
     oracle = Oracle(rng := random.Random(seed), tmp_path, is_pool=seed % 2 == 1)
     actions = "ask ask tell withdraw remove update reload write write read_again fill_in fill_in"
+    actions += " annotate sort_a_column copy restore save_beside_another"
     oracle.ask()
-    for _ in range(60):
+    for _ in range(80):
         getattr(oracle, rng.choice(actions.split()))()
         expected = pd.DataFrame(oracle.trials)
         found = oracle.run.trials()[list(expected)].rename_axis(None)
+        found, expected = (x.fillna({"who": ""}) for x in (found, expected))
         pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-12)
     done = expected[expected.state == "done"]
     assert sorted(oracle.run.result().train_Y[:, 0].tolist()) == pytest.approx(sorted(done.a))

@@ -10,10 +10,12 @@ from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, ParameterType
 from ax.core.types import ComparisonOp
 
-from botorch_epal.campaign.names.entries import Choice, Integer, Real
+from botorch_epal.campaign.names.entries import MAX_LEVELS, Choice, Integer, Real
 from botorch_epal.campaign.question.functions import WeightedSum
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
+
+MAX_LOG_STEPS = 1000
 
 
 class AxProblem:
@@ -49,6 +51,11 @@ class AxProblem:
                     warn(f"Trial {index} is left out: a value of it is not in the search space.")
                     continue
                 status = trial.status
+                if (
+                    arm in trial.abandoned_arms
+                ):  # its data don't count, and it is not proposed again
+                    rows.append(row)
+                    continue
                 if status.is_early_stopped:
                     last.append(row)  # Ax promises that it is not proposed again
                 if status.is_completed or status.is_early_stopped:
@@ -76,7 +83,12 @@ class AxProblem:
 
     def has_ended(self, parameters: Mapping[str, Any]) -> bool:
         """Whether a completed trial has this design. Ax calls it pending if it lacks a metric."""
-        arms = (arm for trial in self._experiment.completed_trials for arm in trial.arms)
+        arms = (
+            arm
+            for trial in self._experiment.completed_trials
+            for arm in trial.arms
+            if arm not in trial.abandoned_arms
+        )
         return any(arm.parameters == parameters for arm in arms)
 
     def parameters_of(self, design: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,10 +128,7 @@ class AxProblem:
             if (when := self._condition(name)) is None:
                 continue
             if not isinstance(parameter, ChoiceParameter):
-                entry = Integer if parameter.parameter_type == ParameterType.INT else Real
-                bounds[name] = entry(
-                    parameter.lower, parameter.upper, parameter.log_scale, when=when
-                )
+                bounds[name] = _range_of(parameter, when)
             elif name in constrained:
                 bounds[name] = Choice(sorted(parameter.values), True, when)
             else:
@@ -174,6 +183,17 @@ class AxProblem:
         name = name or signature
         own = f"{name}_" if name in self._space.parameters else name
         return self.metrics.setdefault(signature, own)
+
+
+def _range_of(parameter: Any, when: dict[str, list[Any]]) -> Real | Integer:
+    low, high, is_log = parameter.lower, parameter.upper, parameter.log_scale
+    if parameter.parameter_type == ParameterType.INT:
+        return Integer(low, high, is_log, when=when)
+    # Ax rounds to `digits`. Among very many steps that hardly matters, but a log scale does.
+    step = None if parameter.digits is None else float(f"1e{-parameter.digits}")
+    if step is None or (high - low) / step >= (MAX_LOG_STEPS if is_log else MAX_LEVELS):
+        return Real(low, high, is_log, when=when)
+    return Real(low, high, step=step, when=when)
 
 
 def _finite(told: dict[str, Any], index: int) -> dict[str, Any]:

@@ -131,7 +131,7 @@ def _stated(path: Path, options: dict[str, Any]) -> Table:
     frame = pd.read_csv(path, **{"dtype": str, "keep_default_na": False} | options)
     columns = {key: frame[key].tolist() for key in frame.columns if "Unnamed: " not in str(key)}
     places = {key: i for i, key in enumerate(frame.columns)}
-    return Table(path, columns, places, list(range(1, len(frame) + 1)), [], Reading([]))
+    return Table(path, columns, places, list(range(1, len(frame) + 1)), 0, Reading([]))
 
 
 def _table(

@@ -26,8 +26,8 @@ from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.state import RunState, common_start
 from botorch_epal.campaign.trials import parts
-from botorch_epal.campaign.trials.entering import beyond_limits, with_result
 from botorch_epal.campaign.trials.matching import Matcher
+from botorch_epal.campaign.trials.merge import Row, beyond_limits, merged
 from botorch_epal.campaign.trials.observations import designs_of
 from botorch_epal.campaign.trials.reading import read_designs, read_group, read_results, read_told
 from botorch_epal.campaign.trials.record import Record, Trial
@@ -176,7 +176,7 @@ class Run:
         told = read_told(self.settings, X, Y, Yvar)
         if told.rows:
             record = self.state.record.following(self.settings.names, told.settings.names)
-            self.enter(*Telling(record, told, self._matcher).enter(), told.settings)
+            self.enter(*Telling(record, told, self.matcher).enter(), told.settings)
 
     def settle(self, numbers: Sequence[int], Y: Any, group: Group | None = None) -> None:
         """Record the results of these trials, or of one `group`, in place of any failures."""
@@ -186,25 +186,16 @@ class Run:
         else:
             settings, rows = self.settings, read_group(self.settings, Y, len(numbers), group)
         record = self.state.record.following(self.settings.names, settings.names)
-        pairs = zip(numbers, rows, strict=True)
-        changes = [(n, with_result(record.trials[n], row, settings)) for n, row in pairs]
-        self.enter(record.with_trials(changes), [], settings)
+        rows = [replace(row, number=n) for n, row in zip(numbers, rows, strict=True)]
+        self.enter(merged(settings, record, rows)[0], [], settings)
 
     def mark(self, numbers: Iterable[int], state: State) -> None:
-        record = self.state.record
-        changes = [
-            (number, replace(record.trials[number], state=state, awaited=())) for number in numbers
-        ]
-        self.enter(record.with_trials(changes), [], self.settings)
-
-    def withdraw(self, X: Any) -> None:
-        record, settings = self.state.record, self.settings
-        changes = [(n, parts.given_up(settings, record.trials[n])) for n in self.pending_among(X)]
-        self.enter(record.with_trials(changes), [], settings)
+        rows = [Row(number=number, state=state) for number in numbers]
+        self.enter(merged(self.settings, self.state.record, rows)[0], [])
 
     def pending_among(self, X: Any) -> list[int]:
         """The pending trial that each of these designs is."""
-        return Telling(self.state.record, read_designs(self.settings, X), self._matcher).pending()
+        return Telling(self.state.record, read_designs(self.settings, X), self.matcher).pending()
 
     def enter(self, record: Record, warnings: list[str], settings: Settings | None = None) -> None:
         """Take this record in place of the run's, and then give the warnings."""
@@ -218,7 +209,7 @@ class Run:
             warn(text)
 
     @cached_property
-    def _matcher(self) -> Matcher:
+    def matcher(self) -> Matcher:
         return Matcher(self.settings)
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -22,6 +23,15 @@ NO_TRIALS = Record()
 
 
 @dataclass(frozen=True)
+class Lineage:
+    """Tells a save whether a file is this run's, and whether another process has added to it."""
+
+    run: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every loaded copy
+    revision: str = ""  # of the last file that held nothing which this copy lacks
+    spaces: tuple[str, ...] = ()  # digests of those that it has had
+
+
+@dataclass(frozen=True)
 class RunState:
     """`data`, `numbers` and `criteria` follow from the record and the settings."""
 
@@ -33,7 +43,7 @@ class RunState:
     history: dict[int, list[float]] = field(default_factory=dict)  # the certified ε by results
     paper: PaperState | None = None
     is_out_of_budget: bool = False
-    earlier_spaces: tuple[str, ...] = ()  # digests of those that `update` has replaced
+    lineage: Lineage = field(default_factory=Lineage)
 
     def pending_designs(self) -> Tensor:
         """Those that the space has numbers for."""
@@ -69,7 +79,7 @@ class RunState:
         new = RunState.of(settings, record)
         unchanged = common_start(self.data, new.data)
         history = {count: gap for count, gap in self.history.items() if count <= unchanged}
-        new = replace(new, history=history, earlier_spaces=self.earlier_spaces)
+        new = replace(new, history=history, lineage=self.lineage)
         if unchanged < len(self.data):
             return new
         if len(self.data) and self.criteria is not None and self.criteria.function is not None:

@@ -35,12 +35,23 @@ def restated(state: RunState, question: Question, past: Any = None) -> RunState:
     record = state.record.following(old.names, settings.names)
     if question.is_named:
         record = _with_past(record, old, settings, copied(past))
+        settings = _with_earlier_respelt(settings, old)
         if question.choices is not old.question.choices and question.choices is not None:
             record = _among_new_choices(record, settings)
         _check_outputs(record, old, settings)
     elif settings.d != old.d or past:
         raise InputError(f"The run has {old.d} inputs. Only a named run can gain or lose one.")
     new = RunState.of(settings, record)
+    for before, now in (
+        (a, b) for a in old.names.inputs for b in settings.names.inputs if a.name == b.name
+    ):
+        told = [record.trials[number].inputs[now.name] for number in record.order]
+        if dropped := [x for x in now.former if x not in before.former and x in told]:
+            warn(
+                f"{sum(x in dropped for x in told)} results have the levels {dropped} of "
+                f"{now.name!r}, which are no longer listed. They still teach the model, but are "
+                "never returned. If a level was only renamed, give it its old name again."
+            )
     if lost := sorted(set(state.numbers) - set(new.numbers)):
         warn(
             f"Trials {format_list(lost)} stay in the record, but can't teach the model: they lack "
@@ -53,8 +64,8 @@ def restated(state: RunState, question: Question, past: Any = None) -> RunState:
         )
     is_same = old.differences(settings) <= SAME_GOAL
     is_same &= common_start(state.data, new.data) == len(state.data)
-    spaces = dict.fromkeys([*state.earlier_spaces, old.space_digest])
-    return replace(new, history=state.history if is_same else {}, earlier_spaces=tuple(spaces))
+    lineage = replace(state.lineage, spaces=(*state.lineage.spaces, old.space_digest))
+    return replace(new, history=state.history if is_same else {}, lineage=lineage)
 
 
 def _pending_outside(state: RunState) -> set[int]:
@@ -67,7 +78,8 @@ def _pending_outside(state: RunState) -> set[int]:
 
 def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Record:
     """The record with a value of each new input in every trial."""
-    names, known = new.names, old.names.input_names
+    names, respelt = new.names, new.names.respelling(old.names)[0]
+    known = [respelt.get(name, name) for name in old.names.input_names]
     added = [column for column in names.inputs if column.name not in known]
     for name in (name for name in known if name not in names.input_names):
         raise InputError(
@@ -96,6 +108,14 @@ def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Recor
                 )
             raise column.refusal("past", pd.Series([value], [number], object, column.name), 0)
     return record
+
+
+def _with_earlier_respelt(new: Settings, old: Settings) -> Settings:
+    inputs, outputs, levels = new.names.respelling(old.names)
+    if new.question.earlier is None or not (inputs or outputs or levels):
+        return new
+    earlier = [campaign.renamed(inputs | outputs, levels) for campaign in new.earlier]
+    return new.replaced(earlier=earlier, question=replace(new.question, earlier=earlier))
 
 
 def _among_new_choices(record: Record, settings: Settings) -> Record:
@@ -128,4 +148,5 @@ def _check_outputs(record: Record, old: Settings, new: Settings) -> None:
             told = {name for results in done.values() for name in results} - {*names.measured}
             for name in (name for name in told if frames.is_misspelt(name, key)):
                 raise InputError(f"{text} They have {name!r}: if that is it, spell it so.")
-            warn(text)
+            dropped = [name for name in old.names.measured if name in told]
+            warn(f"{text} Their results of {dropped} no longer count." if dropped else text)

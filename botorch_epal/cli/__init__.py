@@ -25,7 +25,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         elif args.command in ("init", "next"):
             from botorch_epal.cli.next import next_round, write_example
 
-            write_example(args.file) if args.command == "init" else next_round(args.file, args.q)
+            if args.command == "init":
+                write_example(args.file)
+            else:
+                next_round(args.file, args.q, args.accept)
         elif args.command == "report":
             from botorch_epal.cli.next import report_on
 
@@ -58,12 +61,13 @@ def make_parser() -> argparse.ArgumentParser:
     ask.add_argument(
         "-q", type=int, default=1, help="how many trials are to be pending (default 1)"
     )
+    ask.add_argument("--accept", action="store_true", help="take edits that look like accidents")
     status = commands.add_parser(
         "status",
         help="print where a saved run stands",
-        description="Print the result of a checkpoint. It only reads, so the run may be going on.",
+        description="Print a run's result. It only reads, so the run may be going on.",
     )
-    status.add_argument("file", type=Path, help="the checkpoint")
+    status.add_argument("file", type=Path, help="a checkpoint, or a campaign's TOML file")
     status.add_argument(
         "--plot",
         nargs="?",

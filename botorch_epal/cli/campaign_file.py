@@ -30,7 +30,7 @@ class CampaignFile:
 
 def read_campaign(path: Path) -> CampaignFile:
     try:
-        text = re.sub(r"\r\n?", "\n", decoded(path, path.read_bytes()))
+        text = re.sub(r"\r\n?", "\n", decoded(path, path.read_bytes())[0])
         document = Document.model_validate(tomllib.loads(text))
         earlier = [path.parent / name for name in document.earlier]
         options = _space(document, path.parent) | _goal(document) | {"earlier": earlier or None}

@@ -14,7 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_epal.campaign.io import archive, checkpoint, migrations
+from botorch_epal.campaign.io import checkpoint, migrations, saving
+from botorch_epal.campaign.run import Run
 from botorch_epal.engine.utils.warp import signed_exp
 from botorch_epal.exceptions import InputError
 
@@ -45,7 +46,7 @@ def convert(old: Path, new: Path) -> None:
         state = checkpoint.from_state_dict(
             _of_run(item) if is_run else _of_result(item), device="cpu"
         )
-        archive.write(checkpoint.to_state_dict(state), path)
+        saving.save(Run(state), path)
         print(
             f"Wrote {path}, with {len(state.record.trials)} trials.", *[] if is_run else [PARTIAL]
         )

@@ -10,12 +10,12 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from botorch_epal.campaign.io import archive, checkpoint
+from botorch_epal.campaign.io import archive, checkpoint, saving
 from botorch_epal.campaign.io.sheets import exchange
 from botorch_epal.campaign.question.inputs import as_count
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import RunState
-from botorch_epal.campaign.tables import files, numbers
+from botorch_epal.campaign.tables import numbers, workbooks
 from botorch_epal.campaign.updating import restated
 from botorch_epal.cli.campaign_file import CampaignFile, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
@@ -30,22 +30,22 @@ def write_example(path: Path) -> None:
     print(f"Wrote {path}. Edit it, then run: botorch-epal next {path} -q 8")
 
 
-def next_round(path: Path, q: int) -> None:
+def next_round(path: Path, q: int, accept: bool = False) -> None:
     """The run is saved before its sheet is written, so a kill at any moment loses nothing."""
     q, saved = as_count("-q", q, 0), path.with_suffix(".npz")
     with _as_notes():
         campaign = read_campaign(path)
         with archive.claimed(saved):
-            run = _caught_up(path, campaign, saved)
-            archive.write(checkpoint.to_state_dict(run.state), saved)
+            run = _caught_up(path, campaign, saved, accept)
+            saving.save(run, saved)
             exchange.check_closed(campaign.sheet)
             result = quiet_result(run)
             if run.num_evals:
                 print(result)
             new = run.ask(q - len(run.pending)) if len(run.pending) < q else []
-            archive.write(checkpoint.to_state_dict(run.state), saved)
+            saving.save(run, saved)
             exchange.write_sheet(run, campaign.sheet)
-            archive.write(checkpoint.to_state_dict(run.state), saved)
+            saving.save(run, saved)
     added = {0: "no trials", 1: "trial {0}"}.get(len(new), "trials {0} to {1}").format(
         *new[:1], *new[-1:]
     )
@@ -55,16 +55,18 @@ def next_round(path: Path, q: int) -> None:
 
 
 def report_on(path: Path, output: Path | None) -> None:
-    """Of a checkpoint, or of a campaign's file with its sheet as it stands. Neither is changed."""
     with _as_notes():
-        if path.suffix.lower() == ".toml":
-            run = _caught_up(path, read_campaign(path), path.with_suffix(".npz"))
-        else:
-            run = saved_run(path)
+        run = campaign_as_it_stands(path) if path.suffix.lower() == ".toml" else saved_run(path)
         save_report(quiet_result(run), path, output)
 
 
-def _caught_up(path: Path, campaign: CampaignFile, saved: Path) -> Run:
+def campaign_as_it_stands(path: Path) -> Run:
+    """The run of a campaign's file, with what its sheet adds. No file is changed."""
+    with _as_notes():
+        return _caught_up(path, read_campaign(path), path.with_suffix(".npz"))
+
+
+def _caught_up(path: Path, campaign: CampaignFile, saved: Path, accept: bool = False) -> Run:
     """The saved run under the file's options, with what the sheet adds to it."""
     has_sheet = campaign.sheet.exists() and bool(campaign.sheet.read_bytes().strip())
     if not saved.exists():
@@ -75,11 +77,11 @@ def _caught_up(path: Path, campaign: CampaignFile, saved: Path) -> Run:
         _note_other_format(campaign.sheet, saved)
         if has_sheet and {*(campaign.question.bounds or ())} - {*run.settings.names.input_names}:
             with suppress(InputError):  # the sheet may hold a new input, as a note
-                exchange.read_sheet(run, campaign.sheet)
+                exchange.read_sheet(run, campaign.sheet, accept)
         with _blaming(path):
             run = Run(_updated(run.state, campaign))
     if has_sheet:
-        exchange.read_sheet(run, campaign.sheet)
+        exchange.read_sheet(run, campaign.sheet, accept)
     return run
 
 
@@ -95,7 +97,7 @@ def _read(saved: Path, campaign: CampaignFile) -> dict[str, Any]:
 
 def _note_other_format(sheet: Path, saved: Path) -> None:
     """A spreadsheet offers to save in its own format, which leaves the results in another file."""
-    other = sheet.with_suffix(".csv" if files.is_workbook(sheet) else ".xlsx")
+    other = sheet.with_suffix(".csv" if workbooks.is_workbook(sheet) else ".xlsx")
     if other.exists() and other.stat().st_mtime > saved.stat().st_mtime:
         warn(
             f"{other} was saved since the last round, but only {sheet} is read. If your results "
@@ -113,16 +115,16 @@ def _updated(old: RunState, campaign: CampaignFile) -> RunState:
 
 def _with_numbers(state: RunState, keys: list[str]) -> RunState:
     """A sheet's notes are kept as they were typed, until one becomes an input or an output."""
-    trials = list(state.record.trials)
+    record = state.record
     for key in keys:
-        marks = numbers.decimal_marks(trial.results.get(key) for trial in trials)
-        for i, trial in enumerate(trials):
+        marks, changes = numbers.decimal_marks(t.results.get(key) for t in record.trials), []
+        for number, trial in enumerate(record.trials):
             if isinstance(cell := trial.results.get(key), str):
                 with suppress(ValueError):  # the update then names it
-                    trials[i] = replace(
-                        trial, results=trial.results | {key: numbers.as_number(cell, marks)}
-                    )
-    return replace(state, record=replace(state.record, trials=tuple(trials)))
+                    results = trial.results | {key: numbers.as_number(cell, marks)}
+                    changes.append((number, replace(trial, results=results)))
+        record = record.with_trials(changes)
+    return replace(state, record=record)
 
 
 @contextmanager

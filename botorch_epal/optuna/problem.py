@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
+import numpy as np
+from optuna.samplers import BaseSampler, PartialFixedSampler
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.question.functions import WeightedSum
-from botorch_epal.campaign.question.question import Question
+from botorch_epal.campaign.question.question import OPTIONS, Question
 from botorch_epal.campaign.question.settings import Settings
-from botorch_epal.campaign.question.stating import check_known, question_of
+from botorch_epal.campaign.question.stating import check_known, copied, question_of
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.trials.record import Record, Trial
+from botorch_epal.campaign.trials.merge import Row, merged
+from botorch_epal.campaign.trials.record import Record
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optuna.space import StudySpace
 
 # Keys of a trial's system attributes. The first is Optuna's own.
 CONSTRAINTS, PROPOSAL, CERTIFIED = "constraints", "botorch_epal:proposal", "botorch_epal:certified"
+# A running trial is given up once so many that began after it have finished, for each that runs.
+OVERTAKEN = 3
 REFUSED = {
     "maximize": "the study's directions say that",
     "objective": "a trial's values are the objectives",
@@ -32,12 +39,13 @@ REFUSED = {
 
 
 def check_options(options: Mapping[str, Any]) -> None:
-    check_known(options)
+    check_known(options, (*OPTIONS, "past"))
     for key, reason in REFUSED.items():
         if key in options:
             raise InputError(f"{key} has no place with Optuna, since {reason}.")
-    if not isinstance(options.get("bounds") or {}, Mapping):
-        raise InputError("bounds must be a dict by the parameters' names, or be left out.")
+    for key in ("bounds", "past"):
+        if not isinstance(options.get(key) or {}, Mapping):
+            raise InputError(f"{key} must be a dict by the parameters' names, or be left out.")
 
 
 class StudyProblem:
@@ -46,10 +54,11 @@ class StudyProblem:
     def __init__(
         self, study: Study, trials: Sequence[FrozenTrial], options: Mapping[str, Any]
     ) -> None:
-        self.study, self.trials, self._options = study, trials, options
+        self.study, self.trials, self._options = study, trials, dict(options)
+        self._past = self._options.pop("past", None) or {}
         finished = [trial for trial in trials if trial.state.is_finished()]
         self.finished = sorted(finished, key=lambda t: t.datetime_complete or datetime.datetime.max)
-        self.space = StudySpace.of(finished, options.get("bounds") or {})
+        self.space = StudySpace.of(finished, options.get("bounds") or {}, self._past)
         count = len(study.directions)
         names = study.metric_names or [
             f"values_{j}" if count > 1 else "value" for j in range(count)
@@ -62,14 +71,31 @@ class StudyProblem:
             raise InputError(f"The study's metric names must differ, got {names}.")
         keys = dict.fromkeys(key for trial in finished for key in _constraints(trial))
         self._constraints = {key: self._output(f"constraint {key}") for key in keys}
-        self.identity = (self.space.entries, self._maximize, self._constraints)
+        self._flags = [key for key in keys if _is_flag(key, finished)]
+        self._repeats = self._pruned_repeats()
+        self._held = {
+            name: self.space.level(name, value)
+            for name, value in samplers_of(study)[1].items()
+            if name in self.space.entries
+        }
+        self._breaks_a_flag = any(map(self._breaks_flag, finished))
+        self.identity: list[Any] = [
+            self.space.entries,
+            self._maximize,
+            self._constraints,
+            self._flags,
+        ]
+        self.identity += [self._held, bool(self._repeats), self._breaks_a_flag]
 
-    def run(self, known: Run | None = None) -> Run:
-        """A run that is `known` to have the same question keeps what it has worked out."""
+    def run(self, known: Run | None = None, without: Collection[int] = ()) -> Run:
+        """A run that is `known` to have the same question keeps what it has worked out.
+
+        The trials `without` which it is to go on are withdrawn.
+        """
         if not self.space.entries:
             raise InputError("The study has no finished trial with a parameter that varies.")
         run = known or Run.of(self._question())
-        run.enter(self._record(run.settings), [])
+        run.enter(self._record(run.settings, {*without, *self._repeats}), [])
         steps = (trial.system_attrs.get(CERTIFIED) for trial in self.trials)
         relative, n = run.settings.is_relative(len(self._maximize)).tolist(), len(run.state.data)
         history = {
@@ -82,60 +108,109 @@ class StudyProblem:
 
     def untried(self) -> list[tuple[str, Any]]:
         """Parameters, each with a value that no finished trial has had."""
-        held = self._options.get("fixed_features") or {}
+        held = {*(self._options.get("fixed_features") or ()), *self._held}
         return [pair for pair in self.space.untried(self.finished) if pair[0] not in held]
 
+    def overtaken(self) -> list[int]:
+        """The running trials whose workers have probably died."""
+        running = [t.number for t in self.trials if t.state == TrialState.RUNNING]
+        later = [sum(t.number > number for t in self.finished) for number in running]
+        return [n for n, x in zip(running, later, strict=True) if x >= OVERTAKEN * len(running)]
+
     def design_of(self, trial: FrozenTrial) -> dict[str, Any]:
-        """As far as it is known. A running trial may not have asked for all its parameters yet."""
-        given = trial.params
-        if not trial.state.is_finished():
-            given = trial.system_attrs.get("fixed_params", {}) | given
+        """As far as it is known. A trial may not have got as far as asking for all of it."""
+        if trial.state == TrialState.COMPLETE:
+            given, proposed = {**self._past, **trial.params}, {}
+        else:
+            given = trial.system_attrs.get("fixed_params", {}) | trial.params
+            proposed = trial.system_attrs.get(PROPOSAL, {})
         design = {name: self.space.level(name, value) for name, value in given.items()}
-        proposed = {} if trial.state.is_finished() else trial.system_attrs.get(PROPOSAL, {})
         # JSON has made lists of tuples.
         return {k: tuple(x) if isinstance(x, list) else x for k, x in proposed.items()} | design
 
     def _question(self) -> Question:
-        own = [WeightedSum({name: 1.0}) for name in self._constraints.values()]
-        constraints = [*(self._options.get("constraints") or ()), *own]
-        read = {"bounds": self.space.entries, "maximize": self._maximize}
-        return question_of(**{**self._options, **read, "constraints": constraints})
-
-    def _record(self, settings: Settings) -> Record:
-        last = max(
-            (t.number for t in self.trials if t.state.is_finished() or self.design_of(t)),
-            default=-1,
+        options, entries = dict(self._options), dict(self.space.entries)
+        stated, modelled = list(options.get("constraints") or ()), [*self._constraints.values()]
+        is_kept = [True] * len(stated) + [key not in self._flags for key in self._constraints]
+        options["constraints"] = list(
+            compress([*stated, *(WeightedSum({x: 1.0}) for x in modelled)], is_kept)
         )
-        trials = [Trial({}, State.withdrawn)] * (last + 1)
-        for trial in self.trials:
-            if trial.number <= last:
-                trials[trial.number] = self._trial(trial, settings)
-        X = Record(tuple(trials)).encode(settings.names, range(len(trials)))
+        if isinstance(tolerance := copied(options.get("constraint_tolerance")), Mapping):
+            flags = [self._constraints[key] for key in self._flags]
+            options["constraint_tolerance"] = {k: x for k, x in tolerance.items() if k not in flags}
+        elif isinstance(tolerance, list | tuple) and len(tolerance) == len(is_kept):
+            options["constraint_tolerance"] = list(compress(tolerance, is_kept))
+        if not options["constraints"]:
+            options["constraint_tolerance"] = None
+        fixed = dict(options.get("fixed_features") or {})
+        for name, value in self._held.items():
+            if hasattr(entry := entries[name], "low"):  # Optuna allows a value out of range
+                entries[name] = replace(entry, low=value, high=value, step=None)
+            else:
+                fixed[name] = value
+        if self._breaks_a_flag:  # no model says where it is met, so only a trial can show that
+            options["confirm"] = True
+        if self._repeats:
+            options["repeats"] = False
+        return question_of(
+            **options | {"bounds": entries, "maximize": self._maximize, "fixed_features": fixed}
+        )
+
+    def _record(self, settings: Settings, without: Collection[int]) -> Record:
+        names, by_number = settings.names, {trial.number: trial for trial in self.trials}
+        known = [t.number for t in self.trials if t.state.is_finished() or self.design_of(t)]
+        rows = [Row(state=State.withdrawn)] * (max(known, default=-1) + 1)
+        for number in known:
+            rows[number] = self._row(by_number[number], settings)
+        X = names.encode_columns(
+            [[row.inputs.get(key) for row in rows] for key in names.input_names]
+        )
         outdated = {t.number for t in self.finished if self.space.former & t.params.keys()}
         left_out = []
         for number, x in enumerate(X.tolist()):
-            if number in outdated or not all(map(math.isfinite, x)):
-                if trials[number].state == State.done:
+            if number in outdated or number in without or not all(map(math.isfinite, x)):
+                if rows[number].state == State.done:
                     left_out.append(number)
-                trials[number] = replace(trials[number], state=State.withdrawn)
+                rows[number] = replace(rows[number], state=State.withdrawn)
         if left_out:
             self._warn_of(left_out)
-        order = (trial.number for trial in self.finished if trials[trial.number].is_finished)
-        return Record(tuple(trials), tuple(order))
+        record = merged(settings, Record(), rows)[0]
+        order = (t.number for t in self.finished if record.trials[t.number].is_finished)
+        return replace(record, order=tuple(order))
 
-    def _trial(self, trial: FrozenTrial, settings: Settings) -> Trial:
+    def _row(self, trial: FrozenTrial, settings: Settings) -> Row:
         design = self.design_of(trial)
         inputs: dict[Any, Any] = {name: design.get(name) for name in self.space.entries}
+        if not trial.state.is_finished():
+            return Row(inputs=inputs, state=State.pending)
         if trial.state != TrialState.COMPLETE:
-            return Trial(inputs, State.failed if trial.state.is_finished() else State.pending)
+            return Row(inputs=_completed(inputs, trial, settings), state=State.failed)
         results: dict[Any, Any] = dict(zip(self._maximize, trial.values, strict=True))
-        if not all(map(math.isfinite, results.values())):
-            return Trial(inputs, State.failed, results)
-        results |= {self._constraints[key]: x for key, x in _constraints(trial).items()}
+        has_failed = not all(map(math.isfinite, results.values())) or self._breaks_flag(trial)
+        told = _constraints(trial)
+        results |= {
+            name: told.get(key, self._when_unset[key]) for key, name in self._constraints.items()
+        }
         for name in settings.names.outputs or ():  # those that the user's constraints read
             if name not in results and name in trial.user_attrs:
                 results[name] = as_note(trial.user_attrs[name])
-        return Trial(inputs, State.done, results)
+        return Row(inputs=inputs, results=results, state=State.failed if has_failed else State.done)
+
+    @cached_property
+    def _when_unset(self) -> dict[str, float]:
+        """A constraint that a trial doesn't set is met, and as well as in any trial that does."""
+        told = list(map(_constraints, self.finished))
+        return {key: min(0.0, *(x.get(key, 0.0) for x in told)) for key in self._constraints}
+
+    def _breaks_flag(self, trial: FrozenTrial) -> bool:
+        return any(_constraints(trial).get(key, 0) > 0 for key in self._flags)
+
+    def _pruned_repeats(self) -> list[int]:
+        """A study that prunes a design which it has completed wants no repeats."""
+        complete = [t.params for t in self.finished if t.state == TrialState.COMPLETE]
+        return [
+            t.number for t in self.finished if t.state == TrialState.PRUNED and t.params in complete
+        ]
 
     def _warn_of(self, left_out: list[int]) -> None:
         trial = next(trial for trial in self.trials if trial.number == left_out[-1])
@@ -143,12 +218,45 @@ class StudyProblem:
         names = self.space.former or (usual.params.keys() - trial.params.keys())
         warn(
             f"Complete trials of another space are left out: {len(left_out)} in all. They "
-            f"differ in the parameters {sorted(names or self._options.get('bounds') or ())}."
+            f"differ in the parameters {sorted(names or self._options.get('bounds') or ())}. If "
+            "you know the value that a new parameter had until then, give it in past=."
         )
 
     def _output(self, name: str) -> str:
         """It must not be the name of an input."""
         return f"{name}_" if name in self.space.entries else name
+
+
+def samplers_of(study: Study) -> tuple[BaseSampler, dict[str, Any]]:
+    """The sampler inside any `PartialFixedSampler`s, and the values that those hold."""
+    sampler, held = study.sampler, dict[str, Any]()
+    while isinstance(sampler, PartialFixedSampler):
+        sampler, held = sampler._base_sampler, sampler._fixed_params | held
+    return sampler, held
+
+
+def _is_flag(key: str, trials: Sequence[FrozenTrial]) -> bool:
+    """Whether a constraint says only that it is met, by 0 or by silence, and not by how much.
+
+    No Gaussian process fits that, so the trials that break it are failures.
+    """
+    complete = (trial for trial in trials if trial.state == TrialState.COMPLETE)
+    return min((_constraints(trial).get(key, 0) for trial in complete), default=0) == 0
+
+
+def _completed(inputs: dict[Any, Any], trial: FrozenTrial, settings: Settings) -> dict[Any, Any]:
+    """A trial that failed before asking for a parameter would have failed with any value of it."""
+    if not trial.params or None not in inputs.values():
+        return inputs
+    names, drawn = settings.names, settings.model_space.sample(1, trial.number)
+    filled = {
+        column.name: column.decode(np.array([code]))[0]
+        if inputs[column.name] is None and column.name not in trial.params
+        else inputs[column.name]
+        for column, code in zip(names.inputs, drawn[0].tolist(), strict=True)
+    }
+    X = names.encode_columns([[value] for value in filled.values()])
+    return names.designs(X)[0] if np.isfinite(X).all() else inputs
 
 
 def _constraints(trial: FrozenTrial) -> dict[str, float]:

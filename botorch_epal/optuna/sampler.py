@@ -30,6 +30,7 @@ from botorch_epal.optuna.problem import (
     PROPOSAL,
     StudyProblem,
     check_options,
+    samplers_of,
 )
 from botorch_epal.result import ParetoResult, context_of
 from botorch_epal.results.assembly import result_of
@@ -55,7 +56,8 @@ class EpsilonPALSampler(BaseSampler):
             from `trial.set_constraint` need no argument.
         stop: Whether to stop the study. If False, it spends all of `n_trials`.
         **options: Those of `AdaptiveEpsilonPAL`, by name. `bounds` is needed only for parameters
-            whose range or condition the trials don't show.
+            whose range or condition the trials don't show. `past` has, as in `update`, the value
+            that each new parameter had in the trials that lack it.
     """
 
     def __init__(
@@ -178,7 +180,7 @@ class EpsilonPALSampler(BaseSampler):
     def _run(self, problem: StudyProblem) -> Run:
         question = (problem.study.study_name, problem.identity)
         is_known = self._known is not None and self._known[0] == question
-        run = problem.run(self._known[1] if self._known and is_known else None)
+        run = problem.run(self._known[1] if self._known and is_known else None, problem.overtaken())
         self._known = (question, run)
         return run
 
@@ -208,7 +210,8 @@ def certify_study(study: Study, epsilon: Any = None, **options: Any) -> ParetoRe
         **options: Likewise. If that is the study's sampler, its own are the defaults.
     """
     check_options(options)
-    own = study.sampler._options if isinstance(study.sampler, EpsilonPALSampler) else {}
+    sampler = samplers_of(study)[0]
+    own = sampler._options if isinstance(sampler, EpsilonPALSampler) else {}
     options = own | options | ({} if epsilon is None else {"epsilon": epsilon})
     problem = StudyProblem(study, _trials(study), options | {"seed": options.get("seed") or 0})
     result = result_of(run := problem.run())

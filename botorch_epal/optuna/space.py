@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,8 +29,11 @@ class StudySpace:
     former: set[str]  # parameters that the objective has stopped asking for
 
     @staticmethod
-    def of(trials: Sequence[FrozenTrial], given: Mapping[str, Any]) -> StudySpace:
-        """An entry that is `given` is taken as it is. Only complete trials show conditions."""
+    def of(
+        trials: Sequence[FrozenTrial], given: Mapping[str, Any], past: Collection[str] = ()
+    ) -> StudySpace:
+        """An entry that is `given` is taken as it is. Only complete trials show conditions, and
+        a parameter whose `past` value is known has none."""
         complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
         seen: dict[str, list[BaseDistribution]] = {}
         for trial in complete or trials:
@@ -43,7 +46,7 @@ class StudySpace:
         }
         latest = {name: ranges[-1] for name, ranges in seen.items()}
         space = StudySpace(latest, entries | dict(given), set())
-        return space._with_conditions(complete, list(entries))
+        return space._with_conditions(complete, [name for name in entries if name not in past])
 
     def level(self, name: str, value: Any) -> Any:
         """The run's value for one of Optuna's."""

@@ -38,7 +38,7 @@ def caveats_of(
     caveats += outcome.caveats
     if problem.region.has_holes:
         caveats.append(_failing_region(problem, outcome, train_X, train_Y, labels))
-    caveats += _unread(unread, labels)
+    caveats += _unread(unread, labels) + _at_zero(problem, train_X, train_Y, labels)
     suspects = _drift(train_X, train_Y, labels)
     suspects = suspects or _suspects(
         problem, train_X, problem.criteria.outputs(train_X, train_Y), labels
@@ -107,6 +107,23 @@ def _unread(unread: Tensor, labels: Labels) -> list[Caveat]:
         "you skipped those measurements on purpose, pass costs."
     )
     return [Caveat(Kind.unread_output, text)]
+
+
+def _at_zero(problem: PosedProblem, X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:
+    criteria, m = problem.criteria, problem.criteria.num_objectives
+    if (logarithms := criteria.logarithms) is None:
+        return []
+    has_zero = (criteria.plain(criteria.outputs(X, Y)) >= 0).any(0) & (logarithms.sign < 0)
+    rows = zip(
+        labels.names.objective_labels(m), has_zero.tolist(), logarithms.least.tolist(), strict=False
+    )
+    text = (
+        "A result of {!r} is 0, and a share of 0 is nothing. Values below {:.3g} count as equally "
+        "good, which takes many evaluations to prove. An epsilon in its own units would take fewer."
+    )
+    return [
+        Caveat(Kind.share_of_zero, text.format(name, least)) for name, flag, least in rows if flag
+    ]
 
 
 def _drift(X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:

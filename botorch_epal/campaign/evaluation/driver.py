@@ -17,8 +17,7 @@ from tqdm.auto import tqdm
 
 from botorch_epal.campaign.evaluation.functions import Functions
 from botorch_epal.campaign.evaluation.workers import Task, Workers, call
-from botorch_epal.campaign.io import archive
-from botorch_epal.campaign.io.checkpoint import to_state_dict
+from botorch_epal.campaign.io import saving
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.campaign.run import Run
@@ -79,7 +78,7 @@ class Driver:
 
     def save(self) -> None:
         if self.checkpoint is not None:
-            archive.write(to_state_dict(self.run.state), self.checkpoint)
+            saving.save(self.run, self.checkpoint)
 
     def show_progress(self) -> None:
         if not self.bar.disable and (analysis := self.run.analysis) is not None:

@@ -15,7 +15,7 @@ from botorch_epal.campaign.question.functions import Absent, as_weighted_sums, f
 from botorch_epal.campaign.question.inputs import as_device
 from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.stating import check_known, copied
-from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.state import Lineage, RunState
 from botorch_epal.engine.utils.tensors import map_tensors
 from botorch_epal.exceptions import AbsentFunction, CheckpointError, InputError
 
@@ -25,6 +25,8 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
     return {
         "format": keys.FORMAT,
         "version": keys.VERSION,
+        "run": state.lineage.run,
+        "revision": state.lineage.revision,
         **keys.question_to_json(with_weighted_sums(state)),
         "names": keys.names_to_json(settings.names),
         **keys.record_to_json(state.record),
@@ -34,7 +36,7 @@ def to_state_dict(state: RunState) -> dict[str, Any]:
         "history": {str(n): list(values) for n, values in state.history.items()},
         "paper": state.paper and keys.paper_to_json(state.paper),
         "is_out_of_budget": state.is_out_of_budget,
-        "spaces": list(dict.fromkeys([settings.space_digest, *state.earlier_spaces])),
+        "spaces": list(dict.fromkeys([settings.space_digest, *state.lineage.spaces])),
     }
 
 
@@ -61,7 +63,7 @@ def from_state_dict(
             history={int(n): values for n, values in saved["history"].items()},
             paper=map_tensors(paper, lambda _, x: x.to(device)),
             is_out_of_budget=saved["is_out_of_budget"],
-            earlier_spaces=tuple(saved["spaces"]),
+            lineage=Lineage(saved["run"], saved["revision"], tuple(saved["spaces"])),
         )
     except KeyError as error:
         raise CheckpointError(f"The saved run is incomplete: {error!r}.") from error

@@ -20,7 +20,7 @@ from botorch_epal.engine.methods.problem import Goal
 FORMAT, VERSION = "botorch_epal", 6
 TRIAL = ("inputs", "state", "results", "variances", "choice", "asked", "awaited")
 CORRECTION = ("trial", "key", "old", "source")
-SHEET = ("name", "digest", "num_trials", "num_corrections", "added", "unnumbered")
+SHEET = ("name", "cells", "unnumbered", "worksheet", "digest", "num_corrections")
 NODES = ["low", "high", "depth", "X", "has_design", "parent_X", "parent_variation", "variation"]
 NODES += ["std", "lower", "upper", "decided"]
 GOAL = ("m", "unit", "floor", "slopes")

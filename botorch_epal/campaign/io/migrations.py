@@ -72,7 +72,8 @@ def from_compiled(saved: dict[str, Any]) -> dict[str, Any]:
     if saved.get("record") is None:
         record = _record_of_tensors(saved, options, names)
     else:
-        record = keys.record_of(saved["record"])
+        sheets = list(map(_sheet, saved["record"].get("sheets", ())))
+        record = keys.record_of(saved["record"] | {"sheets": sheets})
     if not names.is_named:  # such a run's trials went by position
         record = record.renamed(
             *(dict(enumerate(x or ())) for x in (names.input_names, names.outputs))
@@ -84,6 +85,8 @@ def from_compiled(saved: dict[str, Any]) -> dict[str, Any]:
     return {
         "format": keys.FORMAT,
         "version": keys.VERSION,
+        "run": f"seed {options['seed']}",
+        "revision": "",
         **keys.question_to_json(question),
         "names": keys.names_to_json(names),
         **keys.record_to_json(record),
@@ -131,6 +134,14 @@ def _names(options: dict[str, Any], saved: dict[str, Any]) -> Names:
     k = sum(map(len, options["costs"] or ())) or max(map(len, told), default=0)
     unseen = frozenset(part for part in ("inputs", "outputs") if not old[part])
     return replace(names, outputs=names.outputs or generated("y", k) or None, generated=unseen)
+
+
+def _sheet(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 5 knew which trials a sheet had, but not its cells."""
+    if "cells" in old:
+        return old
+    cells: Any = {n: {} for n in [*range(old["num_trials"] or 0), *old["added"]]}
+    return {key: old[key] for key in ("name", "unnumbered", "num_corrections")} | {"cells": cells}
 
 
 def _record_of_tensors(saved: dict[str, Any], options: dict[str, Any], names: Names) -> Record:

@@ -9,6 +9,7 @@ import functools
 import math
 import numbers
 import re
+import unicodedata
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -110,6 +111,21 @@ def _headers(present: Iterable[Hashable], known: list[Hashable]) -> list[Hashabl
 
 def trimmed(text: str) -> str:
     return text.strip().strip("\ufeff\u200b").strip()
+
+
+def folded(text: str) -> str:
+    """Without what tells only two spellings apart: case, spaces and odd forms of letters."""
+    return " ".join(unicodedata.normalize("NFKC", trimmed(text)).casefold().split())
+
+
+def respelt(before: Sequence[Any], after: Sequence[Any]) -> dict[Any, Any]:
+    """For each text that has gone, the one new text that is only spelt differently."""
+    gone, new = (
+        [x for x in a if type(x) is str and x not in b]
+        for a, b in ((before, {*after}), (after, {*before}))
+    )
+    alike = {old: [x for x in new if folded(x) == folded(old)] for old in gone}
+    return {old: found[0] for old, found in alike.items() if len(found) == 1}
 
 
 def is_blank_header(label: Any) -> bool:

@@ -74,6 +74,30 @@ class Names:
             return key
         return dict(enumerate(self.outputs or ())).get(key, f"y{key}")
 
+    def respelling(self, old: Names) -> tuple[dict, dict, dict]:
+        """What the `old` inputs and outputs are called now, and by input the old levels.
+
+        In a named run they may differ in case and spaces. Otherwise they go by position.
+        """
+
+        def renamed(part: str, before: Any, after: Any) -> dict[Any, Any]:
+            if self.is_named:
+                return frames.respelt(before or (), after or ())
+            is_moved = part in old.generated or {*(before or ())} != {*(after or ())}
+            pairs = zip(before or (), after or (), strict=False)
+            return {a: b for a, b in pairs if is_moved and a != b}
+
+        inputs = renamed("inputs", old.input_names, self.input_names)
+        known = {inputs.get(c.name, c.name): c.known for c in old.inputs}
+        levels = {
+            (column.name, before): now
+            for column in self.inputs
+            for before, now in frames.respelt(
+                known.get(column.name, ()), column.levels or ()
+            ).items()
+        }
+        return inputs, renamed("outputs", old.outputs, self.outputs), levels
+
     @cached_property
     def rules(self) -> list[Rule]:
         """The conditions on inputs, those of parents first."""

@@ -27,6 +27,8 @@ WORDS = {
     State.removed: "deleted, excluded",
 }
 _BY_WORD = {word: state for state, text in WORDS.items() for word in (state, *text.split(", "))}
+# Those in which a trial's results don't count.
+VOID = (State.failed, State.withdrawn, State.removed)
 
 
 def as_state(cell: Any) -> State | None:
@@ -37,12 +39,14 @@ def states_in(name: str, table: pd.DataFrame) -> tuple[Hashable | None, list[Sta
     """The table's column of states, if it has one, and each row's state.
 
     `trials()` calls it `state_` beside a note named `state`, so the longest such header counts.
+    Without one, a note named `status` is obeyed as far as it has the words for states.
     """
     keys = [key for key in table.columns if str(key).strip().casefold().rstrip("_") == "state"]
     key = max(keys, key=lambda key: len(str(key).strip()), default=None)
     column = frames.column(table, key)
     if key is None or not any(isinstance(cell, str) for cell in column):
-        return None, [None] * len(table)
+        key = next((x for x in table.columns if str(x).strip().casefold() == "status"), None)
+        return None, list(map(as_state, frames.column(table, key)))
     states = list(map(as_state, column))
     for row, (cell, state) in enumerate(zip(column, states, strict=True)):
         if state is None and not frames.is_missing(cell):

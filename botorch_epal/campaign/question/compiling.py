@@ -48,8 +48,6 @@ def compiled(question: Question, seen: Names | None) -> Settings:
     check_functions(question.objective, question.constraints)
     names = naming.names_of(question, seen)
     space, names = space_fields(question, names), naming.with_former_levels(names, seen)
-    if question.confirm not in (True, False, None):
-        raise InputError(f"confirm must be True or False, got {question.confirm!r}.")
     return Settings(
         question=question,
         names=names,
@@ -60,7 +58,8 @@ def compiled(question: Question, seen: Names | None) -> Settings:
         delta=as_delta(question.delta),
         method=_method(question),
         policy=_among("policy", question.policy, POLICIES),
-        confirm=bool(question.confirm),
+        confirm=_flag("confirm", question.confirm),
+        repeats=_flag("repeats", question.repeats),
         max_depth=_count("max_depth", question.max_depth, 0, None),
         # About 2 GB, allowing for the copies that a round makes of each cell's columns.
         max_cells=_count(
@@ -102,6 +101,12 @@ def _under(settings: Settings, seen: Names) -> Settings:
 
 def _count(name: str, value: Any, minimum: int, default: Any) -> Any:
     return default if value is None else as_count(name, value, minimum)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if value not in (True, False, None):
+        raise InputError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
 
 
 def _among(name: str, value: Any, known: Sequence[str] | dict[str, Any]) -> Any:

@@ -15,7 +15,7 @@ from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
 from botorch_epal.campaign.names.names import Names, generated
 from botorch_epal.campaign.names.plain import as_note
-from botorch_epal.campaign.names.states import State, states_in
+from botorch_epal.campaign.names.states import VOID, states_in
 from botorch_epal.campaign.question import inputs
 from botorch_epal.campaign.tables.table import Table
 from botorch_epal.engine.models.training_set import Campaign
@@ -33,8 +33,13 @@ class Earlier:
 
     columns: dict[Hashable, list[Any]]
 
-    def renamed(self, names: Mapping[Any, Hashable]) -> Earlier:
-        return Earlier({names.get(key, key): cells for key, cells in self.columns.items()})
+    def renamed(self, names: Mapping[Any, Hashable], levels: Any = None) -> Earlier:
+        """`levels` has the new spelling by column and level."""
+        columns = {names.get(key, key): list(cells) for key, cells in self.columns.items()}
+        for (key, old), new in (levels or {}).items():
+            if key in columns:
+                columns[key] = [new if cell == old else cell for cell in columns[key]]
+        return Earlier(columns)
 
 
 def as_earlier(value: Any, names: Names, fidelities: Collection[int]) -> list[Earlier]:
@@ -147,8 +152,7 @@ def _of_file(path: str | os.PathLike[str], names: Names) -> pd.DataFrame:
 
 def _finished(name: str, frame: pd.DataFrame, most: int) -> Earlier:
     """Without the rows whose state says that their results don't count."""
-    void = (State.failed, State.removed, State.withdrawn)
-    frame = frame.loc[[state not in void for state in states_in(name, frame)[1]]]
+    frame = frame.loc[[state not in VOID for state in states_in(name, frame)[1]]]
     if len(frame) > most:
         warn(f"{name} has {len(frame)} rows, of which a random {most} are used.")
         frame = frame.sample(most, random_state=0).sort_index()

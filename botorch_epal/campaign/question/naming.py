@@ -73,13 +73,12 @@ def with_outputs(question: Question, names: Names, seen: Names) -> Names:
 
 def with_former_levels(names: Names, seen: Names | None) -> Names:
     """A category that was dropped keeps a number, for the trials that have it."""
-    known = {c.name: c.known for c in seen.inputs} if seen else {}
-    columns = [
-        replace(c, former=[x for x in known.get(c.name, ()) if x not in (c.levels or ())])
-        if c.is_category
-        else c
-        for c in names.inputs
-    ]
+    inputs, _, respelt = names.respelling(seen or names)
+    known = {inputs.get(c.name, c.name): c.known for c in seen.inputs} if seen else {}
+    columns = list(names.inputs)
+    for i, c in enumerate(columns):
+        gone = [x for x in known.get(c.name, ()) if x not in c.known and (c.name, x) not in respelt]
+        columns[i] = replace(c, former=gone) if c.is_category else c
     return replace(names, inputs=columns)
 
 

@@ -83,7 +83,7 @@ def pose(
         criteria=criteria,
         region=Region(failures, ref_point, X_measured if settings.confirm else None),
         X_measured=X_measured[space.contains(X_measured) & is_first(X_measured)],
-        X_exhausted=data.X[data.exact],
+        X_exhausted=data.X[data.exact] if settings.repeats else data.X,
         epsilon=epsilon,
         tolerance=tolerance,
         delta=settings.delta,

@@ -40,6 +40,7 @@ class Question:
             delta below 0.005, and in `certify` and `qEpsilonPAL` for a Gaussian model of your own.
         confirm: Whether to return only measured designs, and go on until they keep the promise.
             Default False.
+        repeats: Whether a design may be measured again, to average its noise. Default True.
         ref_point: Designs that don't beat it in every objective are left out. Default None.
         objective: Maps `... x outputs` to `... x objectives`, or in a named run a dict of tensors
             to another. One that takes `X` gets the designs, and it may be a risk measure for a
@@ -91,6 +92,7 @@ class Question:
     delta: float = 0.05
     method: str | None = None
     confirm: bool = False
+    repeats: bool = True
     ref_point: Each | None = None
     objective: Callable[..., Any] | None = None
     constraints: Sequence[Callable[..., Tensor]] | None = None

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.criteria import Criteria, Logarithms
-from botorch_epal.engine.utils.tensors import like, median
+from botorch_epal.engine.utils.tensors import median
 from botorch_epal.exceptions import InputError
 
 # Beside the best result, the smallest size that is told apart, and how far noise may pass 0.
@@ -38,14 +38,19 @@ def with_logarithms(
         own = values[:, j][~values[:, j].isnan()]
         nonzero = own[own != 0]
         sign[j] = median(nonzero).sign() if len(nonzero) else 1.0
-        best = own.max() if len(nonzero) else like(1.0, own)
-        # At the poor end, all values near 0 are as bad. At the good end, a share of 0 is nothing.
-        if len(own) and (best * sign[j] <= 0 or own.min() * sign[j] < -PAST_ZERO * best.abs()):
+        if not len(nonzero):
+            least[j] = LEAST_SIZE
+            continue
+        # A share of 0 is nothing, so where 0 is best, sizes are counted from the nearest to it.
+        own_side = nonzero[nonzero * sign[j] > 0]
+        if (own * sign[j]).min() < -PAST_ZERO * median(own_side).abs().maximum(
+            own_side.max().abs()
+        ):
             raise InputError(
                 f"epsilon is a share of {labels[j]!r}, whose results must then keep to one side "
-                "of 0, and clear of it where they are best. Give it an epsilon in its own units."
+                "of 0. Give it an epsilon in its own units."
             )
-        least[j] = LEAST_SIZE * best.abs()
+        least[j] = LEAST_SIZE * own_side.max().abs()
     return replace(criteria, logarithms=Logarithms(sign, least))
 
 

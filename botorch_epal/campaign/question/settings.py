@@ -72,6 +72,7 @@ class Settings:
     method: str
     policy: str | None
     confirm: bool
+    repeats: bool
     max_depth: int | None
     max_cells: int
     seed: int

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from botorch_epal.campaign.names.states import as_state
+
 EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--", "\u2013", "\u2014"}
 PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 # The mark in 1,234 and in 1.234 may be a decimal one, or may part the thousands.
@@ -16,7 +18,10 @@ GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,\s'’])\d{3}(?:\2\d{3})*)(?:([.,])
 
 def is_empty(cell: Any) -> bool:
     """Whether a cell that should hold a number holds nothing."""
-    return cell is None or (isinstance(cell, str) and cell.strip().lower() in EMPTY)
+    is_text = isinstance(cell, str)
+    return (
+        cell is None or is_text and (cell.strip().lower() in EMPTY or as_state(cell) == "pending")
+    )
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
@@ -59,8 +64,16 @@ def as_number(cell: Any, marks: set[str]) -> float:
 
 
 def is_shown_as(exact: float, shown: float) -> bool:
-    """Whether a spreadsheet may have saved `exact` as `shown`, since it keeps few digits."""
-    return abs(exact - shown) <= 1e-6 * abs(exact) + 1e-9 * (1e-4 < abs(exact) < 1e-3)
+    """Whether a spreadsheet may have saved `exact` as `shown`.
+
+    Excel's CSV files have at least eleven characters of a number, or six digits and an exponent.
+    """
+    if exact == shown or not 0 < abs(exact) < math.inf or math.isnan(shown):
+        return exact == shown or (math.isnan(exact) and math.isnan(shown))
+    power = math.floor(math.log10(abs(exact)))
+    fewest = max(10 + min(power, 0), power + 1) if -4 <= power < 11 else 6
+    digits = next(n for n in range(fewest, 18) if float(f"{shown:.{n}g}") == shown)
+    return abs(exact - shown) <= 0.5000001 * 10.0 ** (power + 1 - digits) + math.ulp(exact)
 
 
 def _tidied(text: str) -> str:

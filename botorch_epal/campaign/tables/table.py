@@ -18,7 +18,8 @@ import pandas as pd
 
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column, bare_text
-from botorch_epal.campaign.tables import files, numbers
+from botorch_epal.campaign.names.plain import as_note
+from botorch_epal.campaign.tables import files, numbers, workbooks
 from botorch_epal.exceptions import InputError
 
 # The header must be among so many of the first rows.
@@ -34,7 +35,7 @@ class Table:
     columns: dict[Hashable, list[Any]]  # under the known name, where a header stands for one
     places: dict[Hashable, int]  # of each column in the file
     lines: list[int]  # each row's number in a spreadsheet
-    titles: files.Rows  # what stands above the header
+    header_line: int
     reading: files.Reading
 
     @staticmethod
@@ -43,18 +44,35 @@ class Table:
         known: Sequence[Hashable] = (),
         required: Sequence[Hashable] = (),
         content: bytes | None = None,
+        worksheet: str | None = None,
     ) -> Table:
-        """The header is the row with most of the `known` names, whatever their case."""
-        path, known = Path(path), list(dict.fromkeys([*required, *known]))
-        readings = files.readings(path, path.read_bytes() if content is None else content)
-        found = [(*_find_header(reading.rows, known), reading) for reading in readings]
-        found = [entry for entry in found if any(map(_width, entry[2].rows))]
+        """The header is the row with most of the `known` names, whatever their case.
+
+        A path such as "book.xlsx#March" names a worksheet, where `worksheet` only prefers one.
+        """
+        named = re.fullmatch(r"(.*\.xlsx)#(.+)", os.fspath(path), re.IGNORECASE)
+        path, known = Path(named[1] if named else path), list(dict.fromkeys([*required, *known]))
+        content = path.read_bytes() if content is None else content
+        readings = (
+            workbooks.read_worksheets(path, content)
+            if workbooks.is_workbook(path)
+            else [files.read_csv(path, content)]
+        )
+        titles = [reading.worksheet for reading in readings]
+        if named and (worksheet := named[2]) not in titles:
+            advice = frames.suggestion(worksheet, titles)
+            raise InputError(f"{path} has no worksheet {worksheet!r}.{advice}")
+        readings = [x for x in readings if x.worksheet == worksheet] or readings
+        found = [(*_find_header(x.rows, known), x) for x in readings if any(map(_width, x.rows))]
         if not found:
             raise InputError(f"{path} is empty.")
         count, start, reading = max(found, key=lambda entry: entry[0])
-        if count and len(rivals := [x.worksheet for own, _, x in found if own == count]) > 1:
-            raise InputError(f"{path} has the same columns in the worksheets {rivals}. Keep one.")
-        header = [_text(cell) for cell in reading.rows[start]]
+        if len(rivals := [x.worksheet for own, _, x in found if 2 * own > count or not count]) > 1:
+            raise InputError(
+                f"{path} has like columns in the worksheets {rivals}. Name a campaign's own one "
+                f"{worksheet or workbooks.TITLE!r}, and give any other as {path.name}#{rivals[0]}."
+            )
+        header = [_text(files.unescaped(cell)) for cell in reading.rows[start]]
         body = [
             (line, row)
             for line, row in enumerate(reading.rows[start + 1 :], start + 2)
@@ -62,27 +80,26 @@ class Table:
         ]
         places = _places(path, header, known, body, start + 1)
         frames.require(str(path), list(places), required)
+        if reading.worksheet is None:
+            body = [(line, list(map(files.unescaped, row))) for line, row in body]
         columns = {
             key: [row[i] if i < len(row) else None for _, row in body] for key, i in places.items()
         }
-        return Table(
-            path, columns, places, [line for line, _ in body], reading.rows[:start], reading
-        )
-
-    def __len__(self) -> int:
-        return len(self.lines)
+        return Table(path, columns, places, [line for line, _ in body], start + 1, reading)
 
     def error(self, key: Hashable, row: int, problem: str) -> InputError:
-        cell = files.cell_name(self.places[key], self.lines[row])
+        cell = workbooks.cell_name(self.lines[row], self.places[key])
         return InputError(
-            f"{self.path}: cell {cell}, in column {key!r}, {problem}.".replace("..", ".")
+            f"{self.path}: cell {cell}, in column {key!r}, {problem}.".replace("..", ".").replace(
+                "?.", "?"
+            )
         )
 
     def cells(self, key: Hashable) -> list[Any]:
         """As they stand, with None for an empty one."""
-        cells = self.columns.get(key, [None] * len(self))
+        cells = self.columns.get(key, [None] * len(self.lines))
         for row, cell in enumerate(cells):
-            if isinstance(cell, files.Formula):
+            if isinstance(cell, workbooks.Unsaved):
                 raise self.error(key, row, "has a formula with no value. Save the file in Excel")
         return [None if isinstance(x, str) and not x.strip() else x for x in cells]
 
@@ -99,7 +116,7 @@ class Table:
     def levels_like(self, column: Column, cell: Any) -> list[Any]:
         """The levels that a cell may stand for: the one that it spells, or else all that
         are alike."""
-        for same in (str, _folded, self._meaning):
+        for same in (str, frames.folded, self._meaning):
             if found := [x for x in column.known if same(shown(x)) == same(shown(cell))]:
                 return found
         return []
@@ -124,16 +141,14 @@ class Table:
         raise self.error(column.name, row, problem)
 
     def notes(self, key: Hashable) -> list[Any]:
+        return list(map(self.note, self.cells(key)))
+
+    def note(self, cell: Any) -> Any:
         """Text stays text, unless it is a number just as one would be written."""
-        comma = self.has_decimal_commas
-
-        def note(cell: Any) -> Any:
-            if isinstance(cell, str) and len(cell) < 25 and numbers.PLAIN.fullmatch(cell):
-                value = int(cell) if cell.lstrip("+-").isdigit() else float(cell.replace(",", "."))
-                return value if shown(value, comma) == cell else cell
-            return cell
-
-        return list(map(note, self.cells(key)))
+        if isinstance(cell, str) and len(cell) < 25 and numbers.PLAIN.fullmatch(cell):
+            value = int(cell) if cell.lstrip("+-").isdigit() else float(cell.replace(",", "."))
+            return value if shown(value, self.has_decimal_commas) == cell else cell
+        return as_note(cell)
 
     def inferred(self, key: Hashable, is_category: bool = False) -> pd.Series:
         """A column of inputs whose type is not stated: numbers if most cells are,
@@ -188,7 +203,7 @@ class Table:
 
     def _meaning(self, text: str) -> Any:
         """What two spellings of one value share."""
-        text = _folded(text).removesuffix(" 00:00:00")
+        text = frames.folded(text).removesuffix(" 00:00:00")
         if numbers.PLAIN.fullmatch(text):
             return float(text.replace(",", "."))
         return {"none": "", "wahr": "true", "falsch": "false", "vrai": "true", "faux": "false"}.get(
@@ -208,10 +223,6 @@ def _text(cell: Any) -> str:
     return frames.trimmed(shown(cell))
 
 
-def _folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", frames.trimmed(text)).casefold().split())
-
-
 def _width(row: list[Any]) -> int:
     """How many cells are filled."""
     return sum(
@@ -221,8 +232,9 @@ def _width(row: list[Any]) -> int:
 
 def _find_header(rows: files.Rows, known: Sequence[Hashable]) -> tuple[int, int]:
     """How many known names the header has, and its row. With none, it is the first wide row."""
-    wanted, first = {_folded(str(key)) for key in known}, rows[:MAX_TITLES]
-    if any(counts := [len(wanted & {_folded(_text(x)) for x in row}) for row in first]):
+    wanted = {frames.folded(str(key)) for key in known}
+    first = [[] if row and str(row[0])[:4] == "sep=" else row for row in rows[:MAX_TITLES]]
+    if any(counts := [len(wanted & {frames.folded(_text(x)) for x in row}) for row in first]):
         return max(counts), counts.index(max(counts))
     widths = sorted(filter(None, map(_width, rows[: 4 * MAX_TITLES]))) or [0]
     return 0, next(
@@ -239,14 +251,14 @@ def _places(
 ) -> dict[Hashable, int]:
     exact, alike = {str(key): key for key in known}, dict[str, list[Hashable]]()
     for key in known:
-        alike.setdefault(_folded(str(key)), []).append(key)
+        alike.setdefault(frames.folded(str(key)), []).append(key)
     places: dict[Hashable, int] = {}
     for i in range(max(len(row) for row in [header, *(row for _, row in body)])):
         text = header[i] if i < len(header) else ""
         if text and not frames.is_blank_header(text):
-            others = alike.get(_folded(text), [])
+            others = alike.get(frames.folded(text), [])
             if (key := exact.get(text, others[0] if len(others) == 1 else text)) in places:
-                cell = files.cell_name(i, line)
+                cell = workbooks.cell_name(line, i)
                 raise InputError(f"{path}: cell {cell} is a second header for {key!r}.")
             places[key] = i
             continue
@@ -258,9 +270,9 @@ def _places(
         is_index = i == 0 and all(map(str.isdigit, labels)) and len(set(labels)) == len(body)
         if filled and not is_index:
             raise InputError(
-                f"{path}: cell {files.cell_name(i, filled[0][0])} has {filled[0][1]!r}, but "
-                f"its column has no header in {files.cell_name(i, line)}. Name the column, or look "
-                "in that row for a separator too many, such as a decimal comma."
+                f"{path}: cell {workbooks.cell_name(filled[0][0], i)} has {filled[0][1]!r}, but "
+                f"its column has no header in {workbooks.cell_name(line, i)}. Name the column, or "
+                "look in that row for a separator too many, such as a decimal comma."
             )
     return places
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,12 @@ def measurement(trial: Trial, key: Hashable) -> tuple[float, float]:
     value, variance = split_error(trial.results.get(key))
     is_usable = frames.is_number(value) and math.isfinite(value)
     return float(value) if is_usable else math.nan, trial.variances.get(key, variance)
+
+
+def values_of(trial: Trial, keys: Iterable[Hashable]) -> dict[Hashable, float]:
+    """Those of these outputs that it has a value for."""
+    values = {key: measurement(trial, key)[0] for key in keys}
+    return {key: value for key, value in values.items() if not math.isnan(value)}
 
 
 def split_error(cell: Any) -> tuple[Any, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.question.settings import Settings
-from botorch_epal.campaign.trials.observations import designs_of, measurement
+from botorch_epal.campaign.trials.observations import designs_of, values_of
 from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.utils.tensors import like
@@ -35,8 +34,7 @@ def outputs_listed(cell: object, keys: Iterable[Hashable]) -> tuple[Hashable, ..
 
 
 def outputs_told(settings: Settings, results: dict[Hashable, object]) -> list[Hashable]:
-    trial = Trial({}, results=results)
-    return [k for k in settings.priced_outputs or () if not math.isnan(measurement(trial, k)[0])]
+    return list(values_of(Trial({}, results=results), settings.priced_outputs or ()))
 
 
 def asked_of(settings: Settings, trial: Trial) -> tuple[Hashable, ...]:
@@ -70,12 +68,15 @@ def after_telling(
 def given_up(settings: Settings, trial: Trial) -> Trial:
     """The trial without what it still awaits."""
     if trial.state == State.pending:
-        keys = settings.names.outputs or ()
-        has_part = any(not math.isnan(measurement(trial, key)[0]) for key in keys)
-        return replace(trial, state=State.done if has_part else State.withdrawn)
+        if not values_of(trial, settings.names.measured):
+            return replace(trial, state=State.withdrawn)
+        trial = replace(trial, state=State.done)
     if settings.costs is None:
         return replace(trial, awaited=())
-    asked = tuple(key for key in asked_of(settings, trial) if key not in trial.awaited)
+    told = outputs_told(settings, trial.results)
+    asked = tuple(
+        key for key in asked_of(settings, trial) if key not in trial.awaited or key in told
+    )
     return replace(trial, asked=asked, awaited=())
 
 

@@ -21,24 +21,13 @@ from botorch_epal.campaign.question.inputs import as_matrix, as_results, as_tens
 from botorch_epal.campaign.question.naming import constraint_reads
 from botorch_epal.campaign.question.pricing import shown
 from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.trials.merge import Row
 from botorch_epal.campaign.trials.observations import split_error
 from botorch_epal.campaign.trials.parts import outputs_listed
 from botorch_epal.exceptions import InputError
 
 # Columns in which a file may keep what was the index of a frame.
 LABEL_COLUMNS = ("choice", "trial", "Unnamed: 0", "index")
-
-
-@dataclass(frozen=True)
-class Row:
-    """What one row says, apart from its design."""
-
-    results: dict[Hashable, Any]  # and notes
-    variances: dict[Hashable, float]
-    labels: tuple[Any, ...] = ()  # whatever may name its trial or its choice
-    state: State | None = None
-    absent: tuple[Hashable, ...] = ()  # with costs, the outputs that it has no cell for
-    asked: tuple[Hashable, ...] | None = None  # and those that it was meant to have, if it says
 
 
 @dataclass(frozen=True)
@@ -80,9 +69,9 @@ def read_designs(settings: Settings, X: Any) -> Told:
     names = settings.names
     if not (names.is_named and frames.is_table(X)):
         designs = settings.designs("X", X).cpu().numpy()
-        return Told(settings, designs, [Row({}, {})] * len(designs), False, False)
+        return Told(settings, designs, [Row()] * len(designs), False, False)
     table = frames.read("X", X, (), names.input_names)
-    rows = [Row({}, {}, labels) for labels in labels_of(table, names)]
+    rows = [Row(labels=labels) for labels in labels_of(table, names)]
     return Told(settings, settings.encode("X", table), rows, True, False)
 
 
@@ -125,7 +114,7 @@ def read_group(settings: Settings, Y: Any, n: int, group: Sequence[Hashable]) ->
         values = as_matrix(name, values, columns=len(group), allow_nan=True)
         _check_count(n, len(values))
         absent = tuple(key for key in settings.names.measured if key not in group)
-        return [Row(_present(group, y), {}, absent=absent) for y in values.tolist()]
+        return [Row(results=_present(group, y), absent=absent) for y in values.tolist()]
     if not frames.is_table(Y):
         cells = frames.plain(Y)
         cells = cells if len(group) > 1 or isinstance(cells, list) else [Y]
@@ -180,7 +169,7 @@ def _rows(
         others = table.drop(columns=[*taken, *_label_columns(table, names)], errors="ignore")
         header, found = states_in("The results", others)
         notes |= {as_note(key): cells.tolist() for key, cells in others.items() if key != header}
-        states = states if header is None else found
+        states = found if any(found) else states
     asked: list[Any] = [None] * n
     if settings.is_priced and any(states):  # `trials()` has two more columns of its own then
         notes.pop("cost_" if "cost_" in notes else "cost", None)
@@ -191,18 +180,27 @@ def _rows(
             asked = [own or None for own in lists]
             del notes["asked"]
     labels = labels_of(tables[0], names) if tables else [()] * n
+    numbers = _stated_numbers(tables[0], taken) if tables else [None] * n
     return [
         Row(
-            _present(keys, values[i].tolist())
+            number=numbers[i],
+            results=_present(keys, values[i].tolist())
             | _present(notes, [as_note(cells[i]) for cells in notes.values()]),
-            _present(keys, variances[i].tolist()),
-            labels[i],
-            states[i],
-            absent,
-            asked[i],
+            variances=_present(keys, variances[i].tolist()),
+            state=states[i],
+            absent=absent,
+            asked=asked[i],
+            labels=labels[i],
         )
         for i in range(n)
     ]
+
+
+def _stated_numbers(table: pd.DataFrame, taken: set[Hashable]) -> list[Any]:
+    """They may be another run's, so they count only beside the design of that trial."""
+    if table.index.name == "trial":
+        return table.index.tolist()
+    return [None] * len(table) if "trial" in taken else frames.column(table, "trial").tolist()
 
 
 def _present(keys: Any, cells: list[Any]) -> dict[Hashable, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ class Trial:
         return self.state == State.pending or (self.is_finished and bool(self.awaited))
 
     @property
+    def shown_state(self) -> State:
+        return State.pending if self.is_awaited else self.state
+
+    @property
     def is_finished(self) -> bool:
         return self.state in (State.done, State.failed)
 
@@ -48,14 +53,14 @@ class Correction:
 
 @dataclass(frozen=True)
 class SheetState:
-    """What a run remembers of a file, to tell its edits from what is only out of date in it."""
+    """What a run last saw in a file, so that it can tell an edit from what is only out of date."""
 
     name: str
-    digest: str = ""  # of its bytes, when it was last read or written
-    num_trials: int | None = None  # in the record when it was last written
-    num_corrections: int = 0
-    added: list[int] = field(default_factory=list)  # the trials that have come from it since
-    unnumbered: list[int] = field(default_factory=list)  # those of them whose rows have no number
+    cells: dict[int, dict[str, Any]] = field(default_factory=dict)  # by trial and by header
+    unnumbered: list[int] = field(default_factory=list)  # the trials whose rows had no number
+    worksheet: str | None = None
+    digest: str = ""  # of its bytes, when it was last written
+    num_corrections: int = 0  # in the record then
 
 
 @dataclass(frozen=True)
@@ -75,10 +80,13 @@ class Record:
         """The trials that are pending, in all of their outputs or in some."""
         return [number for number, trial in enumerate(self.trials) if trial.is_awaited]
 
-    @property
-    def unnumbered(self) -> set[int]:
-        """The trials that came from rows of sheets which may still lack their numbers."""
-        return {number for seen in self.sheets.values() for number in seen.unnumbered}
+    @cached_property
+    def former(self) -> dict[tuple[int, Hashable], list[Any]]:
+        """By trial and key, the values that corrections have replaced."""
+        former: dict[tuple[int, Hashable], list[Any]] = {}
+        for change in self.corrections:
+            former.setdefault((change.trial, change.key), []).append(change.old)
+        return former
 
     def with_trials(
         self, changes: Iterable[tuple[int | None, Trial]], source: str | None = None
@@ -134,17 +142,16 @@ class Record:
         return replace(self, trials=tuple(trials), corrections=tuple(corrections))
 
     def following(self, old: Names, new: Names) -> Record:
-        """In a run that is not named, a frame may show other names for the same positions."""
-        changes = [
-            dict(zip(before or (), after or (), strict=False))
-            if before != after and (part in old.generated or {*(before or ())} != {*(after or ())})
-            else {}
-            for part, before, after in (
-                ("inputs", old.input_names, new.input_names),
-                ("outputs", old.outputs, new.outputs),
-            )
-        ]
-        return self.renamed(*changes) if any(changes) and not new.is_named else self
+        """With the names and levels as they are spelt now."""
+        inputs, outputs, levels = new.respelling(old)
+        record = self.renamed(inputs, outputs) if inputs or outputs else self
+        if not levels:
+            return record
+        trials = (
+            replace(t, inputs={k: levels.get((k, x), x) for k, x in t.inputs.items()})
+            for t in record.trials
+        )
+        return replace(record, trials=tuple(trials))
 
     def encode(self, names: Names, numbers: Iterable[int]) -> np.ndarray:
         """`n x d`, with NaN for a value that today's space has no number for."""
@@ -170,7 +177,7 @@ class Record:
             _add(frame, "asked", [", ".join(map(str, trial.asked or ())) for trial in trials])
         if costs is not None:
             _add(frame, "cost", costs)
-        _add(frame, "state", [str(State.pending if t.is_awaited else t.state) for t in trials])
+        _add(frame, "state", [str(trial.shown_state) for trial in trials])
         return frame.rename_axis("trial")
 
 

@@ -1,10 +1,10 @@
-"""Enter told rows in the record, each under the trial that it is about."""
+"""Give a number to each row that has none, by the trial that it resembles."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +13,10 @@ import numpy as np
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.states import State
 from botorch_epal.campaign.trials import parts
-from botorch_epal.campaign.trials.entering import about_strangers, with_result
 from botorch_epal.campaign.trials.matching import ROUNDED, SAME, Matcher
-from botorch_epal.campaign.trials.observations import designs_of, measurement
-from botorch_epal.campaign.trials.reading import Row, Told
+from botorch_epal.campaign.trials.merge import Row, about_corrections, about_strangers, merged
+from botorch_epal.campaign.trials.observations import designs_of, measurement, values_of
+from botorch_epal.campaign.trials.reading import Told
 from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.engine.utils.tensors import like
@@ -24,9 +24,11 @@ from botorch_epal.exceptions import InputError
 
 
 class Telling:
-    """One call of `tell`. Each pass pairs some of the rows with trials that no row has yet."""
+    """Each pass pairs some of the rows with trials of the same design that no row has yet."""
 
-    def __init__(self, record: Record, told: Told, matcher: Matcher) -> None:
+    def __init__(
+        self, record: Record, told: Told, matcher: Matcher, taken: Iterable[int] = ()
+    ) -> None:
         self._record, self._told, self._matcher = record, told, matcher
         self._settings, self._rows = told.settings, told.rows
         self._known = designs_of(told.settings, record, range(len(record.trials))).cpu().numpy()
@@ -44,7 +46,7 @@ class Telling:
         self._twins = matcher.twins(self._X, labels, told.is_table, self._known)
         self._is_rounded_copy = told.is_sheet and self._rounds_earlier_rows()
         self._numbers: list[int | None] = [None] * len(labels)
-        self._taken: set[int] = set()
+        self._taken = set(taken)
 
     def pending(self) -> list[int]:
         """The pending trials that the rows are about."""
@@ -69,18 +71,22 @@ class Telling:
             repeated += self._pair(self._says_less)
         if self._told.is_table:
             self._pair(lambda row, trial: trial.state == State.failed and self._values(row) != {})
-        self._pair(_is_in(State.withdrawn))
+        self._pair(lambda _, trial: trial.state == State.withdrawn)
+        # Among rows that were told before, one that gives its trial's number corrects that trial.
+        corrected = self.pair(lambda row, n: n == row.number) if is_old_sheet else []
 
         self._check_rounded_choices()
-        inputs, skipped = self._settings.names.designs(self._X), set(repeated)
-        changes = [self._change(i, x, i in skipped) for i, x in enumerate(inputs)]
-        record = self._record.with_trials(changes)
-        fresh = iter(range(len(self._record.trials), len(record.trials)))
-        numbers = [next(fresh) if number is None else number for number in self._numbers]
+        rows, skipped = self.numbered(), set(repeated)
+        rows = [
+            self._news(i, row, i in skipped) if i not in corrected else row
+            for i, row in enumerate(rows)
+        ]
+        record, numbers = merged(self._settings, self._record, rows, "tell" if corrected else None)
         entered = sorted(set(range(len(numbers))) - skipped)
         warnings = [
             self._about_repeats(repeated),
             self._about_labels(),
+            about_corrections("X", self._record, record) if corrected else None,
             self._about_blanks(record, numbers, entered),
             about_strangers(self._settings, record, [numbers[i] for i in entered]),
             self._about_replicates(numbers, is_old_sheet),
@@ -131,6 +137,9 @@ class Telling:
                 )
 
     def _pair(self, fits: Callable[[Row, Trial], bool]) -> list[int]:
+        return self.pair(lambda row, number: fits(row, self._record.trials[number]))
+
+    def pair(self, fits: Callable[[Row, int], bool]) -> list[int]:
         """The rows that found a trial in this pass."""
         paired, trials = [], self._record.trials
         for i, (row, twins) in enumerate(zip(self._rows, self._twins, strict=True)):
@@ -140,35 +149,40 @@ class Telling:
                 # One that was withdrawn has made way for any later trial of its design.
                 latest = (n for n in twins if trials[n].state != State.withdrawn or n == max(twins))
                 free = (n for n in (*named, *latest) if n not in self._taken)
-                if (number := next((n for n in free if fits(row, trials[n])), None)) is not None:
+                if (number := next((n for n in free if fits(row, n)), None)) is not None:
                     self._numbers[i] = number
                     self._taken.add(number)
                     paired.append(i)
         return paired
 
-    def _change(self, i: int, inputs: dict[Hashable, Any], is_repeat: bool) -> tuple[Any, Trial]:
-        number, row, choice = self._numbers[i], self._rows[i], self._choices[i]
-        label = None if choice is None else self._settings.names.choice_label(choice)
-        if number is None:
-            return None, with_result(Trial(inputs, choice=label), row, self._settings, is_new=True)
-        trial = self._record.trials[number]
+    def numbered(self) -> list[Row]:
+        """The rows with the numbers found so far, and with their designs unless those are known."""
+        names, rows = self._settings.names, []
+        found = zip(self._rows, self._numbers, self._choices, names.designs(self._X), strict=True)
+        for i, (row, number, choice, inputs) in enumerate(found):
+            if number is not None:
+                pair = (x.astype(np.float32) for x in (self._X[i], self._known[number]))
+                is_known = self._record.trials[number].state == State.done or np.array_equal(*pair)
+                inputs = {} if is_known else inputs
+            label = None if choice is None else names.choice_label(choice)
+            rows.append(replace(row, number=number, inputs=inputs, choice=label))
+        return rows
+
+    def _news(self, i: int, row: Row, is_repeat: bool) -> Row:
+        """The row without what the record has already, perhaps with more digits."""
+        if row.number is None:
+            return row
+        trial = self._record.trials[row.number]
         # A row may list what another trial has measured at its design, which is no replicate.
-        for key in self._held(i).difference(parts.asked_of(self._settings, trial)):
-            row = replace(row, results={k: x for k, x in row.results.items() if k != key})
-        # What is on record may have more digits than a sheet that was saved since.
-        if trial.state == State.done or is_repeat:
-            row = replace(row, results=row.results | self._values(trial))
-        if is_repeat:  # but for its state, which may take it back
-            state = (
-                row.state
-                if row.state in (State.failed, State.removed) and trial.is_finished
-                else trial.state
-            )
-            return number, replace(trial, state=state, results=trial.results | row.results)
-        is_same = np.array_equal(*(x.astype(np.float32) for x in (self._X[i], self._known[number])))
-        if not is_same and trial.state != State.done:
-            trial = replace(trial, inputs=inputs)
-        return number, with_result(trial, row, self._settings)
+        known = self._held(i).difference(parts.asked_of(self._settings, trial))
+        known |= self._values(trial).keys() if trial.state == State.done or is_repeat else set()
+        row = replace(row, results={key: x for key, x in row.results.items() if key not in known})
+        if not is_repeat:
+            return row
+        takes_back = row.state in (State.failed, State.removed) and trial.is_finished
+        return replace(
+            row, inputs={}, variances={}, state=row.state if takes_back else trial.shown_state
+        )
 
     def _rounds_earlier_rows(self) -> bool:
         """Whether all the rows of finished designs are their results, rounded however far.
@@ -259,8 +273,7 @@ class Telling:
     def _values(self, source: Row | Trial) -> dict[Hashable, float]:
         """The outputs that it has a value for."""
         trial = source if isinstance(source, Trial) else Trial({}, results=source.results)
-        pairs = ((key, measurement(trial, key)[0]) for key in self._settings.names.outputs or ())
-        return {key: value for key, value in pairs if not math.isnan(value)}
+        return values_of(trial, self._settings.names.outputs or ())
 
     def _about_repeats(self, repeated: list[int]) -> str | None:
         if not repeated:
@@ -315,8 +328,8 @@ class Telling:
             if is_old_sheet:
                 raise InputError(
                     f"X repeats earlier trials, but its row {i} has the design of trial {left[0]} "
-                    "with other results. If it is a correction, make it with read_sheet, or first "
-                    f"remove(trials=[{left[0]}]). If it is a replicate, tell it by itself."
+                    "with other results. If it is a correction, give it that number in a column "
+                    "named trial. If it is a replicate, tell it by itself."
                 )
             if any(
                 type(x) is int and x in left
@@ -352,10 +365,6 @@ class Telling:
             f"{self._settings.names.describe(asked)}, which stays pending, since only one within "
             f"{SAME:.1%} settles it. If it stands for that one, withdraw the pending design."
         )
-
-
-def _is_in(state: State) -> Callable[[Row, Trial], bool]:
-    return lambda _, trial: trial.state == state
 
 
 def _is_rounded(told: float, known: float) -> bool:

@@ -17,7 +17,7 @@ class Kind(Enum):
     rough_function = auto()
     unchecked = auto()
     single_fit = auto()
-    own_model = auto()
+    share_of_zero = auto()
     constant_output = auto()
     estimated_bound = auto()
     suspect_result = auto()
@@ -44,6 +44,6 @@ def format_numbers(values: Tensor | np.ndarray) -> str:
     return f"[{format_list([f'{value:.4g}' for value in values[:9].tolist()])}]"
 
 
-def format_list(values: Sequence[object], most: int = 8) -> str:
-    shown = ", ".join(map(str, values[:most]))
-    return f"{shown}, …" if len(values) > most else shown
+def format_list(values: Sequence[object], most: int = 8, separator: str = ", ") -> str:
+    shown = separator.join(map(str, values[:most]))
+    return f"{shown}{separator}…" if len(values) > most else shown

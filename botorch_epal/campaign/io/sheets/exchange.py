@@ -1,74 +1,61 @@
-"""Write a run's trials to a sheet and read them back, losing nothing that a person has typed."""
+"""Read a run's sheet and add to it. The sheet is the user's, so no row or typed cell ever moves."""
 
 from __future__ import annotations
 
 import hashlib
+import itertools
 import os
 import shutil
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from botorch_epal.campaign.io.atomic import in_a_folder, replacing
+from botorch_epal.campaign.io.sheets.accidents import check_for_accidents
 from botorch_epal.campaign.io.sheets.layout import SheetLayout
-from botorch_epal.campaign.io.sheets.merging import Merge
+from botorch_epal.campaign.io.sheets.reading import SheetReading
 from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.names.states import VOID
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
-from botorch_epal.campaign.tables import files
+from botorch_epal.campaign.tables import files, workbooks
 from botorch_epal.campaign.tables.table import Table, shown
-from botorch_epal.campaign.trials.reading import absent_outputs
-from botorch_epal.campaign.trials.record import Record, SheetState
+from botorch_epal.campaign.trials.merge import about_corrections, about_strangers
+from botorch_epal.campaign.trials.record import SheetState
+from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.exceptions import InputError, warn
 
 
-def read_sheet(run: Run, path: str | os.PathLike[str]) -> None:
-    content, state = (path := Path(path)).read_bytes(), run.state
-    record, messages, loose = _merged(state, _table(state, path, content))
-    seen = _seen(state, path)
-    added = sorted({*seen.added, *range(len(state.record.trials), len(record.trials))})
-    seen = replace(
-        seen, digest=_digest(content), unnumbered=sorted({*seen.unnumbered, *loose}), added=added
-    )
-    run.enter(replace(record, sheets=record.sheets | {seen.name: seen}), messages)
+def read_sheet(run: Run, path: str | os.PathLike[str], accept: bool = False) -> None:
+    reading = _read(run, path := Path(path), path.read_bytes())
+    if not accept:
+        check_for_accidents(reading)
+    record, seen = reading.record, reading.remembered()
+    run.enter(replace(record, sheets=record.sheets | {seen.name: seen}), _messages(reading))
 
 
 def write_sheet(run: Run, path: str | os.PathLike[str]) -> None:
-    path, state = in_a_folder(path), run.state
-    layout = SheetLayout.of(state.settings, state.record)
-    settings = state.settings
-    record = state.record
-    check_closed(path)
+    check_closed(path := in_a_folder(path))
     old = path.read_bytes() if path.exists() else b""
-    table = _unedited(state, path, old) if old.strip() else None
-    titles = table.titles if table else []
-    rows = [*titles, *layout.rows(settings, record, list(table.columns) if table else [])]
-    reading = (
-        table.reading
-        if table
-        else files.Reading([], "\t" if path.suffix.lower() == ".tsv" else ",")
-    )
-    if files.is_workbook(path):
-        content = files.as_workbook(
-            path, rows, len(titles), old if table else b"", reading.worksheet
-        )
-        if table and files.has_more_than_cells(old):
-            copy = shutil.copy2(path, path.with_stem(f"{path.stem}.before-{len(record.trials)}"))
-            warn(f"{path} has charts or pictures that may not survive, so it was copied to {copy}.")
-    else:
-        has_commas = table is not None and table.has_decimal_commas
-        content = files.as_csv(rows, reading.separator, partial(shown, with_comma=has_commas))
-    try:
-        with replacing(path) as file:
-            file.write(content)
-            if (path.read_bytes() if path.exists() else b"") != old:
-                raise InputError(f"{path} was edited just now, so it was not overwritten.")
-    except PermissionError:
-        raise InputError(
-            f"{path} can't be written. If it is open in a spreadsheet, close it."
-        ) from None
-    seen = SheetState(path.name, _digest(content), len(record.trials), len(record.corrections))
-    run.state = replace(state, record=replace(record, sheets=record.sheets | {path.name: seen}))
+    reading = _unedited(run, path, old) if old.strip() else None
+    edits, content = _edits(run, reading), old
+    seen = reading.remembered() if reading else SheetState(path.name)
+    if edits:
+        content = _edited(path, old, reading.table if reading else None, edits)
+        if (
+            reading
+            and seen.worksheet
+            and seen.digest != _digest(old)
+            and workbooks.has_drawings(old)
+        ):
+            names = (path.with_stem(f"{path.stem}.before-{i}") for i in itertools.count(1))
+            copy = shutil.copy2(path, next(name for name in names if not name.exists()))
+            warn(f"{path} has charts or drawings that may not survive, so it was copied to {copy}.")
+        written = _read(run, path, content, seen, is_ours=True)
+        seen = replace(written.remembered(), digest=_digest(content))
+        _replace(path, old, content)
+    record = run.state.record
+    seen = replace(seen, num_corrections=len(record.corrections))
+    run.state = replace(run.state, record=replace(record, sheets=record.sheets | {seen.name: seen}))
 
 
 def check_closed(path: Path) -> None:
@@ -79,41 +66,141 @@ def check_closed(path: Path) -> None:
         )
 
 
-def _unedited(state: RunState, path: Path, content: bytes) -> Table:
-    """The file's table, if it is as this run last saw it, or else holds nothing that the
-    run lacks."""
+def _read(
+    run: Run, path: Path, content: bytes, seen: SheetState | None = None, is_ours: bool = False
+) -> SheetReading:
+    """A file is known by its name, so that a campaign's folder may move."""
+    record, name = run.state.record, path.resolve().name
+    layout, seen = (
+        SheetLayout.of(run.settings, record),
+        seen or record.sheets.get(name, SheetState(name)),
+    )
+    table = Table.read(path, layout.headers, (), content, seen.worksheet or workbooks.TITLE)
+    # A sheet may lack a column, but one under another header would be missed.
+    last = {header for cells in seen.cells.values() for header in cells}
+    new = [
+        x for x in table.columns if x not in layout.headers and frames.folded(str(x)) not in last
+    ]
+    for key in (*layout.inputs, *layout.outputs, layout.own["trial"], layout.own["state"]):
+        is_gone = frames.folded(str(key)) in last
+        alike = [x for x in new if frames.is_like(key, x)] or (new if is_gone else [])
+        if key not in table.columns and alike:
+            raise InputError(
+                f"{path} has no column {key!r}, but has {alike[0]!r}. If that is it, give it the "
+                f"header {key!r}. If not, add an empty column with that header."
+            )
+    if not table.columns.keys() & {*layout.outputs}:
+        frames.require(str(path), list(table.columns), layout.outputs)
+    return SheetReading(run, table, seen, is_ours)
+
+
+def _messages(reading: SheetReading) -> list[str]:
+    before, record, path = reading.before, reading.record, reading.table.path
+    outputs, emptied, void, moved = {*reading.layout.outputs}, [], [], []
+    for i, number in reading.numbers.items():
+        trial, old = record.trials[number], reading.known[i]
+        gaps = [key for key, x in reading.values[i].items() if x is None and key in outputs]
+        if trial.state not in VOID and any(reading.cells.before(old, k) is not None for k in gaps):
+            emptied.append(number)
+        if old is not None and before.trials[old].state == trial.state in VOID:
+            void += [number] if reading.edits[i].keys() & outputs else []
+        if old is None or before.trials[old].inputs != trial.inputs:
+            moved.append(number)
+    absent = [key for key in reading.layout.outputs if key not in reading.table.columns]
+    messages = [
+        about_corrections(path, before, record),
+        absent and reading.rows and f"{path} has no column for {absent}, so none was read.",
+        emptied
+        and f"{path}: trials {format_list(emptied)} keep results that are empty in the "
+        "sheet. To take one back, set its state to removed.",
+        void
+        and f"{path}: trials {format_list(void)} have new results, which don't count until "
+        "their state is done.",
+        about_strangers(reading.settings, record, moved),
+    ]
+    return [text for text in messages if text and isinstance(text, str)]
+
+
+def _unedited(run: Run, path: Path, content: bytes) -> SheetReading:
     refusal = f"{path} has edits that this run has not read, so it was not overwritten."
-    digest = _seen(state, path).digest
     try:
-        table = _table(state, path, content)
-        if digest == _digest(content) or (
-            not digest and _merged(state, table)[0].trials == state.record.trials
-        ):
-            return table
+        reading = _read(run, path, content)
     except InputError as error:
         raise InputError(f"{refusal} {error}") from None
-    raise InputError(f"{refusal} Call read_sheet first.")
+    if reading.record.trials != reading.before.trials:
+        raise InputError(f"{refusal} Call read_sheet first.")
+    return reading
 
 
-def _table(state: RunState, path: Path, content: bytes) -> Table:
-    layout = SheetLayout.of(state.settings, state.record)
-    table = Table.read(path, layout.headers, (), content)
-    # A sheet may lack an output that is new, but a header that is only misspelt would hide results.
-    absent_outputs(str(path), list(table.columns), layout.outputs, layout.headers)
-    # Without numbers, the rows of trials that the run has would count twice.
-    if len(state.record.trials) > len(state.record.unnumbered) and len(table):
-        frames.require(str(path), list(table.columns), [layout.own["trial"]])
-    return table
+def _edits(run: Run, reading: SheetReading | None) -> dict[files.Place, Any]:
+    """New columns at the right, new rows at the end, and what is out of date in our own columns.
+
+    A user's cell gets a value only if it is empty, or if its trial was corrected from elsewhere.
+    """
+    record, layout = run.state.record, SheetLayout.of(run.settings, run.state.record)
+    columns, table = layout.columns(run.settings, record), reading.table if reading else None
+    places, top = (dict(table.places), table.header_line) if table else ({}, 1)
+    edits: dict[files.Place, Any] = {}
+    for key in (key for key in columns if key not in places):
+        places[key] = max(places.values(), default=-1) + 1
+        edits[top, places[key]] = str(key)
+    numbers_of_rows = reading.numbers if reading else {}
+    if reading and table:
+        changes = record.corrections[reading.seen.num_corrections :]
+        corrected = {(x.trial, x.key) for x in changes if x.source != reading.seen.name}
+        for (i, n), (key, cells) in itertools.product(numbers_of_rows.items(), columns.items()):
+            old = reading.values[i].get(key)
+            is_free = key in layout.own.values() or (n, key) in corrected
+            is_free |= old is None and cells[n] is not None
+            if is_free and (
+                key not in table.columns or not reading.cells.is_same(key, cells[n], old)
+            ):
+                edits[table.lines[i], places[key]] = cells[n]
+    lacking = sorted({*range(len(record.trials))} - {*numbers_of_rows.values()})
+    for line, n in enumerate(lacking, _last_line(table, places, layout) + 1 if table else 2):
+        edits |= {(line, places[key]): cells[n] for key, cells in columns.items()}
+    formulas = table.reading.formulas if table else {}
+    return {place: value for place, value in edits.items() if place not in formulas}
 
 
-def _merged(state: RunState, table: Table) -> tuple[Record, list[str], list[int]]:
-    return Merge(state.settings, state.record, table, _seen(state, table.path)).enter()
+def _last_line(table: Table, places: dict[Any, int], layout: SheetLayout) -> int:
+    """Rows that hold only formulas for results, filled down in advance, are still free."""
+    ours = {places[key] for key in (*layout.inputs, layout.own["trial"])}
+    formulas, lines = table.reading.formulas, [table.header_line]
+    lines += [line for (line, i), x in formulas.items() if i in ours or not x.is_of_its_row]
+    for line, row in enumerate(table.reading.rows, 1):
+        if any(not frames.is_missing(x) and (line, i) not in formulas for i, x in enumerate(row)):
+            lines.append(line)
+    return max(lines)
 
 
-def _seen(state: RunState, path: Path) -> SheetState:
-    """By the file's name, so that a campaign's folder may move."""
-    name = path.resolve().name
-    return state.record.sheets.get(name, SheetState(name))
+def _edited(path: Path, old: bytes, table: Table | None, edits: dict[files.Place, Any]) -> bytes:
+    if workbooks.is_workbook(path):
+        old, worksheet = (old, table.reading.worksheet) if table else (b"", None)
+        return workbooks.edited(path, old, worksheet, edits)
+    reading = (
+        table.reading
+        if table
+        else files.Reading([], "\t" if path.suffix.lower() == ".tsv" else ",")
+    )
+    with_comma = table is not None and table.has_decimal_commas
+    texts = {
+        k: files.escaped(x) if isinstance(x, str) else shown(x, with_comma)
+        for k, x in edits.items()
+    }
+    return files.edited_csv(path, reading, texts)
+
+
+def _replace(path: Path, old: bytes, content: bytes) -> None:
+    try:
+        with replacing(path) as file:
+            file.write(content)
+            if (path.read_bytes() if path.exists() else b"") != old:
+                raise InputError(f"{path} was edited just now, so it was not overwritten.")
+    except PermissionError:
+        raise InputError(
+            f"{path} can't be written. If a spreadsheet has it open, close it."
+        ) from None
 
 
 def _digest(content: bytes) -> str:

@@ -7,9 +7,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.question.settings import Settings
-from botorch_epal.campaign.tables.files import Rows
 from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.observations import measurement
 from botorch_epal.campaign.trials.record import Record
@@ -51,8 +50,8 @@ class SheetLayout:
     def headers(self) -> list[Hashable]:
         return [*self.own.values(), *self.inputs, *self.outputs, *self.errors.values(), *self.notes]
 
-    def rows(self, settings: Settings, record: Record, order: list[Hashable]) -> Rows:
-        """With a header. Columns keep their `order` from an earlier sheet, and so do empty ones."""
+    def columns(self, settings: Settings, record: Record) -> dict[Hashable, list[Any]]:
+        """By header, the cell of each trial."""
         trials, own = record.trials, self.own
         columns: dict[Hashable, list[Any]] = {own["trial"]: list(range(len(trials)))}
         if settings.choices is not None:
@@ -66,24 +65,16 @@ class SheetLayout:
             columns[key] = [value for value, _ in pairs]
             if key in self.errors and not all(math.isnan(variance) for _, variance in pairs):
                 columns[self.errors[key]] = [variance**0.5 for _, variance in pairs]
-        columns[own["state"]] = [str(State.pending if t.is_awaited else t.state) for t in trials]
+        columns[own["state"]] = [str(trial.shown_state) for trial in trials]
         columns |= {key: [trial.results.get(key) for trial in trials] for key in self.notes}
         if any(corrected := record.corrected()):
             columns[own["corrected"]] = list(corrected)
-        keys, blank = list(dict.fromkeys([*order, *columns])), [None] * len(trials)
-        body = zip(*(columns.get(key, blank) for key in keys), strict=True)
-        return [list(map(str, keys)), *([_as_cell(value) for value in row] for row in body)]
+        return {key: list(map(_as_cell, values)) for key, values in columns.items()}
 
 
 def _as_cell(value: Any) -> Any:
     """A number that every spreadsheet keeps, or text, or None."""
-    if (
-        value is None
-        or (type(value) is float and math.isnan(value))
-        or (isinstance(value, str) and not value)
-    ):
+    if frames.is_missing(value):
         return None
-    is_number = type(value) in (int, float) and abs(value) < (
-        1e15 if type(value) is int else math.inf
-    )
-    return value if is_number else str(value)
+    is_number = type(value) is float or (type(value) is int and abs(value) < 1e15)
+    return value if is_number and math.isfinite(value) else str(value)
