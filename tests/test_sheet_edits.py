@@ -137,7 +137,7 @@ def test_a_renamed_column_is_refused_by_name(name, old, new, tmp_path):
 def test_a_failure_that_only_a_note_tells_of_is_refused(tmp_path):
     run = started(path := tmp_path / "sheet.csv")
     edit(path, {0: {"a": 0, "b": 0, "status": "failed"}})
-    with pytest.raises(InputError, match="cell G2.*only the column 'state'"):
+    with pytest.raises(InputError, match="cell G2.*only in the column 'state'"):
         run.read_sheet(path)
 
 

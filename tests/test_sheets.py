@@ -419,6 +419,8 @@ def test_any_order_of_actions_agrees_with_an_oracle(seed, tmp_path):
         ("base,,a,b\nKOAc,1,1,2\nCsOAc,2,2,1\n", "no header in B1"),
         ("base,a,b\nKOAc,1,2\nKOAC,2,1\nKOAc,3,0\n", "cell A3.*slip for 'KOAc'"),
         ("base,a,b\nKOAc,1,2\nKOAc.,2,1\nKOAc,3,0\n", "cell A3.*slip for 'KOAc'"),
+        ("base,a,b\nKOAc,1,2\nCsOAc,2,1\nTotal,3,3\n", "cell A4.*row of totals"),
+        ("base,a,b\nKOAc,1,2\nCs\0OAc,2,1\n", "NUL character in line 3"),
         ("heat,a,b\n90,1,2\n1O5,2,1\n120,3,0\n", "cell A3.*not a number"),
     ],
 )

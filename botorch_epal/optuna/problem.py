@@ -207,10 +207,10 @@ class StudyProblem:
 
     def _pruned_repeats(self) -> list[int]:
         """A study that prunes a design which it has completed wants no repeats."""
-        complete = [t.params for t in self.finished if t.state == TrialState.COMPLETE]
-        return [
-            t.number for t in self.finished if t.state == TrialState.PRUNED and t.params in complete
-        ]
+        designs = {t.number: repr(sorted(t.params.items())) for t in self.finished}
+        complete = {designs[t.number] for t in self.finished if t.state == TrialState.COMPLETE}
+        pruned = (t.number for t in self.finished if t.state == TrialState.PRUNED)
+        return [number for number in pruned if designs[number] in complete]
 
     def _warn_of(self, left_out: list[int]) -> None:
         trial = next(trial for trial in self.trials if trial.number == left_out[-1])

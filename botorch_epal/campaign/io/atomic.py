@@ -1,8 +1,10 @@
-"""Replace a file whole or not at all."""
+"""Replace a file whole or not at all, and keep copies that are never overwritten."""
 
 from __future__ import annotations
 
+import itertools
 import os
+import shutil
 import uuid
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -14,6 +16,12 @@ def replacing(path: Path) -> AbstractContextManager[BinaryIO]:
     from boltons.fileutils import atomic_save  # a run that saves nothing has no need of it
 
     return atomic_save(path, part_file=f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+
+
+def keep_copy(path: Path, word: str) -> Path:
+    """Beside the file, under a number that no earlier copy has."""
+    names = (path.with_stem(f"{path.stem}.{word}-{i}") for i in itertools.count(1))
+    return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
 
 
 def in_a_folder(path: str | os.PathLike[str]) -> Path:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import os
-import shutil
 import uuid
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from botorch_epal.campaign.io import archive, keys
-from botorch_epal.campaign.io.atomic import in_a_folder
+from botorch_epal.campaign.io.atomic import in_a_folder, keep_copy
 from botorch_epal.campaign.io.checkpoint import to_state_dict
 from botorch_epal.campaign.question.compiling import compiled
 from botorch_epal.campaign.run import Run
@@ -61,8 +59,7 @@ def _beside(state: RunState, path: Path) -> RunState:
     if is_same_run:
         both = state.with_record(joined(settings, theirs, ours), settings)
         return replace(both, is_out_of_budget=state.is_out_of_budget)
-    others = (path.with_stem(f"{path.stem}.kept-{i}") for i in itertools.count(1))
-    kept = shutil.copy2(path, next(other for other in others if not other.exists()))
+    kept = keep_copy(path, "kept")
     warn(
         f"{path} held trials of another run, so it was kept as {kept}. To go on with a saved run, "
         "use AdaptiveEpsilonPAL.load."

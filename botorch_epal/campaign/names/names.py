@@ -40,17 +40,17 @@ class Names:
     def d(self) -> int:
         return len(self.inputs)
 
-    @property
+    @cached_property
     def input_names(self) -> list[Hashable]:
         return [column.name for column in self.inputs]
 
-    @property
+    @cached_property
     def known_outputs(self) -> dict[int, int]:
         """For each output that is a column of `choices`, the position of that column."""
         names, outputs = self.input_names if self.is_named else [], enumerate(self.outputs or ())
         return {j: names.index(name) for j, name in outputs if name in names}
 
-    @property
+    @cached_property
     def measured(self) -> list[Hashable]:
         """The other outputs."""
         return [key for j, key in enumerate(self.outputs or ()) if j not in self.known_outputs]

@@ -42,6 +42,9 @@ def read_csv(path: Path, content: bytes) -> Reading:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook. Save it as a CSV file, or as .xlsx by that name.")
     text, encoding = decoded(path, content)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path} has a NUL character in line {line}, so it is not plain text.")
     dialect = Detector().detect(text[:SAMPLE], delimiters=SEPARATORS)
     separator = (dialect and dialect.delimiter) or ","
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)

@@ -25,6 +25,7 @@ from botorch_epal.exceptions import InputError
 # The header must be among so many of the first rows.
 MAX_TITLES = 50
 SHORT_LEVEL = 2
+TOTALS = ("total", "totals", "grand total")
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,8 @@ class Table:
     def level(self, column: Column, row: int, cell: Any, may_be_new: bool = False) -> Any:
         if len(found := self.levels_like(column, cell)) > 1:
             raise self.error(column.name, row, f"has {cell!r}, which may be any of {found}")
+        if not found:
+            self._check_not_a_total(column.name, row)
         if found or may_be_new:
             return found[0] if found else cell
         advice = frames.suggestion(cell, column.levels or [])
@@ -156,6 +159,7 @@ class Table:
         cells = self.cells(key)
         if None in cells:
             raise self.error(key, cells.index(None), "is empty")
+        self._check_not_a_total(key, len(cells) - 1)
         texts = [unicodedata.normalize("NFC", _text(cell)) for cell in cells]
         is_code = all(map(str.isdigit, texts)) and any(x[0] == "0" and len(x) > 1 for x in texts)
         count = sum(bool(frames.NUMBER_AS_TEXT.fullmatch(text)) for text in texts)
@@ -200,6 +204,11 @@ class Table:
     def _has_points(self) -> bool:
         cells = (x for own in self.columns.values() for x in own if isinstance(x, str))
         return any("." in x and numbers.EITHER.fullmatch(x.strip()) for x in cells)
+
+    def _check_not_a_total(self, key: Hashable, row: int) -> None:
+        cells = self.columns.get(key) or [None] * (row + 1)
+        if cells and frames.folded(shown(cells[row])) in TOTALS and cells.count(cells[row]) == 1:
+            raise self.error(key, row, "looks like the label of a row of totals. Delete that row")
 
     def _meaning(self, text: str) -> Any:
         """What two spellings of one value share."""

@@ -39,7 +39,8 @@ def joined(settings: Settings, first: Record, second: Record) -> Record:
     own = []
     for change in record.corrections:
         left[key := repr((change.trial, change.key, change.old))] -= 1
-        own += [change] if left[key] < 0 else []
+        if left[key] < 0:
+            own.append(change)
     sheets = {
         name: replace(seen, cells={n: x for n, x in seen.cells.items() if numbers[n] == n})
         for name, seen in second.sheets.items()
@@ -75,9 +76,8 @@ def _row(first: Record, m: int | None, second: Record, n: int) -> Row:
         return value not in ours or (value != before and len(theirs) > len(ours))
 
     state = max(trial.state, other.state, key=PROGRESS.index)
-    if other.state in second.former.get((n, None), ()) or trial.state in first.former.get(
-        (m, None), ()
-    ):
+    has_undone = other.state in second.former.get((n, None), ())
+    if has_undone or trial.state in first.former.get((m, None), ()):
         state = trial.state if is_later(None, trial.state, other.state) else other.state
     if state == State.done and all(x.is_awaited for x in (trial, other)):
         state = State.pending

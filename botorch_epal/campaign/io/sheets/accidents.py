@@ -32,9 +32,7 @@ def _sorted_alone(reading: SheetReading) -> Accidents:
     for key in dict.fromkeys(key for edits in reading.edits.values() for key in edits):
         rows = [(i, n, reading.values[i][key]) for i, n in reading.known.items() if n is not None]
         changed = [
-            (i, old, x)
-            for i, n, x in rows
-            if not cells.is_same(key, old := cells.before(n, key), x)
+            (i, old, x) for i, n, x in rows if not cells.is_same(old := cells.before(n, key), x)
         ]
         left = Counter(_likeness(old) for _, old, _ in changed if old is not None)
         moved = [i for i, _, x in changed if key in reading.edits[i] and _likeness(x) in left]
@@ -67,13 +65,13 @@ def _old_copy(reading: SheetReading) -> Accidents:
             continue
         for key, value in reading.edits[i].items():
             former = reading.before.former.get((n, None if key == own["state"] else key), ())
-            if value != "pending" and any(reading.cells.is_same(key, x, value) for x in former):
+            if value != "pending" and any(reading.cells.is_same(x, value) for x in former):
                 yield key, i, f"has {value!r} again, which was corrected since. {question}"
 
 
 def _not_to_count(reading: SheetReading) -> Accidents:
     """New results that are impossible, or that a note calls void."""
-    layout = reading.layout
+    layout, state = reading.layout, reading.layout.own["state"]
     for i, row in reading.rows.items():
         if not (trial := reading.record.trials[reading.numbers[i]]).results or trial.state in VOID:
             continue
@@ -82,11 +80,7 @@ def _not_to_count(reading: SheetReading) -> Accidents:
             if key in layout.outputs and not low <= value <= high:
                 yield key, i, f"has {value:g}, beyond its limits of {low:g} to {high:g}"
             if as_state(value) in VOID:
-                yield (
-                    key,
-                    i,
-                    f"says {value!r}, but only the column {layout.own['state']!r} is obeyed",
-                )
+                yield key, i, f"says {value!r}, which counts only in the column {state!r}"
 
 
 def _likeness(value: Any) -> str:

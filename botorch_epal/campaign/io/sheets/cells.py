@@ -28,7 +28,8 @@ class Cells:
     ) -> None:
         self.layout = layout = SheetLayout.of(settings, record)
         self.recorded = layout.columns(settings, record)
-        self._table, self._seen, self._is_ours = table, seen, is_ours
+        self._table, self._is_ours = table, is_ours
+        self._seen: dict[Any, dict[str, Any]] = seen.cells
         self._numeric = {c.name for c in settings.names.inputs if c.is_numeric}
         self._numeric |= {*layout.outputs, *layout.errors.values(), layout.own["trial"]}
         self._headers = {key: frames.folded(str(key)) for key in table.columns}
@@ -39,7 +40,7 @@ class Cells:
             return None
         table, cell = self._table, self._table.columns[key][row]
         if isinstance(cell, Unsaved):
-            source = self._seen.cells.get(number, {}).get(f"={self._headers[key]}")  # type: ignore[arg-type]
+            source = self._seen.get(number, {}).get(f"={self._headers[key]}")
             if self._is_ours or key not in self._numeric or source == self.formula(row, key).source:
                 return self.before(number, key)
             raise table.error(key, row, "has a formula with no value. Save the file in Excel")
@@ -64,13 +65,12 @@ class Cells:
         """What the cell last held, or for one that was never seen, what the record has."""
         if number is None:
             return None
-        seen = self._seen.cells.get(number, {})
-        return seen.get(self._headers[key], self.in_record(number, key))
+        return self._seen.get(number, {}).get(self._headers[key], self.in_record(number, key))
 
     def in_record(self, number: int, key: Hashable) -> Any:
         return self.recorded[key][number] if key in self.recorded else None
 
-    def is_same(self, key: Hashable, old: Any, value: Any) -> bool:
+    def is_same(self, old: Any, value: Any) -> bool:
         """Exactly, but for what saving in a spreadsheet does to digits, dates and spaces."""
         if old is None or value is None or old == value:
             return old == value

@@ -5,12 +5,13 @@ from __future__ import annotations
 import hashlib
 import itertools
 import os
-import shutil
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from botorch_epal.campaign.io.atomic import in_a_folder, replacing
+from botorch_epal.campaign.io.atomic import in_a_folder, keep_copy, replacing
 from botorch_epal.campaign.io.sheets.accidents import check_for_accidents
 from botorch_epal.campaign.io.sheets.layout import SheetLayout
 from botorch_epal.campaign.io.sheets.reading import SheetReading
@@ -23,6 +24,8 @@ from botorch_epal.campaign.trials.merge import about_corrections, about_stranger
 from botorch_epal.campaign.trials.record import SheetState
 from botorch_epal.engine.utils.caveat import format_list
 from botorch_epal.exceptions import InputError, warn
+
+Edits = dict[files.Place, Any]
 
 
 def read_sheet(run: Run, path: str | os.PathLike[str], accept: bool = False) -> None:
@@ -37,21 +40,19 @@ def write_sheet(run: Run, path: str | os.PathLike[str]) -> None:
     check_closed(path := in_a_folder(path))
     old = path.read_bytes() if path.exists() else b""
     reading = _unedited(run, path, old) if old.strip() else None
-    edits, content = _edits(run, reading), old
-    seen = reading.remembered() if reading else SheetState(path.name)
+    table, seen = (
+        (reading.table, reading.remembered()) if reading else (None, SheetState(path.name))
+    )
+    edits, written = _edits(run, reading)
     if edits:
-        content = _edited(path, old, reading.table if reading else None, edits)
-        if (
-            reading
-            and seen.worksheet
-            and seen.digest != _digest(old)
-            and workbooks.has_drawings(old)
-        ):
-            names = (path.with_stem(f"{path.stem}.before-{i}") for i in itertools.count(1))
-            copy = shutil.copy2(path, next(name for name in names if not name.exists()))
+        content = _edited(path, old, table, edits)
+        if seen.worksheet and seen.digest != _digest(old) and workbooks.has_drawings(old):
+            copy = keep_copy(path, "before")
             warn(f"{path} has charts or drawings that may not survive, so it was copied to {copy}.")
-        written = _read(run, path, content, seen, is_ours=True)
-        seen = replace(written.remembered(), digest=_digest(content))
+        cells = {n: seen.cells.get(n, {}) | own for n, own in written.items()}
+        seen = replace(seen, cells=seen.cells | cells, unnumbered=[], digest=_digest(content))
+        if table and table.reading.formulas:  # they may read the cells that were written
+            seen = _read(run, path, content, seen, is_ours=True).remembered()
         _replace(path, old, content)
     record = run.state.record
     seen = replace(seen, num_corrections=len(record.corrections))
@@ -132,35 +133,41 @@ def _unedited(run: Run, path: Path, content: bytes) -> SheetReading:
     return reading
 
 
-def _edits(run: Run, reading: SheetReading | None) -> dict[files.Place, Any]:
-    """New columns at the right, new rows at the end, and what is out of date in our own columns.
+def _edits(run: Run, reading: SheetReading | None) -> tuple[Edits, dict[int, dict[str, Any]]]:
+    """The cells to write: by their places, and by trial and header.
 
-    A user's cell gets a value only if it is empty, or if its trial was corrected from elsewhere.
+    They are new columns at the right, new rows at the end, and what is out of date in our own
+    columns. A user's cell gets a value only if it is empty, or was corrected from elsewhere.
     """
     record, layout = run.state.record, SheetLayout.of(run.settings, run.state.record)
-    columns, table = layout.columns(run.settings, record), reading.table if reading else None
-    places, top = (dict(table.places), table.header_line) if table else ({}, 1)
-    edits: dict[files.Place, Any] = {}
+    table = reading.table if reading else Table(Path(), {}, {}, [], 1, files.Reading([]))
+    columns, places, edits = layout.columns(run.settings, record), dict(table.places), Edits()
     for key in (key for key in columns if key not in places):
         places[key] = max(places.values(), default=-1) + 1
-        edits[top, places[key]] = str(key)
-    numbers_of_rows = reading.numbers if reading else {}
-    if reading and table:
-        changes = record.corrections[reading.seen.num_corrections :]
-        corrected = {(x.trial, x.key) for x in changes if x.source != reading.seen.name}
-        for (i, n), (key, cells) in itertools.product(numbers_of_rows.items(), columns.items()):
-            old = reading.values[i].get(key)
-            is_free = key in layout.own.values() or (n, key) in corrected
-            is_free |= old is None and cells[n] is not None
-            if is_free and (
-                key not in table.columns or not reading.cells.is_same(key, cells[n], old)
-            ):
-                edits[table.lines[i], places[key]] = cells[n]
-    lacking = sorted({*range(len(record.trials))} - {*numbers_of_rows.values()})
-    for line, n in enumerate(lacking, _last_line(table, places, layout) + 1 if table else 2):
-        edits |= {(line, places[key]): cells[n] for key, cells in columns.items()}
-    formulas = table.reading.formulas if table else {}
-    return {place: value for place, value in edits.items() if place not in formulas}
+        edits[table.header_line, places[key]] = str(key)
+    stale = list(_out_of_date(reading, columns)) if reading else []
+    lacking = sorted(
+        {*range(len(record.trials))} - {*(reading.numbers.values() if reading else ())}
+    )
+    for line, n in enumerate(lacking, _last_line(table, places, layout) + 1):
+        stale += [(line, n, key) for key in columns]
+    written: dict[int, dict[str, Any]] = defaultdict(dict)
+    headers = {key: frames.folded(str(key)) for key in columns}
+    for line, n, key in stale:
+        if (line, places[key]) not in table.reading.formulas:
+            edits[line, places[key]] = written[n][headers[key]] = columns[key][n]
+    return edits, written
+
+
+def _out_of_date(reading: SheetReading, columns: dict[Any, list]) -> Iterator[tuple[int, int, Any]]:
+    """The line, the trial and the column of each such cell."""
+    changes, own = reading.before.corrections[reading.seen.num_corrections :], reading.layout.own
+    corrected = {(x.trial, x.key) for x in changes if x.source != reading.seen.name}
+    for (i, n), (key, cells) in itertools.product(reading.numbers.items(), columns.items()):
+        old, is_new = reading.values[i].get(key), key not in reading.table.columns
+        is_free = old is None or key in own.values() or (n, key) in corrected
+        if is_new or (is_free and not reading.cells.is_same(cells[n], old)):
+            yield reading.table.lines[i], n, key
 
 
 def _last_line(table: Table, places: dict[Any, int], layout: SheetLayout) -> int:
@@ -174,7 +181,7 @@ def _last_line(table: Table, places: dict[Any, int], layout: SheetLayout) -> int
     return max(lines)
 
 
-def _edited(path: Path, old: bytes, table: Table | None, edits: dict[files.Place, Any]) -> bytes:
+def _edited(path: Path, old: bytes, table: Table | None, edits: Edits) -> bytes:
     if workbooks.is_workbook(path):
         old, worksheet = (old, table.reading.worksheet) if table else (b"", None)
         return workbooks.edited(path, old, worksheet, edits)

@@ -32,32 +32,27 @@ class SheetReading:
         self.settings, self.before, self._matcher = run.settings, run.state.record, run.matcher
         self.table, self.seen = table, seen
         self.cells = cells = Cells(self.settings, self.before, table, seen, is_ours)
-        self.layout, count = cells.layout, len(self.before.trials)
-        self.stated = self._stated_numbers()
-        self.known = {
-            row: n if n is not None and n < count else None for row, n in self.stated.items()
-        }
+        self.layout, numbers = cells.layout, range(len(self.before.trials))
+        self.stated = self._stated_numbers()  # as the rows have them
+        self.known = {row: n if n in numbers else None for row, n in self.stated.items()}
         self.values = {row: cells.values(row, number) for row, number in self.known.items()}
         self._find_unnumbered()
         self.edits = {row: self._edits(row) for row in self.values}
         # Rows that continue the numbering come first, so that each gets its own number.
-        order = sorted(
-            self._distinct(), key=lambda i: (self.stated[i] is None, self.stated[i] or 0)
-        )
+        order = self._distinct()
+        order.sort(key=lambda i: (self.stated[i] is None, self.stated[i] or 0))
         rows = {i: self._row(i) for i in order if self.known[i] is None or self.edits[i]}
         self.rows = dict(zip(rows, self._with_designs(rows), strict=True))
-        self.record, numbers = merged(self.settings, self.before, [*self.rows.values()], seen.name)
-        given = self.known | dict(zip(rows, numbers, strict=True))
+        self.record, entered = merged(self.settings, self.before, [*self.rows.values()], seen.name)
+        given = self.known | dict(zip(rows, entered, strict=True))
         self.numbers: Any = {i: given[i] if n is None else n for i, n in self.stated.items()}
 
     def remembered(self) -> SheetState:
         """A trial whose row has gone stays known, since an old copy may bring the row back."""
         cells = {n: self.cells.remembered(i, self.values[i]) for i, n in self.numbers.items()}
         unnumbered = sorted(n for i, n in self.numbers.items() if self.stated[i] is None)
-        worksheet = self.table.reading.worksheet
-        return replace(
-            self.seen, cells=self.seen.cells | cells, unnumbered=unnumbered, worksheet=worksheet
-        )
+        seen = replace(self.seen, worksheet=self.table.reading.worksheet)
+        return replace(seen, cells=seen.cells | cells, unnumbered=unnumbered)
 
     def _stated_numbers(self) -> dict[int, int | None]:
         """A row with no number, no inputs and no typed result is a remark or a total."""
@@ -74,12 +69,11 @@ class SheetReading:
             is_result = key in layout.outputs and self.cells.formula(row, key)
             return not is_result and not frames.is_missing(table.columns[key][row])
 
-        trials = (
-            row
+        return {
+            row: None if x is None else int(x)
             for row, x in numbers.items()
-            if x is not None or any(is_typed(row, k) for k in needed)
-        )
-        return {row: None if numbers[row] is None else int(numbers[row]) for row in trials}
+            if x is not None or any(is_typed(row, key) for key in needed)
+        }
 
     def _find_unnumbered(self) -> None:
         """Resemblance gives numbers only to rows that have none."""
@@ -88,10 +82,7 @@ class SheetReading:
         if not loose or len(taken) == len(self.before.trials):
             return
         record, outputs = self.before, self.layout.outputs
-        rows = [
-            Row(results={k: x for k in outputs if (x := self.values[i].get(k)) is not None})
-            for i in loose
-        ]
+        rows = [Row(results=self._results(self.values[i])) for i in loose]
         X = self._encoded({i: self._inputs(i, self.values[i]) for i in loose})
         telling = Telling(record, Told(self.settings, X, rows, True, True), self._matcher, taken)
 
@@ -99,7 +90,7 @@ class SheetReading:
             now = values_of(record.trials[n], outputs)
             held = {key: [*record.former.get((n, key), ()), now.get(key)] for key in row.results}
             return bool(row.results or n in self.seen.cells) and all(
-                any(self.cells.is_same(key, old, x) for old in held[key])
+                any(self.cells.is_same(old, x) for old in held[key])
                 for key, x in row.results.items()
             )
 
@@ -115,21 +106,19 @@ class SheetReading:
         return {
             key: value
             for key, value in self.values[row].items()
-            if (key == own["state"] or key not in own.values())
-            and (value is not None or (key in self.layout.inputs and number is not None))
-            and not cells.is_same(key, cells.before(number, key), value)
-            and (number is None or not cells.is_same(key, cells.in_record(number, key), value))
+            if value is not None
+            and (key == own["state"] or key not in own.values())
+            and not cells.is_same(cells.before(number, key), value)
+            and (number is None or not cells.is_same(cells.in_record(number, key), value))
         }
 
     def _distinct(self) -> list[int]:
         """Without rows that only repeat another. Two that differ can't share a number."""
         first: dict[int | None, int] = {}
         for row, number in self.stated.items():
-            if (
-                number is not None
-                and self.values[first.setdefault(number, row)] != self.values[row]
-            ):
-                problem = f"has {number}, as row {self.table.lines[first[number]]} has"
+            twin = row if number is None else first.setdefault(number, row)
+            if self.values[twin] != self.values[row]:
+                problem = f"has {number}, as row {self.table.lines[twin]} has"
                 advice = "Leave it empty in a row that is a replicate or a new design"
                 raise self.table.error(self.layout.own["trial"], row, f"{problem}. {advice}")
         return [row for row, number in self.stated.items() if first.get(number, row) == row]
@@ -143,7 +132,7 @@ class SheetReading:
         state = self._state(i, trial)
         # Results that replace a failure come all together.
         told = self.values[i] if trial.state == State.failed and state not in VOID else edits
-        results = {key: told[key] for key in layout.outputs if told.get(key) is not None}
+        results = self._results(told)
         if state == State.done and not (results or values_of(trial, layout.outputs)):
             problem = "says done, but the row has no result. If it failed, say so"
             raise table.error(layout.own["state"], i, problem)
@@ -157,19 +146,20 @@ class SheetReading:
             asked=parts.outputs_listed(wanted, self.settings.priced_outputs or ()) or None,
         )
 
+    def _results(self, values: dict[Hashable, Any]) -> dict[Hashable, float]:
+        return {key: values[key] for key in self.layout.outputs if values.get(key) is not None}
+
     def _state(self, i: int, trial: Trial) -> State | None:
-        key, outputs = self.layout.own["state"], self.edits[i].keys() & {*self.layout.outputs}
-        stated = as_state(self.values[i].get(key))
-        if self.known[i] is None:
-            listed = [
-                k for k in self.layout.outputs if k in self.table.columns and k not in outputs
-            ]
-            is_to_come = [
-                self.cells.formula(i, k) or as_state(self.table.columns[k][i]) for k in listed
-            ]
-            return stated or (None if outputs and not any(is_to_come) else State.pending)
-        if stated not in (None, State.pending) and (key in self.edits[i] or stated == trial.state):
-            return stated if key in self.edits[i] or not trial.is_awaited else State.pending
+        key, outputs = self.layout.own["state"], self._results(self.edits[i])
+        stated, columns = as_state(self.values[i].get(key)), self.table.columns
+        if self.known[i] is None:  # its gaps are final, unless a formula or a word says otherwise
+            gaps = [k for k in self.layout.outputs if k in columns and k not in outputs]
+            is_waiting = any(self.cells.formula(i, k) or as_state(columns[k][i]) for k in gaps)
+            return stated or (State.pending if is_waiting or not outputs else None)
+        if stated not in (None, State.pending) and key in self.edits[i]:
+            return stated
+        if stated == trial.state in VOID:
+            return stated
         # A state that the sheet has not caught up with yields to new results, unless it is removed.
         return State.pending if outputs and trial.state != State.removed else trial.shown_state
 
@@ -177,20 +167,20 @@ class SheetReading:
         """Among listed numbers, a rounded one stands for the one that was asked for."""
         number, inputs = self.known[row], {}
         for i, column in enumerate(self.settings.names.inputs):
-            key, value = column.name, values.get(column.name)
-            if key in values and not column.is_numeric and not (value is None and column.when):
-                inputs[key] = self.table.level(column, row, value)
-            elif key in values and (number is None or not self._is_rounded(i, number, value)):
-                inputs[key] = value
+            if (value := values.get(column.name)) is None and (number is not None or column.when):
+                continue
+            if not column.is_numeric and column.name in self.table.columns:
+                inputs[column.name] = self.table.level(column, row, value)
+            elif number is None or not self._is_rounded(i, number, value):
+                inputs[column.name] = value
         return inputs
 
-    def _is_rounded(self, i: int, number: int, value: float | None) -> bool:
-        """If it is another listed value too, it counts as rounded only where others in its column
-        are."""
+    def _is_rounded(self, i: int, number: int, value: Any) -> bool:
+        """One that is listed too counts as rounded only where others in its column are."""
         column, rows = self.settings.names.inputs[i], self.settings.choices
         before = self.before.trials[number].inputs.get(column.name)
         listed = set(column.codes if rows is None else rows[:, i].unique().tolist())
-        if not listed or value is None or before is None or not frames.rounds_to(before, value):
+        if not listed or before is None or not frames.rounds_to(before, value):
             return False
         others = {own[column.name] for own in self.values.values()} - {None}
         digits = 0.99 * frames.rounding_error(value)
@@ -199,17 +189,13 @@ class SheetReading:
 
     def _encoded(self, designs: dict[int, dict[Hashable, Any]]) -> np.ndarray:
         """With NaN only for a known output that a row leaves to its choice."""
-        names = self.settings.names
-        X = names.encode_columns(
-            [[x.get(key) for x in designs.values()] for key in names.input_names]
-        )
+        names, table, keys = self.settings.names, self.table, self.layout.inputs
+        X = names.encode_columns([[x.get(key) for x in designs.values()] for key in keys])
         X = self.settings.pin(like(X, self.settings.bounds)).cpu().numpy()
         for place, i in np.argwhere(np.isnan(X)).tolist():
             if i not in names.known_outputs.values():
-                frames.require(
-                    str(self.table.path), list(self.table.columns), [names.inputs[i].name]
-                )
-                raise self.table.error(names.inputs[i].name, list(designs)[place], "is empty")
+                frames.require(str(table.path), list(table.columns), [keys[i]])
+                raise table.error(keys[i], list(designs)[place], "is empty")
         return X
 
     def _with_designs(self, rows: dict[int, Row]) -> list[Row]:
