@@ -317,6 +317,17 @@ def test_the_past_value_of_a_new_parameter_keeps_the_trials(recwarn):
     assert not any("left out" in str(warning.message) for warning in recwarn)
 
 
+def test_a_trial_that_failed_before_a_parameter_was_added_has_its_past_value():
+    def objective(trial):
+        x = trial.suggest_float("x", 0, 1)
+        if trial.number == 3:
+            raise optuna.TrialPruned
+        return x, -x + (trial.suggest_float("added", 0, 1) if trial.number >= 10 else 0.25)
+
+    trials = certify_study(at_random(objective, 11), past={"added": 0.25}, **QUICK).trials()
+    assert (trials.state[3], trials.added[3]) == ("failed", 0.25)
+
+
 def propose_at_once(study, count, seed, monkeypatch):
     """Without the lock, threads are as processes. The seed orders their reads and proposals."""
     rng, turns, arrived = random.Random(seed), {}, threading.Semaphore(0)

@@ -94,6 +94,19 @@ def test_a_formula_over_empty_cells_is_no_result(formula, tmp_path):
         run.read_sheet(path)
 
 
+@pytest.mark.parametrize("formula", ["=VLOOKUP(A{0},lab!A:B,2,0)", '=IF(G{0}="",H{0},G{0})'])
+def test_a_formulas_result_outlasts_a_save_that_drops_its_value(formula, tmp_path):
+    run = started(path := tmp_path / "sheet.xlsx", 2)
+    with_cells(path, D2=formula.format(2), D3=formula.format(3), E2=1, E3=1, G1="g", H1="h", H2=75)
+    with_values(path, D2=75, D3=0)
+    for q in (1, 0):
+        go_on(run, path, q)
+    assert run.trials().state.tolist() == ["done", "pending", "pending"] and run.trials().a[0] == 75
+    with_cells(path, D3=formula.format(3) + "*2")
+    with pytest.raises(InputError, match="cell D3.*formula with no value"):
+        run.read_sheet(path)
+
+
 def test_a_total_below_the_trials_is_no_trial_and_gets_none(tmp_path):
     run = finished(path := tmp_path / "sheet.xlsx", 2)
     with_cells(path, D4="=SUM(D2:D3)")

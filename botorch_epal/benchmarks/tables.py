@@ -100,8 +100,9 @@ def _read_rows(
     frames.require(str(path), list(table.columns), [*objectives, *ignore])
     objectives.sort(key=list(table.columns).index)
     Y = np.column_stack([table.numbers(name) for name in objectives])
-    for row, j in np.argwhere(np.isnan(Y))[:1]:
-        raise table.error(objectives[j], int(row), "is empty")
+    if np.isnan(Y).any():
+        row, j = np.argwhere(np.isnan(Y))[0].tolist()
+        raise table.error(objectives[j], row, "is empty")
     frame = input_frame(table, [*objectives, *ignore])
     if not (names := list(frame.columns)) or len(frame) < 2:
         raise InputError(f"{path} must have a column of inputs and at least 2 rows.")

@@ -81,10 +81,10 @@ def _with_past(record: Record, old: Settings, new: Settings, past: Any) -> Recor
     names, respelt = new.names, new.names.respelling(old.names)[0]
     known = [respelt.get(name, name) for name in old.names.input_names]
     added = [column for column in names.inputs if column.name not in known]
-    for name in (name for name in known if name not in names.input_names):
+    if missing := [name for name in known if name not in names.input_names]:
         raise InputError(
-            f"The input {name!r} is missing, but earlier results depend on it. Keep it, and hold "
-            "it at a single value or level."
+            f"The input {missing[0]!r} is missing, but earlier results depend on it. Keep it, and "
+            "hold it at a single value or level."
         )
     if past is not None and not isinstance(past, Mapping):
         raise InputError(f"past must map new inputs to their values, got {past!r}.")
@@ -146,7 +146,7 @@ def _check_outputs(record: Record, old: Settings, new: Settings) -> None:
         if np.isnan(values).all():
             text = f"No earlier trial has a value of {key!r}."
             told = {name for results in done.values() for name in results} - {*names.measured}
-            for name in (name for name in told if frames.is_misspelt(name, key)):
-                raise InputError(f"{text} They have {name!r}: if that is it, spell it so.")
+            if alike := [name for name in told if frames.is_misspelt(name, key)]:
+                raise InputError(f"{text} They have {alike[0]!r}: if that is it, spell it so.")
             dropped = [name for name in old.names.measured if name in told]
             warn(f"{text} Their results of {dropped} no longer count." if dropped else text)

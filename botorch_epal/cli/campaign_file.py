@@ -35,8 +35,9 @@ def read_campaign(path: Path) -> CampaignFile:
         earlier = [path.parent / name for name in document.earlier]
         options = _space(document, path.parent) | _goal(document) | {"earlier": earlier or None}
         # Any other option of a run may stand at the top of the file, under its own name.
-        for key in (others := document.model_extra or {}).keys() - ({*OPTIONS} - {*options}):
-            raise InputError(_unknown([key]))
+        others = document.model_extra or {}
+        if unknown := [key for key in others if key not in OPTIONS or key in options]:
+            raise InputError(_unknown(unknown[:1]))
         sheet = path.parent / (document.sheet or path.with_suffix(".csv").name)
         used = [
             path,

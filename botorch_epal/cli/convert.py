@@ -36,20 +36,18 @@ def convert(old: Path, new: Path) -> None:
     found = list(_instances(_unpickled(old), (*RUNS, *RESULTS), set()))
     if not found:
         raise InputError(f"{old} holds no optimiser, result or model of botorch_epal.")
-    paths = (
-        [new.with_stem(f"{new.stem}-{i + 1}") for i in range(len(found))] if found[1:] else [new]
-    )
-    for path in filter(Path.exists, paths):
-        raise InputError(f"{path} exists, so it was not overwritten.")
+    numbered = [new.with_stem(f"{new.stem}-{i + 1}") for i in range(len(found))]
+    paths = numbered if len(found) > 1 else [new]
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} exists, so it was not overwritten.")
     for item, path in zip(found, paths, strict=True):
         is_run = type(item).__name__ in RUNS
-        state = checkpoint.from_state_dict(
-            _of_run(item) if is_run else _of_result(item), device="cpu"
-        )
+        stored = _of_run(item) if is_run else _of_result(item)
+        state = checkpoint.from_state_dict(stored, device="cpu")
         saving.save(Run(state), path)
-        print(
-            f"Wrote {path}, with {len(state.record.trials)} trials.", *[] if is_run else [PARTIAL]
-        )
+        print(f"Wrote {path}, with {len(state.record.trials)} trials.")
+        if not is_run:
+            print(PARTIAL)
         if options := checkpoint.lacking(state):
             print(f"To go on, pass your {' and '.join(options)} to AdaptiveEpsilonPAL.load.")
 

@@ -6,8 +6,6 @@ import datetime
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,18 +15,18 @@ from optuna.trial import FrozenTrial, TrialState
 
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.names.states import State
-from botorch_epal.campaign.question.functions import WeightedSum
 from botorch_epal.campaign.question.question import OPTIONS, Question
 from botorch_epal.campaign.question.settings import Settings
-from botorch_epal.campaign.question.stating import check_known, copied, question_of
+from botorch_epal.campaign.question.stating import check_known, question_of
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.trials.merge import Row, merged
 from botorch_epal.campaign.trials.record import Record
 from botorch_epal.exceptions import InputError, warn
+from botorch_epal.optuna.constraints import StudyConstraints
 from botorch_epal.optuna.space import StudySpace
 
-# Keys of a trial's system attributes. The first is Optuna's own.
-CONSTRAINTS, PROPOSAL, CERTIFIED = "constraints", "botorch_epal:proposal", "botorch_epal:certified"
+# Keys of a trial's system attributes.
+PROPOSAL, CERTIFIED = "botorch_epal:proposal", "botorch_epal:certified"
 # A running trial is given up once so many that began after it have finished, for each that runs.
 OVERTAKEN = 3
 REFUSED = {
@@ -69,23 +67,16 @@ class StudyProblem:
         }
         if len(self._maximize) < count:
             raise InputError(f"The study's metric names must differ, got {names}.")
-        keys = dict.fromkeys(key for trial in finished for key in _constraints(trial))
-        self._constraints = {key: self._output(f"constraint {key}") for key in keys}
-        self._flags = [key for key in keys if _is_flag(key, finished)]
+        self._constraints = StudyConstraints.of(finished, self._output)
         self._repeats = self._pruned_repeats()
         self._held = {
             name: self.space.level(name, value)
             for name, value in samplers_of(study)[1].items()
             if name in self.space.entries
         }
-        self._breaks_a_flag = any(map(self._breaks_flag, finished))
-        self.identity: list[Any] = [
-            self.space.entries,
-            self._maximize,
-            self._constraints,
-            self._flags,
-        ]
-        self.identity += [self._held, bool(self._repeats), self._breaks_a_flag]
+        self._breaks_a_flag = any(map(self._constraints.breaks_a_flag, finished))
+        goal = self._maximize, self._constraints, self._breaks_a_flag
+        self.identity: list[Any] = [self.space.entries, self._held, bool(self._repeats), *goal]
 
     def run(self, known: Run | None = None, without: Collection[int] = ()) -> Run:
         """A run that is `known` to have the same question keeps what it has worked out.
@@ -119,29 +110,19 @@ class StudyProblem:
 
     def design_of(self, trial: FrozenTrial) -> dict[str, Any]:
         """As far as it is known. A trial may not have got as far as asking for all of it."""
-        if trial.state == TrialState.COMPLETE:
-            given, proposed = {**self._past, **trial.params}, {}
-        else:
-            given = trial.system_attrs.get("fixed_params", {}) | trial.params
+        given, proposed = trial.params, {}
+        if trial.state != TrialState.COMPLETE:
+            given = trial.system_attrs.get("fixed_params", {}) | given
             proposed = trial.system_attrs.get(PROPOSAL, {})
+        if trial.state.is_finished() and trial.params:
+            given = {k: x for k, x in self._past.items() if k not in proposed} | given
         design = {name: self.space.level(name, value) for name, value in given.items()}
         # JSON has made lists of tuples.
         return {k: tuple(x) if isinstance(x, list) else x for k, x in proposed.items()} | design
 
     def _question(self) -> Question:
-        options, entries = dict(self._options), dict(self.space.entries)
-        stated, modelled = list(options.get("constraints") or ()), [*self._constraints.values()]
-        is_kept = [True] * len(stated) + [key not in self._flags for key in self._constraints]
-        options["constraints"] = list(
-            compress([*stated, *(WeightedSum({x: 1.0}) for x in modelled)], is_kept)
-        )
-        if isinstance(tolerance := copied(options.get("constraint_tolerance")), Mapping):
-            flags = [self._constraints[key] for key in self._flags]
-            options["constraint_tolerance"] = {k: x for k, x in tolerance.items() if k not in flags}
-        elif isinstance(tolerance, list | tuple) and len(tolerance) == len(is_kept):
-            options["constraint_tolerance"] = list(compress(tolerance, is_kept))
-        if not options["constraints"]:
-            options["constraint_tolerance"] = None
+        options = self._options | self._constraints.options(self._options)
+        entries = dict(self.space.entries)
         fixed = dict(options.get("fixed_features") or {})
         for name, value in self._held.items():
             if hasattr(entry := entries[name], "low"):  # Optuna allows a value out of range
@@ -186,24 +167,15 @@ class StudyProblem:
         if trial.state != TrialState.COMPLETE:
             return Row(inputs=_completed(inputs, trial, settings), state=State.failed)
         results: dict[Any, Any] = dict(zip(self._maximize, trial.values, strict=True))
-        has_failed = not all(map(math.isfinite, results.values())) or self._breaks_flag(trial)
-        told = _constraints(trial)
-        results |= {
-            name: told.get(key, self._when_unset[key]) for key, name in self._constraints.items()
-        }
+        is_sound = all(map(math.isfinite, results.values()))
+        state = (
+            State.done if is_sound and not self._constraints.breaks_a_flag(trial) else State.failed
+        )
+        results |= self._constraints.results(trial)
         for name in settings.names.outputs or ():  # those that the user's constraints read
             if name not in results and name in trial.user_attrs:
                 results[name] = as_note(trial.user_attrs[name])
-        return Row(inputs=inputs, results=results, state=State.failed if has_failed else State.done)
-
-    @cached_property
-    def _when_unset(self) -> dict[str, float]:
-        """A constraint that a trial doesn't set is met, and as well as in any trial that does."""
-        told = list(map(_constraints, self.finished))
-        return {key: min(0.0, *(x.get(key, 0.0) for x in told)) for key in self._constraints}
-
-    def _breaks_flag(self, trial: FrozenTrial) -> bool:
-        return any(_constraints(trial).get(key, 0) > 0 for key in self._flags)
+        return Row(inputs=inputs, results=results, state=state)
 
     def _pruned_repeats(self) -> list[int]:
         """A study that prunes a design which it has completed wants no repeats."""
@@ -235,32 +207,14 @@ def samplers_of(study: Study) -> tuple[BaseSampler, dict[str, Any]]:
     return sampler, held
 
 
-def _is_flag(key: str, trials: Sequence[FrozenTrial]) -> bool:
-    """Whether a constraint says only that it is met, by 0 or by silence, and not by how much.
-
-    No Gaussian process fits that, so the trials that break it are failures.
-    """
-    complete = (trial for trial in trials if trial.state == TrialState.COMPLETE)
-    return min((_constraints(trial).get(key, 0) for trial in complete), default=0) == 0
-
-
 def _completed(inputs: dict[Any, Any], trial: FrozenTrial, settings: Settings) -> dict[Any, Any]:
     """A trial that failed before asking for a parameter would have failed with any value of it."""
     if not trial.params or None not in inputs.values():
         return inputs
     names, drawn = settings.names, settings.model_space.sample(1, trial.number)
-    filled = {
-        column.name: column.decode(np.array([code]))[0]
-        if inputs[column.name] is None and column.name not in trial.params
-        else inputs[column.name]
-        for column, code in zip(names.inputs, drawn[0].tolist(), strict=True)
-    }
+    filled = dict(inputs)
+    for column, code in zip(names.inputs, drawn[0].tolist(), strict=True):
+        if filled[column.name] is None and column.name not in trial.params:
+            filled[column.name] = column.decode(np.array([code]))[0]
     X = names.encode_columns([[value] for value in filled.values()])
     return names.designs(X)[0] if np.isfinite(X).all() else inputs
-
-
-def _constraints(trial: FrozenTrial) -> dict[str, float]:
-    """Before Optuna 5, only a sampler's `constraints_func` gave any, and as a list."""
-    if hasattr(trial, "constraints"):
-        return trial.constraints
-    return {str(i): x for i, x in enumerate(trial.system_attrs.get(CONSTRAINTS) or ())}

@@ -24,9 +24,9 @@ from botorch_epal.campaign.run import Run
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.exceptions import EpalWarning, InputError
+from botorch_epal.optuna.constraints import CONSTRAINTS
 from botorch_epal.optuna.problem import (
     CERTIFIED,
-    CONSTRAINTS,
     PROPOSAL,
     StudyProblem,
     check_options,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -181,18 +182,18 @@ def _check_spelling(
     ours = [*names.input_names, *(names.outputs or ())]
     others = [key for key in table if key not in ours and str(key).removesuffix("_sem") not in ours]
     lacking = [key for key in ours if key not in table]
-    for key, other in ((a, b) for a in lacking for b in others if frames.is_like(a, b)):
-        raise InputError(
-            f"{name} has no column {key!r}, but has {other!r}. If that is it, rename it. If not, "
-            "drop it."
-        )
+    for key, other in product(lacking, others):
+        if frames.is_like(key, other):
+            raise InputError(
+                f"{name} has no column {key!r}, but has {other!r}. If that is it, rename it. If "
+                "not, drop it."
+            )
     for column in (c for c in names.inputs if not c.is_numeric and c.name in table):
         cells, codes = table[column.name], column.encode(table[column.name])
         unused = [x for code, x in enumerate(column.levels or ()) if code not in codes]
-        for cell in {
-            str(x): x for x, code in zip(cells, codes, strict=True) if np.isnan(code)
-        }.values():
-            for level in (x for x in unused if frames.is_like(x, cell)):
+        unknown = {str(x): x for x, code in zip(cells, codes, strict=True) if np.isnan(code)}
+        for cell, level in product(unknown.values(), unused):
+            if frames.is_like(level, cell):
                 raise InputError(
                     f"{name} has the level {cell!r} of {column.name!r}, where this run has "
                     f"{level!r}. If they are one, spell them alike. If not, give it another name."

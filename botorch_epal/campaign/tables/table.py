@@ -25,6 +25,7 @@ from botorch_epal.exceptions import InputError
 # The header must be among so many of the first rows.
 MAX_TITLES = 50
 SHORT_LEVEL = 2
+SYNONYMS = {"none": "", "wahr": "true", "falsch": "false", "vrai": "true", "faux": "false"}
 TOTALS = ("total", "totals", "grand total")
 
 
@@ -90,11 +91,8 @@ class Table:
 
     def error(self, key: Hashable, row: int, problem: str) -> InputError:
         cell = workbooks.cell_name(self.lines[row], self.places[key])
-        return InputError(
-            f"{self.path}: cell {cell}, in column {key!r}, {problem}.".replace("..", ".").replace(
-                "?.", "?"
-            )
-        )
+        stop = "" if problem.endswith((".", "?")) else "."
+        return InputError(f"{self.path}: cell {cell}, in column {key!r}, {problem}{stop}")
 
     def cells(self, key: Hashable) -> list[Any]:
         """As they stand, with None for an empty one."""
@@ -165,14 +163,12 @@ class Table:
         count = sum(bool(frames.NUMBER_AS_TEXT.fullmatch(text)) for text in texts)
         if not is_category and not is_code and 2 * count > len(cells):
             values = np.array(self.numbers(key))
-            for row in np.flatnonzero(np.isnan(values))[:1]:
-                raise self.error(key, int(row), f"has {cells[row]!r}, not a number")
-            for row in (
-                np.flatnonzero(np.abs(values) >= 2**53)[:1] if all(map(str.isdigit, texts)) else ()
-            ):
-                raise self.error(
-                    key, int(row), "has a whole number with too many digits to be exact"
-                )
+            is_digits = all(map(str.isdigit, texts))
+            for row, value in enumerate(values.tolist()):
+                if math.isnan(value):
+                    raise self.error(key, row, f"has {cells[row]!r}, not a number")
+                if is_digits and value >= 2**53:
+                    raise self.error(key, row, "has too many digits to be exact")
             is_whole = (values % 1 == 0).all() and np.abs(values).max(initial=0) < 2**53
             return pd.Series(values.astype(int) if is_whole else values, name=key)
         usual: dict[str, str] = {}
@@ -215,9 +211,7 @@ class Table:
         text = frames.folded(text).removesuffix(" 00:00:00")
         if numbers.PLAIN.fullmatch(text):
             return float(text.replace(",", "."))
-        return {"none": "", "wahr": "true", "falsch": "false", "vrai": "true", "faux": "false"}.get(
-            text, text
-        )
+        return SYNONYMS.get(text, text)
 
 
 def shown(value: Any, with_comma: bool = False) -> str:

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from botorch_epal.exceptions import InputError
 
 # A formula that reads a larger range is taken for a look-up.
 MAX_PRECEDENTS = 1000
+# Formulas that read formulas are followed so far, which also ends a circular reference.
+MAX_DEPTH = 4
 TITLE = "trials"
 
 
@@ -45,24 +48,21 @@ def is_workbook(path: Path) -> bool:
 
 
 def read_worksheets(path: Path, content: bytes) -> list[Reading]:
-    values, found = _opened(path, content, data_only=True), []
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        parts = [archive.read(name) for name in archive.namelist() if "worksheets/" in name]
-    texts = (
-        _opened(path, content) if any(re.search(rb"<(\w+:)?f[ >]", x) for x in parts) else values
-    )
+    values = _opened(path, content, data_only=True)
+    texts = _opened(path, content) if _has_formulas(content) else values
+    known: dict[tuple[Any, int], Formula] = {}
+    found = []
     for sheet in values.worksheets:
         rows = [list(map(_shown, row)) for row in sheet.iter_rows(min_row=1, min_col=1)]
         formulas: dict[Place, Formula] = {}
-        for cell in [
-            x for row in texts[sheet.title].iter_rows() for x in row if x.data_type == "f"
-        ]:
-            row, column = rows[cell.row - 1], cell.column - 1
-            formulas[cell.row, column] = formula = _formula(cell, values)
-            if formula.is_waiting:
-                row[column] = None
-            elif row[column] is None and sheet[cell.coordinate].data_type == "n":
-                row[column] = Unsaved(cell.value)
+        for cell in chain.from_iterable(texts[sheet.title].iter_rows()):
+            if cell.data_type == "f":
+                row, column = rows[cell.row - 1], cell.column - 1
+                formulas[cell.row, column] = formula = _formula(cell, values, known)
+                if formula.is_waiting:
+                    row[column] = None
+                elif _is_unsaved(sheet[cell.coordinate]):
+                    row[column] = Unsaved(cell.value)
         found.append(Reading(rows, worksheet=sheet.title, formulas=formulas))
     return found
 
@@ -112,32 +112,51 @@ def _opened(path: Path, content: bytes, **options: bool) -> Any:
         raise InputError(f"{path} can't be read as an Excel workbook: {error}") from None
 
 
+def _has_formulas(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
+
+
 def _shown(cell: Any) -> Any:
     # A sign in quotes or after a backslash is only a unit.
-    is_percent = type(cell.value) in (int, float) and "%" in re.sub(
-        r'".*?"|\\.', "", cell.number_format
-    )
-    return Percent(cell.value) if is_percent else cell.value
+    if type(cell.value) in (int, float) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format):
+        return Percent(cell.value)
+    return cell.value
 
 
-def _formula(cell: Any, values: Any, depth: int = 0) -> Formula:
+def _is_unsaved(result: Any) -> bool:
+    return result.value is None and result.data_type == "n"
+
+
+def _formula(cell: Any, values: Any, known: dict[Any, Formula], depth: int = 0) -> Formula:
     """A spreadsheet counts an empty cell as 0, so a formula over empty cells shows no result."""
+    if (cell, depth) in known:
+        return known[cell, depth]
     text = str(getattr(cell.value, "text", cell.value))
     read = [_cells_at(cell.parent, name) for name in _references(text)]
     sources, has_gap = [text], False
     for cells in filter(None, read):
-        inner = [x.data_type == "f" and depth < 4 and _formula(x, values, depth + 1) for x in cells]
-        pairs = list(zip(cells, inner, strict=True))
-        sources += [own.source if own else str(x.value) for x, own in pairs]
-        has_gap |= all(own.is_waiting if own else x.value in (None, "") for x, own in pairs)
-    value = values[cell.parent.title][cell.coordinate].value
-    is_void = value in (None, 0) or str(value).startswith("#")
+        is_empty = True
+        for other in cells:
+            if other.data_type == "f" and depth < MAX_DEPTH:
+                inner = _formula(other, values, known, depth + 1)
+                sources.append(inner.source)
+                is_empty &= inner.is_waiting
+            else:
+                sources.append(str(getattr(other.value, "text", other.value)))
+                is_empty &= other.value in (None, "")
+        has_gap |= is_empty
+    result = values[cell.parent.title][cell.coordinate]
+    is_void = not _is_unsaved(result) and (result.value in (None, 0) or result.data_type == "e")
     is_looked_up = None in read or bool(re.search(r"LOOKUP\(|INDEX\(|SUMIF", text.upper()))
-    is_waiting = (has_gap and (is_void or "IF(" not in text.upper())) or (is_looked_up and is_void)
-    is_of_its_row = "This Row" in text or any(x and x[0].row == cell.row for x in read)
-    return Formula(
-        hashlib.sha256(repr(sources).encode()).hexdigest()[:12], is_waiting, is_of_its_row
+    known[cell, depth] = Formula(
+        source=hashlib.sha256(repr(sources).encode()).hexdigest()[:12],
+        is_waiting=(has_gap and "IF(" not in text.upper())
+        or (is_void and (has_gap or is_looked_up)),
+        is_of_its_row="This Row" in text or any(x and x[0].row == cell.row for x in read),
     )
+    return known[cell, depth]
 
 
 def _references(text: str) -> list[str]:

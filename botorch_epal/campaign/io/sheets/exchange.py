@@ -40,9 +40,8 @@ def write_sheet(run: Run, path: str | os.PathLike[str]) -> None:
     check_closed(path := in_a_folder(path))
     old = path.read_bytes() if path.exists() else b""
     reading = _unedited(run, path, old) if old.strip() else None
-    table, seen = (
-        (reading.table, reading.remembered()) if reading else (None, SheetState(path.name))
-    )
+    table = reading.table if reading else None
+    seen = reading.remembered() if reading else SheetState(path.resolve().name)
     edits, written = _edits(run, reading)
     if edits:
         content = _edited(path, old, table, edits)
@@ -72,10 +71,8 @@ def _read(
 ) -> SheetReading:
     """A file is known by its name, so that a campaign's folder may move."""
     record, name = run.state.record, path.resolve().name
-    layout, seen = (
-        SheetLayout.of(run.settings, record),
-        seen or record.sheets.get(name, SheetState(name)),
-    )
+    layout = SheetLayout.of(run.settings, record)
+    seen = seen or record.sheets.get(name, SheetState(name))
     table = Table.read(path, layout.headers, (), content, seen.worksheet or workbooks.TITLE)
     # A sheet may lack a column, but one under another header would be missed.
     last = {header for cells in seen.cells.values() for header in cells}
@@ -108,18 +105,21 @@ def _messages(reading: SheetReading) -> list[str]:
         if old is None or before.trials[old].inputs != trial.inputs:
             moved.append(number)
     absent = [key for key in reading.layout.outputs if key not in reading.table.columns]
-    messages = [
-        about_corrections(path, before, record),
-        absent and reading.rows and f"{path} has no column for {absent}, so none was read.",
-        emptied
-        and f"{path}: trials {format_list(emptied)} keep results that are empty in the "
-        "sheet. To take one back, set its state to removed.",
-        void
-        and f"{path}: trials {format_list(void)} have new results, which don't count until "
-        "their state is done.",
-        about_strangers(reading.settings, record, moved),
-    ]
-    return [text for text in messages if text and isinstance(text, str)]
+    messages = [about_corrections(path, before, record)]
+    if absent and reading.rows:
+        messages.append(f"{path} has no column for {absent}, so none was read.")
+    if emptied:
+        messages.append(
+            f"{path}: trials {format_list(emptied)} keep results that are empty in the sheet. To "
+            "take one back, set its state to removed."
+        )
+    if void:
+        messages.append(
+            f"{path}: trials {format_list(void)} have new results, which don't count until their "
+            "state is done."
+        )
+    messages.append(about_strangers(reading.settings, record, moved))
+    return [text for text in messages if text]
 
 
 def _unedited(run: Run, path: Path, content: bytes) -> SheetReading:
@@ -146,9 +146,8 @@ def _edits(run: Run, reading: SheetReading | None) -> tuple[Edits, dict[int, dic
         places[key] = max(places.values(), default=-1) + 1
         edits[table.header_line, places[key]] = str(key)
     stale = list(_out_of_date(reading, columns)) if reading else []
-    lacking = sorted(
-        {*range(len(record.trials))} - {*(reading.numbers.values() if reading else ())}
-    )
+    listed = set(reading.numbers.values() if reading else ())
+    lacking = [n for n in range(len(record.trials)) if n not in listed]
     for line, n in enumerate(lacking, _last_line(table, places, layout) + 1):
         stale += [(line, n, key) for key in columns]
     written: dict[int, dict[str, Any]] = defaultdict(dict)
@@ -185,11 +184,8 @@ def _edited(path: Path, old: bytes, table: Table | None, edits: Edits) -> bytes:
     if workbooks.is_workbook(path):
         old, worksheet = (old, table.reading.worksheet) if table else (b"", None)
         return workbooks.edited(path, old, worksheet, edits)
-    reading = (
-        table.reading
-        if table
-        else files.Reading([], "\t" if path.suffix.lower() == ".tsv" else ",")
-    )
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    reading = table.reading if table else files.Reading([], separator)
     with_comma = table is not None and table.has_decimal_commas
     texts = {
         k: files.escaped(x) if isinstance(x, str) else shown(x, with_comma)

@@ -127,8 +127,8 @@ class SheetReading:
         number, edits, layout, table = self.known[i], self.edits[i], self.layout, self.table
         trial = Trial({}) if number is None else self.before.trials[number]
         errors, taken = layout.errors, {*layout.headers} - {*layout.notes}
-        for key in (key for key in errors.values() if edits.get(key, 0) < 0):
-            raise table.error(key, i, "is negative")
+        if negative := [key for key in errors.values() if edits.get(key, 0) < 0]:
+            raise table.error(negative[0], i, "is negative")
         state = self._state(i, trial)
         # Results that replace a failure come all together.
         told = self.values[i] if trial.state == State.failed and state not in VOID else edits
