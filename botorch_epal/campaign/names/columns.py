@@ -65,15 +65,10 @@ class Column:
         types = pd.api.types
         is_category |= isinstance(column.dtype, pd.CategoricalDtype)
         kind = types.infer_dtype(column)
-        if not is_category and kind in (
-            "integer",
-            "floating",
-            "mixed-integer-float",
-            "decimal",
-            "empty",
-        ):
+        numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+        if not is_category and kind in numeric:
             if kind == "integer":
-                check_exact(f"choices[{column.name!r}]", column.dropna().tolist())
+                check_exact(f"choices[{column.name!r}]", column.dropna().unique().tolist())
             return Column(column.name, kind == "integer")
         cells = column.tolist()
         for row, cell in enumerate(cells):

@@ -193,7 +193,7 @@ def numbers_or_nan(cells: Sequence[Any]) -> np.ndarray:
     def number(cell: Any) -> Any:
         return cell if is_number(cell := plain(cell)) else math.nan
 
-    return np.array([x if type(x) is float else number(x) for x in cells], dtype=float)
+    return np.array([x if type(x) in (float, int) else number(x) for x in cells], dtype=float)
 
 
 def to_numbers(name: str, cells: pd.Series) -> np.ndarray:

@@ -89,10 +89,9 @@ def edited_csv(path: Path, reading: Reading, edits: Mapping[Place, str]) -> byte
     csv.writer(file := io.StringIO(newline=""), delimiter=reading.separator).writerows(rows)
     # Without a byte-order mark, Excel takes UTF-8 for something else.
     encoding = "utf-8-sig" if reading.encoding in ("ascii", "utf-8") else reading.encoding
+    errors = "backslashreplace" if "utf" in encoding else "strict"
     try:
-        return file.getvalue().encode(
-            encoding, "backslashreplace" if "utf" in encoding else "strict"
-        )
+        return file.getvalue().encode(encoding, errors)
     except UnicodeEncodeError as error:
         letter = error.object[error.start]
         raise InputError(
