@@ -103,6 +103,13 @@ def test_a_run_goes_on_after_a_result_of_zero(zero):
     assert any("'b' is 0" in text and "below 0.004" in text for text in result.caveats)
 
 
+def test_a_minimised_zero_is_printed_without_a_sign():
+    run = AdaptiveEpsilonPAL({"x": Real(0, 1)}, maximize={"a": True, "b": False})
+    run.tell([{"x": 0.5, "a": 1, "b": 0}, {"x": 0.6, "a": 2, "b": 1}])
+    result = run.result()
+    assert result.Y[:, 1].tolist() == [0, 1] and not result.Y.signbit().any()
+
+
 @pytest.mark.parametrize("text", ["5", "-5%", "0%", "five%"])
 def test_other_text_is_refused(text):
     with pytest.raises(InputError, match="such as '5%'"):

@@ -77,8 +77,8 @@ def assemble(
         outcome, boxes=outcome.boxes[order], gap=outcome.gap if outcome.gap > 0 else 0.0
     )
     X, lower, upper = outcome.boxes.X, outcome.boxes.lower[:, :m], outcome.boxes.upper[:, :m]
-    Y = signs * criteria.unlogged(Y[order].clamp(lower * unit, upper * unit))
-    ends = signs * criteria.unlogged(torch.stack([lower, upper]) * unit)
+    Y = _signed(signs, criteria.unlogged(Y[order].clamp(lower * unit, upper * unit)))
+    ends = _signed(signs, criteria.unlogged(torch.stack([lower, upper]) * unit))
 
     context = _context(
         settings, criteria.plain, train_X, train_Y, record, numbers, priced=problem.measurements
@@ -185,7 +185,7 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
         X, Y = whole.X[usable], values[usable, :m]
         best = pareto_mask(Y.nan_to_num(-math.inf))
         distinct = first_occurrences(X[best])
-        X, Y = X[best][distinct], Y[best][distinct] * settings.signs(m)
+        X, Y = X[best][distinct], _signed(settings.signs(m), Y[best][distinct])
     epsilon = X.new_full((m,), math.nan) if settings.epsilon is None else settings.epsilon.expand(m)
     low, high = space.root()
     undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
@@ -244,6 +244,11 @@ def _context(
     is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)
     is_eligible &= settings.space.contains(X)
     numbers = range(len(X)) if numbers is None else numbers
-    measured, costs = signs * values[:, :m], parts.shown_costs(settings, record)
+    measured, costs = _signed(signs, values[:, :m]), parts.shown_costs(settings, record)
     axes = InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims)
     return Context(names, axes, record, signs, measured, is_eligible, list(numbers), costs=costs)
+
+
+def _signed(signs: Tensor, Y: Tensor) -> Tensor:
+    """In the user's directions. Adding 0 keeps a minimised 0 from being printed as -0."""
+    return signs * Y + 0.0
