@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.campaign.question.inputs import Numbers
-from botorch_epal.campaign.question.relative import read_shares
+from botorch_epal.campaign.question.relative import read_shares, with_shares
 from botorch_epal.engine.utils.caveat import format_numbers
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
@@ -172,8 +172,7 @@ def _go_past_stop(run: AdaptiveEpsilonPAL) -> None:
         if not run.done or not (result := run.result()).converged:
             break
         smaller = result.certified_epsilon.clamp_min(result.epsilon / 30) / 3
-        pairs = zip(smaller.tolist(), result.is_relative.tolist(), strict=True)
-        run.update(epsilon=[f"{100 * x:.15g}%" if is_share else x for x, is_share in pairs])
+        run.update(epsilon=with_shares(smaller.tolist(), result.is_relative.tolist()))
     if run.done:
         run.update(num_initial=len(run.trials()) + 1)
 

@@ -51,9 +51,8 @@ class AxProblem:
                     warn(f"Trial {index} is left out: a value of it is not in the search space.")
                     continue
                 status = trial.status
-                if (
-                    arm in trial.abandoned_arms
-                ):  # its data don't count, and it is not proposed again
+                # An abandoned arm's data don't count, and it is not proposed again.
+                if arm in trial.abandoned_arms:
                     rows.append(row)
                     continue
                 if status.is_early_stopped:

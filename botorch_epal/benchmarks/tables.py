@@ -161,7 +161,7 @@ def related_rows(folder: Path, name: str) -> tuple[Tensor, Tensor] | None:
     """The designs and results of the table that is `related` to this one, in this one's numbers."""
     if (other := layouts(folder)[name].get("related") or RELATED.get(name)) is None:
         return None
-    (X, Y, theirs, _) = _read_rows(*_arguments(folder, other))
+    X, Y, theirs, _ = _read_rows(*_arguments(folder, other))
     ours = _read_rows(*_arguments(folder, name))[2]
     places = {column.name: i for i, column in enumerate(theirs)}
     cells = (theirs[places[c.name]].decode(X[:, places[c.name]].numpy()) for c in ours)

@@ -42,16 +42,7 @@ def restated(state: RunState, question: Question, past: Any = None) -> RunState:
     elif settings.d != old.d or past:
         raise InputError(f"The run has {old.d} inputs. Only a named run can gain or lose one.")
     new = RunState.of(settings, record)
-    for before, now in (
-        (a, b) for a in old.names.inputs for b in settings.names.inputs if a.name == b.name
-    ):
-        told = [record.trials[number].inputs[now.name] for number in record.order]
-        if dropped := [x for x in now.former if x not in before.former and x in told]:
-            warn(
-                f"{sum(x in dropped for x in told)} results have the levels {dropped} of "
-                f"{now.name!r}, which are no longer listed. They still teach the model, but are "
-                "never returned. If a level was only renamed, give it its old name again."
-            )
+    _warn_of_dropped_levels(record, old, settings)
     if lost := sorted(set(state.numbers) - set(new.numbers)):
         warn(
             f"Trials {format_list(lost)} stay in the record, but can't teach the model: they lack "
@@ -66,6 +57,20 @@ def restated(state: RunState, question: Question, past: Any = None) -> RunState:
     is_same &= common_start(state.data, new.data) == len(state.data)
     lineage = replace(state.lineage, spaces=(*state.lineage.spaces, old.space_digest))
     return replace(new, history=state.history if is_same else {}, lineage=lineage)
+
+
+def _warn_of_dropped_levels(record: Record, old: Settings, new: Settings) -> None:
+    former = {column.name: column.former for column in old.names.inputs}
+    for column in new.names.inputs:
+        if not column.former or column.name not in former:
+            continue
+        told = [record.trials[number].inputs[column.name] for number in record.order]
+        if dropped := [x for x in column.former if x not in former[column.name] and x in told]:
+            warn(
+                f"{sum(x in dropped for x in told)} results have the levels {dropped} of "
+                f"{column.name!r}, which are no longer listed. They still teach the model, but are "
+                "never returned. If a level was only renamed, give it its old name again."
+            )
 
 
 def _pending_outside(state: RunState) -> set[int]:
@@ -114,8 +119,7 @@ def _with_earlier_respelt(new: Settings, old: Settings) -> Settings:
     inputs, outputs, levels = new.names.respelling(old.names)
     if new.question.earlier is None or not (inputs or outputs or levels):
         return new
-    earlier = [campaign.renamed(inputs | outputs, levels) for campaign in new.earlier]
-    return new.replaced(earlier=earlier, question=replace(new.question, earlier=earlier))
+    return new.with_earlier([x.renamed(inputs | outputs, levels) for x in new.earlier])
 
 
 def _among_new_choices(record: Record, settings: Settings) -> Record:

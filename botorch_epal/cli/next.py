@@ -18,7 +18,7 @@ from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.tables import numbers, workbooks
 from botorch_epal.campaign.updating import restated
 from botorch_epal.cli.campaign_file import CampaignFile, read_campaign
-from botorch_epal.cli.report import quiet_result, refresh_report, save_report, saved_run
+from botorch_epal.cli.report import quiet_result, refresh_report, save_report
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
 from botorch_epal.results.printing import IN_ASCII
 
@@ -46,24 +46,31 @@ def next_round(path: Path, q: int, accept: bool = False) -> None:
             saving.save(run, saved)
             exchange.write_sheet(run, campaign.sheet)
             saving.save(run, saved)
-    added = {0: "no trials", 1: "trial {0}"}.get(len(new), "trials {0} to {1}").format(
-        *new[:1], *new[-1:]
-    )
+    added = f"trial {new[0]}" if new else "no trials"
+    if len(new) > 1:
+        added = f"trials {new[0]} to {new[-1]}"
     print(f"Added {added}. {campaign.sheet} has {len(run.pending)} pending.")
     if run.num_evals:
         refresh_report(quiet_result(run) if new else result, path)
 
 
 def report_on(path: Path, output: Path | None) -> None:
+    run = run_as_it_stands(path)
+    if options := checkpoint.lacking(run.state):
+        raise InputError(
+            f"The run in {path} needs your own {' and '.join(options)}, which a checkpoint never "
+            "holds. Pass that to AdaptiveEpsilonPAL.load, and call result().report(path)."
+        )
     with _as_notes():
-        run = campaign_as_it_stands(path) if path.suffix.lower() == ".toml" else saved_run(path)
         save_report(quiet_result(run), path, output)
 
 
-def campaign_as_it_stands(path: Path) -> Run:
-    """The run of a campaign's file, with what its sheet adds. No file is changed."""
+def run_as_it_stands(path: Path) -> Run:
+    """That of a checkpoint, or of a campaign's file with what its sheet adds. No file changes."""
     with _as_notes():
-        return _caught_up(path, read_campaign(path), path.with_suffix(".npz"))
+        if path.suffix.lower() == ".toml":
+            return _caught_up(path, read_campaign(path), path.with_suffix(".npz"))
+        return Run(checkpoint.from_state_dict(archive.read(path), device="cpu"))
 
 
 def _caught_up(path: Path, campaign: CampaignFile, saved: Path, accept: bool = False) -> Run:

@@ -5,22 +5,10 @@ from __future__ import annotations
 import warnings
 from pathlib import Path
 
-from botorch_epal.campaign.io import archive
-from botorch_epal.campaign.io.checkpoint import from_state_dict, lacking
 from botorch_epal.campaign.run import Run
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.assembly import result_of
-
-
-def saved_run(path: Path) -> Run:
-    state = from_state_dict(archive.read(path), device="cpu")
-    if options := lacking(state):
-        raise InputError(
-            f"The run in {path} needs your own {' and '.join(options)}, which a checkpoint never "
-            "holds. Pass that to AdaptiveEpsilonPAL.load, and call result().report(path)."
-        )
-    return Run(state)
 
 
 def quiet_result(run: Run) -> ParetoResult:

@@ -5,25 +5,20 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
-from botorch_epal.campaign.io import archive
-from botorch_epal.campaign.io.checkpoint import from_state_dict, lacking
-from botorch_epal.campaign.run import Run
+from botorch_epal.campaign.io.checkpoint import lacking
 from botorch_epal.campaign.state import RunState
-from botorch_epal.cli.next import campaign_as_it_stands
+from botorch_epal.cli.next import run_as_it_stands
 from botorch_epal.cli.report import quiet_result
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.printing import each
 
 
 def show_status(path: Path, plot_folder: Path | None) -> None:
-    if path.suffix.lower() == ".toml":
-        state = campaign_as_it_stands(path).state
-    else:
-        state = from_state_dict(archive.read(path), device="cpu")
-    if options := lacking(state):
-        print(_without_model(state, options))
+    run = run_as_it_stands(path)
+    if options := lacking(run.state):
+        print(_without_model(run.state, options))
         return
-    print(result := quiet_result(Run(state)))
+    print(result := quiet_result(run))
     if plot_folder is not None:
         _save_plots(result, plot_folder, path.stem)
 

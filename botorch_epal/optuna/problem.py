@@ -179,10 +179,14 @@ class StudyProblem:
 
     def _pruned_repeats(self) -> list[int]:
         """A study that prunes a design which it has completed wants no repeats."""
-        designs = {t.number: repr(sorted(t.params.items())) for t in self.finished}
-        complete = {designs[t.number] for t in self.finished if t.state == TrialState.COMPLETE}
-        pruned = (t.number for t in self.finished if t.state == TrialState.PRUNED)
-        return [number for number in pruned if designs[number] in complete]
+
+        def design(trial: FrozenTrial) -> str:
+            return repr(sorted(trial.params.items()))
+
+        if not (pruned := [t for t in self.finished if t.state == TrialState.PRUNED]):
+            return []
+        complete = {design(t) for t in self.finished if t.state == TrialState.COMPLETE}
+        return [t.number for t in pruned if design(t) in complete]
 
     def _warn_of(self, left_out: list[int]) -> None:
         trial = next(trial for trial in self.trials if trial.number == left_out[-1])

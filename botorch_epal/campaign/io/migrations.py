@@ -22,6 +22,7 @@ from botorch_epal.campaign.question.earlier import Earlier
 from botorch_epal.campaign.question.functions import Absent, as_weighted_sums
 from botorch_epal.campaign.question.goal import UNBOUNDED
 from botorch_epal.campaign.question.question import Question
+from botorch_epal.campaign.question.relative import with_shares
 from botorch_epal.campaign.question.settings import digest_of_space
 from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.engine.utils.tensors import RowIndex
@@ -261,8 +262,7 @@ def _goal(options: dict[str, Any], names: Names, affine: Any) -> dict[str, Any]:
     vectors = ("epsilon", "ref_point", "constraint_tolerance", "noise_std")
     stated = {key: None if options[key] is None else options[key].tolist() for key in vectors}
     if flags := options["relative"]:
-        pairs = zip(options["epsilon"].flatten().tolist(), flags, strict=True)
-        shares = [f"{100 * x:.15g}%" if is_share else x for x, is_share in pairs]
+        shares = with_shares(options["epsilon"].flatten().tolist(), flags)
         stated["epsilon"] = shares if options["epsilon"].dim() else shares[0]
     flags = options["maximize"]
     stated["maximize"] = flags if len(flags) > 1 or len(names.objectives or ()) == 1 else flags[0]

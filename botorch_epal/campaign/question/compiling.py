@@ -37,8 +37,8 @@ def settings_of(question: Question, seen: Names | None = None) -> Settings:
         method_for("paths", settings.delta)  # which warns if it can't take this δ
     earlier = as_earlier(question.earlier, settings.names, settings.target_fidelities)
     count = settings.default_num_initial if question.num_initial is None else settings.num_initial
-    question = replace(question, num_initial=count, earlier=earlier or None)
-    settings = settings.replaced(question=question, num_initial=count, earlier=earlier)
+    question = replace(question, num_initial=count)
+    settings = settings.replaced(question=question, num_initial=count).with_earlier(earlier)
     _check(settings)
     return settings
 
@@ -81,8 +81,7 @@ def having_seen(settings: Settings, **shown: list[Hashable]) -> Settings:
     for part in shown.keys() & names.generated if settings.earlier else ():
         old = generated("x" if part == "inputs" else "y", len(shown[part]))
         earlier = [x.renamed(dict(zip(old, shown[part], strict=True))) for x in settings.earlier]
-        question = replace(settings.question, earlier=earlier)
-        settings = settings.replaced(question=question, earlier=earlier)
+        settings = settings.with_earlier(earlier)
     return _under(settings, replace(names, **fields))
 
 

@@ -29,6 +29,12 @@ def read_shares(epsilon: Any) -> tuple[Any, list[bool]]:
     return values if is_list else values[0], flags
 
 
+def with_shares(epsilon: Sequence[float], is_relative: Sequence[bool]) -> list[float | str]:
+    """The inverse of `read_shares`: a percentage for each ε that is a share."""
+    pairs = zip(epsilon, is_relative, strict=True)
+    return [f"{100 * x:.15g}%" if is_share else x for x, is_share in pairs]
+
+
 def with_logarithms(
     criteria: Criteria, is_relative: Tensor, values: Tensor, labels: Sequence[Hashable]
 ) -> Criteria:
@@ -43,9 +49,8 @@ def with_logarithms(
             continue
         # A share of 0 is nothing, so where 0 is best, sizes are counted from the nearest to it.
         own_side = nonzero[nonzero * sign[j] > 0]
-        if (own * sign[j]).min() < -PAST_ZERO * median(own_side).abs().maximum(
-            own_side.max().abs()
-        ):
+        size = median(own_side).abs().maximum(own_side.max().abs())
+        if (own * sign[j]).min() < -PAST_ZERO * size:
             raise InputError(
                 f"epsilon is a share of {labels[j]!r}, whose results must then keep to one side "
                 "of 0. Give it an epsilon in its own units."

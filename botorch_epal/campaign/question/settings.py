@@ -23,7 +23,7 @@ from botorch_epal.campaign.question.inputs import Numbers, one_each
 from botorch_epal.campaign.question.objectives import read_criteria
 from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.campaign.question.question import ModelFactory, Question
-from botorch_epal.campaign.question.space import Extent
+from botorch_epal.campaign.question.space import InputExtent
 from botorch_epal.campaign.question.stating import copied
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.prices import Prices
@@ -89,6 +89,11 @@ class Settings:
         settings, made = replace(self, **changes), ("space", "model_space", "fidelities", "probes")
         vars(settings).update({key: x for key, x in vars(self).items() if key in made})
         return settings
+
+    def with_earlier(self, earlier: Sequence[Earlier]) -> Settings:
+        """The question gets them too, since it is what a checkpoint holds."""
+        question = replace(self.question, earlier=earlier or None)
+        return self.replaced(question=question, earlier=earlier)
 
     def differences(self, other: Settings) -> set[str]:
         """The fields in which the two differ, however each was stated."""
@@ -186,7 +191,7 @@ class Settings:
 
     def holding(self, fixed: Any) -> Box:
         """The part of the space in which these further inputs are active and have these values."""
-        extent = Extent(self.names, self.dtype, self.bounds, self.choices)
+        extent = InputExtent(self.names, self.dtype, self.bounds, self.choices)
         held = extent.held("fixed", copied(fixed), self.levels)
         if held.keys() & self.target_fidelities.keys():
             raise InputError("fixed can't hold a fidelity. Tell a result at any level instead.")

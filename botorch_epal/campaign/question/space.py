@@ -62,7 +62,7 @@ def space_fields(question: Question, names: Names) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Extent:
+class InputExtent:
     """Where designs lie. Values are rounded to `dtype`, in which designs leave and come back."""
 
     names: Names
@@ -146,7 +146,7 @@ class Extent:
         return as_vector(name, values, self.bounds.device, signed=True).to(self.dtype).double()
 
 
-def _extent(question: Question, names: Names) -> Extent:
+def _extent(question: Question, names: Names) -> InputExtent:
     bounds: Any = question.bounds
     rows, device = question.choices, torch.device(question.device)
     dtype = dtype_of(bounds, rows)
@@ -160,7 +160,7 @@ def _extent(question: Question, names: Names) -> Extent:
         d = None if bounds is None else len(bounds[0])
         rows = as_matrix("choices", rows, device, columns=d).to(dtype).double()
         bounds = torch.stack([rows.amin(0), rows.amax(0)]) if bounds is None else bounds
-    return Extent(names, dtype, as_tensor("bounds", bounds, device), rows)
+    return InputExtent(names, dtype, as_tensor("bounds", bounds, device), rows)
 
 
 def _kinds(question: Question, names: Names) -> tuple[dict[int, Any], dict[int, Any], set[int]]:

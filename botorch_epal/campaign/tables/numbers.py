@@ -18,10 +18,9 @@ GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,\s'’])\d{3}(?:\2\d{3})*)(?:([.,])
 
 def is_empty(cell: Any) -> bool:
     """Whether a cell that should hold a number holds nothing."""
-    is_text = isinstance(cell, str)
-    return (
-        cell is None or is_text and (cell.strip().lower() in EMPTY or as_state(cell) == "pending")
-    )
+    if not isinstance(cell, str) or cell[:1].isdigit():  # as most cells of a large sheet are
+        return cell is None
+    return cell.strip().lower() in EMPTY or as_state(cell) == "pending"
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:

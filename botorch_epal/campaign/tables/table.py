@@ -202,7 +202,7 @@ class Table:
         return any("." in x and numbers.EITHER.fullmatch(x.strip()) for x in cells)
 
     def _check_not_a_total(self, key: Hashable, row: int) -> None:
-        cells = self.columns.get(key) or [None] * (row + 1)
+        cells = self.columns.get(key)
         if cells and frames.folded(shown(cells[row])) in TOTALS and cells.count(cells[row]) == 1:
             raise self.error(key, row, "looks like the label of a row of totals. Delete that row")
 

@@ -88,6 +88,10 @@ class Record:
             former.setdefault((change.trial, change.key), []).append(change.old)
         return former
 
+    def history(self, number: int, key: Hashable, now: Any) -> list[Any]:
+        """The values that a trial has had under a key, and last the one that it has `now`."""
+        return [*self.former.get((number, key), ()), now]
+
     def with_trials(
         self, changes: Iterable[tuple[int | None, Trial]], source: str | None = None
     ) -> Record:

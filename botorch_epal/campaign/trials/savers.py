@@ -49,15 +49,11 @@ def joined(settings: Settings, first: Record, second: Record) -> Record:
     return replace(record, corrections=(*theirs, *own), sheets=sheets)
 
 
-def _history(record: Record, number: int, key: Hashable, value: Any) -> list[Any]:
-    return [*record.former.get((number, key), ()), value]
-
-
 def _may_be_one(outputs: list[Hashable], first: Record, second: Record, m: int, n: int) -> bool:
     """Whether the two trials agree, or once did, in each input and result that both have."""
     ours, theirs = (x.inputs | values_of(x, outputs) for x in (first.trials[m], second.trials[n]))
     return all(
-        any(x in _history(first, m, key, ours[key]) for x in _history(second, n, key, theirs[key]))
+        any(x in first.history(m, key, ours[key]) for x in second.history(n, key, theirs[key]))
         for key in ours.keys() & theirs.keys()
     )
 
@@ -72,7 +68,7 @@ def _row(first: Record, m: int | None, second: Record, n: int) -> Row:
     other = first.trials[m]
 
     def is_later(key: Hashable, value: Any, before: Any) -> bool:
-        ours, theirs = _history(first, m, key, before), _history(second, n, key, value)
+        ours, theirs = first.history(m, key, before), second.history(n, key, value)
         return value not in ours or (value != before and len(theirs) > len(ours))
 
     state = max(trial.state, other.state, key=PROGRESS.index)

@@ -209,7 +209,7 @@ class Score:
         everywhere = at(torch.cat([self.X_front, self.X_pending]))
         if self.held is None:
             return [FrontGain(self.extent, everywhere)]
-        (extent, is_held, x) = self.held
+        extent, is_held, x = self.held
         taken = torch.cat([self.problem.X_measured, self.X_pending])
         in_slice = at(taken[((taken == x) | ~is_held).all(-1)])
         return [FrontGain(self.extent, everywhere, guide=0.0), FrontGain(extent, in_slice)]

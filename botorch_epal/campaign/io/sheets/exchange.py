@@ -13,6 +13,7 @@ from typing import Any
 
 from botorch_epal.campaign.io.atomic import in_a_folder, keep_copy, replacing
 from botorch_epal.campaign.io.sheets.accidents import check_for_accidents
+from botorch_epal.campaign.io.sheets.cells import SheetCells
 from botorch_epal.campaign.io.sheets.layout import SheetLayout
 from botorch_epal.campaign.io.sheets.reading import SheetReading
 from botorch_epal.campaign.names import frames
@@ -89,7 +90,7 @@ def _read(
             )
     if not table.columns.keys() & {*layout.outputs}:
         frames.require(str(path), list(table.columns), layout.outputs)
-    return SheetReading(run, table, seen, is_ours)
+    return SheetReading(run, SheetCells(run, layout, table, seen, is_ours))
 
 
 def _messages(reading: SheetReading) -> list[str]:
@@ -139,9 +140,14 @@ def _edits(run: Run, reading: SheetReading | None) -> tuple[Edits, dict[int, dic
     They are new columns at the right, new rows at the end, and what is out of date in our own
     columns. A user's cell gets a value only if it is empty, or was corrected from elsewhere.
     """
-    record, layout = run.state.record, SheetLayout.of(run.settings, run.state.record)
-    table = reading.table if reading else Table(Path(), {}, {}, [], 1, files.Reading([]))
-    columns, places, edits = layout.columns(run.settings, record), dict(table.places), Edits()
+    record = run.state.record
+    if reading:
+        table, layout, columns = reading.table, reading.layout, reading.cells.recorded
+    else:
+        table = Table(Path(), {}, {}, [], 1, files.Reading([]))
+        layout = SheetLayout.of(run.settings, record)
+        columns = layout.columns(run.settings, record)
+    places, edits = dict(table.places), Edits()
     for key in (key for key in columns if key not in places):
         places[key] = max(places.values(), default=-1) + 1
         edits[table.header_line, places[key]] = str(key)

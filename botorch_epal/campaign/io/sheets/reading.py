@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from botorch_epal.campaign.io.sheets.cells import Cells
+from botorch_epal.campaign.io.sheets.cells import SheetCells
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.states import VOID, State, as_state
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.tables.table import Table
 from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.merge import Row, merged
 from botorch_epal.campaign.trials.observations import values_of
@@ -28,10 +27,9 @@ class SheetReading:
     Its dicts go by a row's place in the table, and leave out rows that are no trial.
     """
 
-    def __init__(self, run: Run, table: Table, seen: SheetState, is_ours: bool = False) -> None:
+    def __init__(self, run: Run, cells: SheetCells) -> None:
         self.settings, self.before, self._matcher = run.settings, run.state.record, run.matcher
-        self.table, self.seen = table, seen
-        self.cells = cells = Cells(self.settings, self.before, table, seen, is_ours)
+        self.cells, self.table, self.seen = cells, cells.table, cells.seen
         self.layout, numbers = cells.layout, range(len(self.before.trials))
         self.stated = self._stated_numbers()  # as the rows have them
         self.known = {row: n if n in numbers else None for row, n in self.stated.items()}
@@ -43,7 +41,9 @@ class SheetReading:
         order.sort(key=lambda i: (self.stated[i] is None, self.stated[i] or 0))
         rows = {i: self._row(i) for i in order if self.known[i] is None or self.edits[i]}
         self.rows = dict(zip(rows, self._with_designs(rows), strict=True))
-        self.record, entered = merged(self.settings, self.before, [*self.rows.values()], seen.name)
+        self.record, entered = merged(
+            self.settings, self.before, [*self.rows.values()], self.seen.name
+        )
         given = self.known | dict(zip(rows, entered, strict=True))
         self.numbers: Any = {i: given[i] if n is None else n for i, n in self.stated.items()}
 
@@ -88,7 +88,7 @@ class SheetReading:
 
         def agrees(row: Row, n: int) -> bool:
             now = values_of(record.trials[n], outputs)
-            held = {key: [*record.former.get((n, key), ()), now.get(key)] for key in row.results}
+            held = {key: record.history(n, key, now.get(key)) for key in row.results}
             return bool(row.results or n in self.seen.cells) and all(
                 any(self.cells.is_same(old, x) for old in held[key])
                 for key, x in row.results.items()
