@@ -167,7 +167,8 @@ class OptunaStudy:
 
     def ask(self, X_measured: Tensor) -> Tensor:
         trial, choices = self._study.ask(), self._problem.choices
-        with self._reference_point() if self._is_told else nullcontext():
+        point = self._problem.ref_point.cpu().numpy()
+        with told_reference_point(self._study, point) if self._is_told else nullcontext():
             x = like([self._suggest(trial)], X_measured)
         self._study.tell(trial, state=optuna.trial.TrialState.FAIL)  # `tell` enters the real one
         if choices is None:
@@ -183,20 +184,6 @@ class OptunaStudy:
             trial.set_user_attr("constraints", y[self._m :])
             self._study.tell(trial, y[: self._m])
 
-    def _reference_point(self) -> AbstractContextManager:
-        """Its own point serves until a result beats ours, since it needs one that does."""
-        acqf: Any = importlib.import_module("optuna._gp.acqf")
-        partition = acqf.get_non_dominated_box_bounds
-        Y = np.array([trial.values for trial in self._study.get_trials(False) if trial.values])
-        # It standardises the results, and minimises.
-        ours = (Y.mean(0) - self._problem.ref_point.cpu().numpy()) / Y.std(0).clip(1e-10)
-
-        def from_ours(front: np.ndarray, own: np.ndarray) -> Any:
-            counts = (front < ours).all(-1)
-            return partition(front[counts], ours) if counts.any() else partition(front, own)
-
-        return patch.object(acqf, "get_non_dominated_box_bounds", from_ours)
-
     def _suggest(self, trial: Any) -> list[float]:
         suggest = trial.suggest_float if self._problem.choices is None else trial.suggest_int
         return [
@@ -210,6 +197,21 @@ class OptunaStudy:
         if self._problem.choices is None:
             return X
         return torch.stack(list(map(torch.searchsorted, self._levels, X.T.contiguous())), -1).to(X)
+
+
+def told_reference_point(study: Any, ref_point: np.ndarray) -> AbstractContextManager:
+    """For `GPSampler`. Its own point serves until a result beats ours, since it needs one."""
+    acqf: Any = importlib.import_module("optuna._gp.acqf")
+    partition = acqf.get_non_dominated_box_bounds
+    Y = np.array([trial.values for trial in study.get_trials(False) if trial.values])
+    # It standardises the results, and minimises.
+    ours = (Y.mean(0) - ref_point) / Y.std(0).clip(1e-10)
+
+    def from_ours(front: np.ndarray, own: np.ndarray) -> Any:
+        counts = (front < ours).all(-1)
+        return partition(front[counts], ours) if counts.any() else partition(front, own)
+
+    return patch.object(acqf, "get_non_dominated_box_bounds", from_ours)
 
 
 PROPOSERS: dict[str, Proposer] = {

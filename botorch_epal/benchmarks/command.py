@@ -22,6 +22,7 @@ from botorch_epal.benchmarks.phase_times import ask_costs, phase_times
 from botorch_epal.benchmarks.runner import run_benchmark
 from botorch_epal.benchmarks.suite import run_suite
 from botorch_epal.benchmarks.tables import layouts, public_table, read_table
+from botorch_epal.benchmarks.tuning import run_tuning
 from botorch_epal.benchmarks.tutorial_loop import run_tutorials
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.question.inputs import as_device
@@ -42,7 +43,7 @@ def bench(args: argparse.Namespace) -> None:
         print(speed.compare(args.device, args.tables))
     elif args.suite == "trust":
         _trust(args)
-    elif args.suite in ("front", "tutorial", "costs", "knowledge-gradient"):
+    elif args.suite in ("front", "tuning", "tutorial", "costs", "knowledge-gradient"):
         _on_seeds(args)
     else:
         _compare(args)
@@ -76,6 +77,8 @@ def _on_seeds(args: argparse.Namespace) -> None:
     with _workers(args) as pool:
         if args.suite == "front":
             print(run_fronts(*chosen, args.tables, args.budget or 60, pool, output))
+        elif args.suite == "tuning":
+            print(run_tuning(*chosen, args.budget, pool, output))
         elif args.suite == "costs":
             print(run_costs(*chosen, args.tables, args.budget, pool, output))
         elif args.suite == "knowledge-gradient":

@@ -109,6 +109,7 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
             "compare",
             "trust",
             "front",
+            "tuning",
             "tutorial",
             "costs",
             "knowledge-gradient",
@@ -117,6 +118,7 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         ],
         default="compare",
         help="compare: methods side by side; trust: whether stops are true, and their cost; "
+        "tuning: the answers after 50 noisy trials, beside Optuna's; "
         "front: the hypervolume that a fixed budget buys; tutorial: the swap in BoTorch's "
         "tutorials; costs: what cheaper information saves; knowledge-gradient: the same beside "
         "BoTorch's knowledge gradients; "
