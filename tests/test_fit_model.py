@@ -28,7 +28,7 @@ from test_verdict import has_caveat, run_time
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, fit_model, qEpsilonPAL
 from botorch_epal.engine.constants import TRUST
-from botorch_epal.engine.models import averaged, schedule
+from botorch_epal.engine.models import averaged, scales, schedule
 from botorch_epal.engine.models.particles import Particles
 from botorch_epal.engine.surrogates import reader
 from botorch_epal.exceptions import FitWarning, InputError
@@ -116,6 +116,7 @@ def test_a_failed_fit_keeps_the_last_one(monkeypatch):
         raise FloatingPointError("not finite")
 
     monkeypatch.setattr(averaged, "find_modes", fail)
+    monkeypatch.setattr(scales, "find_modes", fail)
     with pytest.warns(FitWarning, match="last hyperparameters"):
         after = fit_model(X, two_bowls(X), UNIT_2D)
     assert after._fitted.particles is before._fitted.particles and len(after.train_X) == 21

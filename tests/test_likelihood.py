@@ -17,6 +17,7 @@ from botorch_epal.engine.models.single import StationaryHyperprior
 from botorch_epal.engine.models.training_set import Geometry, Scaling, TrainingSet
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
+from botorch_epal.engine.utils.output_scale import OutputScale
 
 
 def awkward(is_multitask, nu=None):
@@ -30,7 +31,7 @@ def awkward(is_multitask, nu=None):
     Yvar = torch.where(torch.arange(24)[:, None] % 3 == 0, 0.01, math.nan).expand(24, 2).double()
     geometry = Geometry(Pool(X, [2], None).warp, torch.zeros(3, dtype=torch.bool), True)
     data = TrainingSet(geometry, is_multitask, X, Y, Yvar, double([1, 1]))
-    T, scaling = data.num_tasks, Scaling.of(data, double([0, 0]))
+    T, scaling = data.num_tasks, Scaling.of(data, OutputScale.of_signs(double([0, 0])))
     hyperprior = (
         FamilyHyperprior(geometry, T) if nu is None else StationaryHyperprior(geometry, T, nu)
     )

@@ -118,7 +118,7 @@ def test_gradients_reach_the_designs_of_a_fantasy():
 
 def test_transforms_and_quantiles_of_an_output_that_is_modelled_by_its_logarithm():
     model, weights = fitted(), double([0.01, -2])
-    assert model.surrogate.log_sign.tolist() == [1, 0]
+    assert model.surrogate.output_scale.sign.tolist() == [1, 0]
     samples = sampler(4096)(posterior := model.posterior(NEW))
     transform = ScalarizedPosteriorTransform(weights)
     scalar = model.posterior(NEW, posterior_transform=transform)

@@ -67,9 +67,11 @@ class Trust:
     least_discrepancy: float = 0.4
     # A fit sees at most so many rows of earlier campaigns.
     fitted_earlier: int = 150
-    # An output's logarithm must lead by this much in log density, since it rules out one sign.
-    log_margin: float = 3.0
-    # It is tried if the logarithm spans this much.
+    # Another scale must lead an output's own by this much in log density, since it shortens a tail.
+    scale_margin: float = 3.0
+    # The widths of the scales that are centred on the best result, as shares of the results' range.
+    scale_widths: tuple[float, ...] = (0.03, 0.1, 0.3)
+    # An output's logarithm is tried if it spans this much.
     log_range: float = 0.4
     # Noise is at least this share of the prior variance, so that float64 can factor the kernel.
     noise_floor: float = 1e-9

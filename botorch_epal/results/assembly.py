@@ -151,10 +151,8 @@ def assemble(
 
 def _constrained(criteria: Criteria, Y: Tensor) -> Tensor:
     """`k`: the outputs that a constraint may read."""
-    weight = criteria.weight[: Y.shape[-1], criteria.num_objectives :]
-    if not weight.shape[-1]:
-        return Y.new_zeros(1, dtype=torch.bool)
-    return weight.any(-1) | (criteria.function is not None)
+    reads = criteria.reads[: Y.shape[-1], criteria.num_objectives :]
+    return reads.any(-1) if reads.shape[-1] else Y.new_zeros(1, dtype=torch.bool)
 
 
 def _spent(settings: Settings, record: Record, numbers: Sequence[int]) -> list[float]:

@@ -154,7 +154,7 @@ class Explanation:
         columns = [Y, *(surrogate.observed(mean + x * std) for x in (0, -z, z))]
         deviations = (surrogate.latent(Y) - mean) / std * like(surrogate.widenings(), std)
         table = array(torch.stack([*columns, deviations]))
-        signs = [0] * k if surrogate.log_sign is None else surrogate.log_sign.tolist()
+        signs = [0] * k if surrogate.output_scale is None else surrogate.output_scale.sign.tolist()
         trials = np.array(self.context.numbers, dtype=int)
         labels = self.context.names.output_labels(k)
         return [

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.models.averaged import AveragedFit
 from botorch_epal.engine.models.default import DefaultModel, Layout
 from botorch_epal.engine.models.training_set import Geometry, TrainingSet
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.registry import METHODS
+from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.surrogates.sources import Sources
 from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import like, median
@@ -45,8 +47,11 @@ class Fitter:
         geometry = Geometry(space.warp, on_log_scale, space.size is not None, sources or None)
         columns = (Y[:, fitted], Yvar[:, fitted], self._fallback_scale(Y)[fitted])
         training = TrainingSet(geometry, model == "multitask", X, *columns, earlier)
+        criteria = settings.criteria(k)
         if settings.relative:
-            training = replace(training, prefers_log=self._relative_outputs(k)[fitted])
+            training = replace(training, prefers_log=self._relative_outputs(criteria, k)[fitted])
+        direction, is_unmet = _directions(criteria, k), _in_unmet_constraints(criteria, data)
+        training = replace(training, direction=direction[fitted], may_cross_zero=is_unmet[fitted])
         outputs = list(map([*order, *known].index, range(k)))
         layout = Layout(list(known.values()), outputs, settings.conditions)
         return DefaultModel.fit(fitter, training, layout)
@@ -56,9 +61,8 @@ class Fitter:
         unusable = is_unusable(data.Y, self._fallback_scale(data.Y))
         return replace(data, Y=data.Y.masked_fill(unusable, torch.nan))
 
-    def _relative_outputs(self, k: int) -> Tensor:
+    def _relative_outputs(self, criteria: Criteria, k: int) -> Tensor:
         """`k`: those that are, but for a factor, an objective with a relative ε."""
-        criteria = self.settings.criteria(k)
         m, is_used = criteria.num_objectives, criteria.weight != 0
         is_own = self.settings.is_relative(m) & ((is_used.sum(0) == 1) & (criteria.offset == 0))[:m]
         found = (is_used[:, :m] & is_own).any(-1)
@@ -69,6 +73,24 @@ class Fitter:
         epsilon, scale = self.settings.epsilon, Y.new_ones(Y.shape[-1])
         fits = epsilon is not None and epsilon.numel() in (1, len(scale))
         return scale * epsilon if epsilon is not None and fits else scale
+
+
+def _directions(criteria: Criteria, k: int) -> Tensor:
+    """`k`: the way in which each output helps the objectives, or else the constraints."""
+    if isinstance(criteria.derived, Risk):
+        return criteria.weight.new_zeros(k)
+    signs = criteria.weight[:k].sign()
+    own = signs[:, : criteria.num_objectives]
+    return own.sum(-1).where(own.any(-1), signs.sum(-1)).sign()
+
+
+def _in_unmet_constraints(criteria: Criteria, data: Observations) -> Tensor:
+    """`k`: the outputs of constraints that no result has met, and that may need another sign."""
+    m, k = criteria.num_objectives, data.Y.shape[-1]
+    if len(criteria.offset) == m:
+        return data.Y.new_zeros(k, dtype=torch.bool)
+    is_unmet = ~(criteria(criteria.outputs(data.X, data.Y))[:, m:] >= 0).any(0)
+    return (criteria.reads[:k, m:] & is_unmet).any(-1)
 
 
 def is_unusable(Y: Tensor, scale: Tensor) -> Tensor:

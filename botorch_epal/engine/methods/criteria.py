@@ -83,9 +83,13 @@ class Criteria:
         return self if self.logarithms is None else replace(self, logarithms=None)
 
     @property
+    def reads(self) -> Tensor:
+        """`k x c`: the outputs that each criterion may read."""
+        return (self.weight != 0) | (self.function is not None)
+
+    @property
     def needed(self) -> Tensor:
-        """`k`: the outputs that any criterion may read."""
-        return self.weight.any(-1) | (self.function is not None)
+        return self.reads.any(-1)
 
     def logged(self, values: Tensor) -> Tensor:
         """From the first few plain criteria to these."""

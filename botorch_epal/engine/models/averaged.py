@@ -11,8 +11,9 @@ from torch import Tensor
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.family import FamilyHyperprior
 from botorch_epal.engine.models.likelihood import MarginalLikelihood, posterior
-from botorch_epal.engine.models.modes import Modes, find_modes
-from botorch_epal.engine.models.particles import Particles, best_of
+from botorch_epal.engine.models.modes import find_modes
+from botorch_epal.engine.models.particles import Particles
+from botorch_epal.engine.models.scales import choose_scales
 from botorch_epal.engine.models.training_set import Scaling, TrainingSet
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.differences import estimate_caveat
@@ -30,15 +31,14 @@ class AveragedFit:
 
     @staticmethod
     def of(data: TrainingSet, previous: AveragedFit | None) -> AveragedFit:
-        """A fit from fresh starts, or else from the modes and the logarithms of the
-        `previous` one."""
+        """A fit from fresh starts, or else from the modes and the scales of the `previous` one."""
         some, alone = data.affordable(), None
         hyperprior = FamilyHyperprior(data.geometry, data.num_tasks)
         if previous is None:
-            sign, alone = _choose_scales(data, some)
+            scale, alone = choose_scales(data, some)
         else:
-            sign = previous.scaling.sign
-        likelihood = MarginalLikelihood.of(hyperprior, some, scaling := Scaling.of(data, sign))
+            scale = previous.scaling.output
+        likelihood = MarginalLikelihood.of(hyperprior, some, scaling := Scaling.of(data, scale))
         if previous is not None:
             last, groups = previous.particles.modes, previous.particles.groups
             modes = find_modes(likelihood, last.theta, groups, last.inverse_hessian)
@@ -46,9 +46,9 @@ class AveragedFit:
             modes, groups = alone
         else:
             starts = hyperprior.starts.repeat_interleave(len(likelihood.y), dim=0)
-            groups = arange(len(starts), sign) % len(likelihood.y)
+            groups = arange(len(starts), starts) % len(likelihood.y)
             modes = find_modes(likelihood, starts, groups)
-        size = sign.new_full((), len(data.X), dtype=torch.long)
+        size = groups.new_full((), len(data.X), dtype=torch.long)
         return AveragedFit(scaling, Particles.of(likelihood, modes, groups), size)
 
     def processes(
@@ -59,7 +59,7 @@ class AveragedFit:
         if (record := self.track_record) is not None:
             factor = record.widening.view(-1, data.num_tasks)
             prior, noise = prior.rescaled(prior.mean * (1 - factor), factor), noise * factor**2
-        return [posterior(FamilyProcess, prior, noise, data, self.scaling, **self._details)]
+        return [posterior(FamilyProcess, prior, noise, data, self.scaling, **self._process_options)]
 
     def num_members(self, data: TrainingSet) -> int:
         """As many as keep their Cholesky factors within bounds."""
@@ -68,43 +68,11 @@ class AveragedFit:
         return next((count for count in counts if count * entries <= TRUST.member_entries), 0)
 
     @cached_property
-    def _details(self) -> dict:
+    def _process_options(self) -> dict:
         return {
-            "log_sign": self.scaling.sign if self.scaling.sign.any() else None,
+            "output_scale": self.scaling.output.unless_plain(),
             "caveat": estimate_caveat("default model"),
             "num_fitted": int(self.num_fitted),
             "track_record": self.track_record,
             "is_widened": self.track_record is not None,
         }
-
-
-def _choose_scales(data: TrainingSet, some: TrainingSet) -> tuple[Tensor, tuple[Modes, Tensor]]:
-    """For each output, its own scale or its logarithm, whichever gives the data the higher density.
-
-    Returns the signs of the logarithms, and the modes under them with the output of each.
-    """
-    Y, k = data.Y, data.Y.shape[-1]
-    least, most = Y.nan_to_num(torch.inf).amin(0), Y.nan_to_num(-torch.inf).amax(0)
-    # Known noise carries over to a logarithm only while it is small beside the value.
-    may_log = ~(Y.square() <= 9 * data.Yvar.nan_to_num(0.0)).any(0) & (least * most > 0)
-    is_wanted = torch.zeros_like(may_log) if data.prefers_log is None else data.prefers_log
-    may_log &= ((most / least).log().abs() > TRUST.log_range) | is_wanted
-    outputs = torch.cat([arange(k, Y), may_log.nonzero()[:, 0]])
-    sign = most.sign()[outputs] * (arange(len(outputs), Y) >= k)
-
-    def candidates(of: TrainingSet) -> TrainingSet:
-        Y, Yvar, scale = (x[..., outputs] for x in (of.Y, of.Yvar, of.fallback_scale))
-        return TrainingSet(of.geometry, False, of.X, Y, Yvar, scale)
-
-    hyperprior, scaling = FamilyHyperprior(data.geometry, 1), Scaling.of(candidates(data), sign)
-    likelihood = MarginalLikelihood.of(hyperprior, candidates(some), scaling)
-    starts = hyperprior.starts[: 1 if data.is_multitask else None]
-    tried = arange(len(starts) * len(sign), Y) % len(sign)
-    modes = find_modes(likelihood, starts[arange(len(tried), Y) // len(sign)], tried)
-    # −log |d standardised / dy| over the rows that the fit saw.
-    latent = scaling.latent(candidates(some))[0]
-    jacobian = (scaling.scale.log() + sign * latent).nansum(0) + TRUST.log_margin * sign.abs()
-    jacobian = jacobian.masked_fill((is_wanted & may_log)[outputs] & (sign == 0), torch.inf)
-    chosen = tried[best_of(modes.energy + jacobian[tried], outputs[tried], k)]
-    kept = (tried == chosen[outputs[tried]]).nonzero()[:, 0]
-    return sign[chosen], (modes[kept], outputs[tried[kept]])

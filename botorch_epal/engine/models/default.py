@@ -21,6 +21,7 @@ from botorch_epal.engine.surrogates.column import ColumnProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel
 from botorch_epal.engine.surrogates.process import Process
 from botorch_epal.engine.surrogates.surrogate import Members, Surrogate, select
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import digest, exact_arithmetic, like, map_tensors
 
 
@@ -43,6 +44,10 @@ class DefaultModel(EnsembleModel):
         super().__init__()
         self._fitted, self._data, self._layout = fitted, data, layout
         self._show_data(data.X)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("surrogate", None)  # an earlier release's is of another form
+        super().__setstate__(state)
 
     @staticmethod
     def fit(fitter: type[Fitted], data: TrainingSet, layout: Layout) -> DefaultModel:
@@ -142,6 +147,11 @@ class DefaultModel(EnsembleModel):
         own: dict[str, Tensor] = {}
         self._save_to_state_dict(own, prefix, False)
         saved = {key: x for key, x in state.items() if key.startswith(prefix)}
+        if (sign := saved.pop(f"{prefix}fit.scaling.sign", None)) is not None:  # of version 0.2
+            scale = OutputScale.of_signs(sign).columns()
+            saved |= {f"{prefix}fit.scaling.output.{key}": x for key, x in scale.items()}
+            added = (f"{prefix}data.direction", f"{prefix}data.may_cross_zero")
+            saved |= {key: own[key] for key in added if key in own}
         buffers = [f"{prefix}train_{name}" for name in ("X", "Y", "Yvar")]
         unexpected += sorted(saved.keys() - own.keys())
         # An earlier release saved only the results, and the fit follows from those.

@@ -22,7 +22,8 @@ from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.family import FamilyKernel, FamilyModule
 from botorch_epal.engine.surrogates.kernels import RowKernel
 from botorch_epal.engine.surrogates.process import Process
-from botorch_epal.engine.surrogates.transforms import SignedLog
+from botorch_epal.engine.surrogates.transforms import Rescale
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import arange, exact_arithmetic
 
@@ -63,8 +64,8 @@ def _single_task(process: ConditionedProcess) -> SingleTaskGP:
     scaled[0].raw_outputscale.data = prior.task_variance[0, 0] / scale**2
     if prior.nugget is not None:
         scaled[1].raw_outputscale.data = prior.nugget[0, 0] / scale**2
-    if process.log_sign is not None and process.log_sign.any():
-        log = SignedLog(process.log_sign)
+    if process.output_scale and process.output_scale.unless_plain():
+        log = Rescale(process.output_scale)
         model.outcome_transform = ChainedOutcomeTransform(log=log, standardize=standardize)
     return model
 
@@ -87,9 +88,10 @@ def _multi_task(process: ConditionedProcess) -> MultiTaskGP:
         model.covar_module = model.covar_module + rows * tasks(prior.nugget[0].sqrt().diag())
     for base, value in zip(model.mean_module.base_means, prior.mean[0], strict=True):
         base.raw_constant.data = value.clone()
-    if process.log_sign is not None:
-        sign = X.new_zeros(T).index_copy(0, process.output_tasks, process.log_sign)
-        model.outcome_transform = SignedLog(sign, process.tasks, task_feature=d)
+    if (scale := process.output_scale) is not None:
+        columns = scale.columns().values()
+        by_task = (X.new_zeros(T).index_copy(0, process.output_tasks, x) for x in columns)
+        model.outcome_transform = Rescale(OutputScale(*by_task), process.tasks, task_feature=d)
     return model
 
 

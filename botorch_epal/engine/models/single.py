@@ -18,6 +18,7 @@ from botorch_epal.engine.surrogates.exact import ExactProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES, Kernel
 from botorch_epal.engine.surrogates.prior import Prior
 from botorch_epal.engine.surrogates.track_record import TrackRecord
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import arange
 
 # The kernels that compete, by Matérn smoothness, and their starts. Trends and bowls are fitted best
@@ -72,7 +73,8 @@ class SingleFit:
     @staticmethod
     def of(data: TrainingSet, previous: SingleFit | None) -> SingleFit:
         """A fit from fresh starts with either kernel, or else from the `previous` one."""
-        scaling, some = Scaling.of(data, torch.zeros_like(data.fallback_scale)), data.affordable()
+        plain = OutputScale.of_signs(torch.zeros_like(data.fallback_scale))
+        scaling, some = Scaling.of(data, plain), data.affordable()
         G, found = data.Y.shape[-1] // data.num_tasks, []
         for nu, shifts in STARTS.items():
             hyperprior = StationaryHyperprior(data.geometry, data.num_tasks, nu)

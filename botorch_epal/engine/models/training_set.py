@@ -14,6 +14,7 @@ from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.sources import Sources
 from botorch_epal.engine.surrogates.track_record import TrackRecord
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import TensorTable, like
 from botorch_epal.engine.utils.warp import InputWarp, signed_log
 
@@ -54,6 +55,9 @@ class TrainingSet:
     fallback_scale: Tensor  # k: for an output that is constant
     earlier: list[Campaign] = field(default_factory=list)
     prefers_log: Tensor | None = None  # k: outputs to model by their logarithm, if they have one
+    # k: 1 where higher results are better, −1 where lower ones are, and 0 where neither is known
+    direction: Tensor | None = None
+    may_cross_zero: Tensor | None = None  # k: outputs whose sign a model must leave open
 
     @property
     def size(self) -> int:
@@ -92,33 +96,41 @@ class TrainingSet:
 
 @dataclass(frozen=True)
 class Scaling:
-    """Each output is modelled as (its `signed_log` − shift) / scale."""
+    """Each output is modelled as (its value on the `output` scale − shift) / scale."""
 
-    sign: Tensor  # k
-    shift: Tensor
+    output: OutputScale
+    shift: Tensor  # k
     scale: Tensor
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "sign" in state:  # as version 0.2 pickled it
+            state["output"] = OutputScale.of_signs(state.pop("sign"))
+        vars(self).update(state)
+
     @staticmethod
-    def of(data: TrainingSet, sign: Tensor) -> Scaling:
-        latent = signed_log(data.Y, sign)
+    def of(data: TrainingSet, output: OutputScale) -> Scaling:
+        latent = output.latent(data.Y)
         if data.geometry.sources is not None:
             is_other = ~data.is_target.unsqueeze(-1)
             has_enough = (~latent.isnan() & ~is_other).sum(0) >= TRUST.fewest_values - 1
             latent = latent.masked_fill(is_other & has_enough, math.nan)
         shift = latent.nanmean(0)
         scale = (latent - shift).square().nanmean(0).sqrt()
-        return Scaling(sign, shift, scale.where(scale > 1e-13 * shift.abs(), data.fallback_scale))
+        return Scaling(output, shift, scale.where(scale > 1e-13 * shift.abs(), data.fallback_scale))
 
     def latent(self, data: TrainingSet) -> tuple[Tensor, Tensor]:
-        """The `signed_log` of the values, and the variances of their noise on that scale."""
-        return signed_log(data.Y, self.sign), data.Yvar.where(self.sign == 0, data.Yvar / data.Y**2)
+        """The values on the `output` scale, and the variances of their noise there."""
+        latent = self.output.latent(data.Y)
+        return latent, data.Yvar / self.output.slope(latent).square()
 
     def observations(self, data: TrainingSet) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The designs, `latent`, and each row's campaign. Earlier ones are put on this scale."""
         if not data.earlier:
             return data.X, *self.latent(data), None
         (y, variance), parts = self.latent(data), data.earlier
-        old = self.shift + self.scale * torch.cat([part.standardised(self.sign) for part in parts])
+        old = self.shift + self.scale * torch.cat(
+            [part.standardised(self.output.sign) for part in parts]
+        )
         numbers = np.repeat([*range(1, len(parts) + 1), 0], [*map(len, parts), len(y)])
         return (
             torch.cat([*(part.X for part in parts), data.X]),
@@ -128,8 +140,7 @@ class Scaling:
         )
 
     def explains(self, Y: Tensor) -> bool:
-        """Whether every value has the logarithm that is taken."""
-        return not ((self.sign != 0) & (self.sign * Y <= 0)).any()
+        return self.output.explains(Y)
 
 
 class Fitted(Protocol):

@@ -247,7 +247,7 @@ class Score:
         if (
             criteria.function is not None
             or criteria.logarithms is not None
-            or surrogate.log_sign is not None
+            or surrogate.output_scale is not None
             or surrogate.limits is not None
         ):
             return None

@@ -31,7 +31,7 @@ def agrees(model: Model, processes: list[ConditionedProcess], reference: Tensor)
     if own[0].shape != (len(X), sum(sizes)):
         return False
     # With unequal noise, BoTorch's Kronecker variances are not the exact ones.
-    if isinstance(model, KroneckerMultiTaskGP) and processes[0].log_sign is None:
+    if isinstance(model, KroneckerMultiTaskGP) and processes[0].output_scale is None:
         own = own[0], processes[0].predict(X)[1].square()
     parts = zip(processes, own[0].split(sizes, -1), own[1].split(sizes, -1), strict=True)
     return all(_is_close(process, X, mean, variance) for process, mean, variance in parts)
@@ -40,12 +40,12 @@ def agrees(model: Model, processes: list[ConditionedProcess], reference: Tensor)
 def _is_close(process: ConditionedProcess, X: Tensor, mean: Tensor, variance: Tensor) -> bool:
     # GPyTorch floors variances at 1e-10, and jitters a factor by up to 1e-6 of the prior.
     is_floored = variance <= 1.01e-10
-    if (sign := process.log_sign) is not None:
-        logged = (variance / mean.square()).log1p()
-        mean = torch.where(sign == 0, mean, sign * (mean.abs().log() - logged / 2))
-        variance = torch.where(sign == 0, variance, logged)
-        is_floored |= variance <= 1.01e-10
     read_mean, read_std = process.predict(X)
+    if (scale := process.output_scale) is not None:
+        moments = read_mean, read_std.square()
+        slope = scale.variance(*moments).sqrt() / read_std
+        mean, variance = read_mean + (mean - scale.mean(*moments)) / slope, variance / slope**2
+        is_floored |= variance <= 1.01e-10
     slack = 1e-3 * process.prior_variance.sqrt()
     is_off = (mean - read_mean).abs() > 0.02 * read_std + 0.1 * slack
     is_off |= ((variance.sqrt() - read_std).abs() > 0.1 * read_std + slack) & ~is_floored

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_epal.engine.surrogates.differences import FiniteDifferences
 from botorch_epal.engine.surrogates.process import PathDraw
+from botorch_epal.engine.utils.output_scale import OutputScale
 
 
 def as_paths(values: Tensor, draw: PathDraw) -> Tensor:
@@ -24,7 +25,7 @@ class ColumnProcess(FiniteDifferences):
     X: Tensor  # the measured designs
 
     num_outputs = 1
-    log_sign: Tensor | None = None
+    output_scale: OutputScale | None = None
     caveat: str | None = None
     is_gaussian = has_paths = is_checked = has_prefix_posterior = is_independent = True
     is_fitted = False

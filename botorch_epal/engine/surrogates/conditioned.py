@@ -17,6 +17,7 @@ from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, KernelType, Prior, by_task
 from botorch_epal.engine.surrogates.sources import Located
 from botorch_epal.engine.surrogates.track_record import TrackRecord
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import cholesky, chunk_rows, like, row_keys
 from botorch_epal.exceptions import InputError
 
@@ -51,7 +52,7 @@ class ConditionedProcess(Generic[KernelType]):
     y_variance: Tensor  # ... x G x N
     tasks: list[int]  # those t
     noise: Tensor  # ... x k
-    log_sign: Tensor | None = None  # k
+    output_scale: OutputScale | None = None
     caveat: str | None = None
     has_noise_floor: bool = False  # known to be above 10⁻¹⁰ of the prior variance
     num_fitted: int | None = None  # the observations that the prior was fitted to, if not all
@@ -162,9 +163,9 @@ class ConditionedProcess(Generic[KernelType]):
 
     def subset(self, outputs: list[int]) -> Self:
         which = like(outputs, self.task)
-        sign = None if self.log_sign is None else self.log_sign[which]
+        scale = self.output_scale and self.output_scale[which]
         record, noise = self.track_record and self.track_record[which], self.noise[..., which]
-        narrowed = partial(replace, self, noise=noise, log_sign=sign, track_record=record)
+        narrowed = partial(replace, self, noise=noise, output_scale=scale, track_record=record)
         if self.num_tasks > 1:
             return narrowed(tasks=[self.tasks[j] for j in outputs])
         y, y_variance = self.y[..., which, :], self.y_variance[..., which, :]

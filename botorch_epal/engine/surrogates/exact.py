@@ -22,6 +22,7 @@ from botorch_epal.engine.surrogates.taylor import (
     num_terms,
     polynomial_range,
 )
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import chunk_rows
 
 
@@ -159,7 +160,6 @@ def _joined(run: list[ExactProcess]) -> ExactProcess:
         return torch.cat(list(map(attrgetter(path), run)))
 
     first = run[0]
-    signs = [torch.zeros_like(p.noise) if p.log_sign is None else p.log_sign for p in run]
     rates: dict[str, Any] = {
         x: cat(f"kernel.{x}") for x in ("inverse_lengthscale", "category_rate")
     }
@@ -172,5 +172,5 @@ def _joined(run: list[ExactProcess]) -> ExactProcess:
         y=cat("y"),
         y_variance=cat("y_variance"),
         noise=cat("noise"),
-        log_sign=torch.cat(signs) if any(p.log_sign is not None for p in run) else None,
+        output_scale=OutputScale.joined([(p.output_scale, p.num_outputs) for p in run]),
     )

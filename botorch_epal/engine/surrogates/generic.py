@@ -21,9 +21,9 @@ from botorch_epal.engine.surrogates.differences import CHUNK, FiniteDifferences,
 from botorch_epal.engine.surrogates.modules import copy_of
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.surrogates.training import prediction_errors
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import arange
-from botorch_epal.engine.utils.warp import signed_log
 
 
 class GenericProcess(FiniteDifferences):
@@ -31,9 +31,8 @@ class GenericProcess(FiniteDifferences):
 
     def __init__(self, model: Model, reference: Tensor, data: list[tuple[Tensor, Tensor]]) -> None:
         self._model = copy_of(model, reference)
-        self.log_sign = _take_off_logarithm(self._model, reference)
-        sign = self.log_sign
-        self._data = data if sign is None else [(X, signed_log(y, sign[0])) for X, y in data]
+        self.output_scale = _take_off_logarithm(self._model, reference)
+        self._data = data if self.output_scale is None else [(X, y.log()) for X, y in data]
         self._is_formula = isinstance(model, DeterministicModel)
         self.has_paths = self.has_prefix_posterior = self._is_formula
         self._errors = prediction_errors(self._model)
@@ -173,7 +172,7 @@ class GenericProcess(FiniteDifferences):
         return covariance.view(-1, k, q, k, q).diagonal(dim1=1, dim2=3).movedim(-1, 1)
 
 
-def _take_off_logarithm(model: Model, reference: Tensor) -> Tensor | None:
+def _take_off_logarithm(model: Model, reference: Tensor) -> OutputScale | None:
     """Make `model` one of its outputs' logarithms, if it takes them all, since that is Gaussian."""
     transform = getattr(model, "outcome_transform", None)
     chain = dict(transform) if isinstance(transform, ChainedOutcomeTransform) else {"": transform}
@@ -183,7 +182,7 @@ def _take_off_logarithm(model: Model, reference: Tensor) -> Tensor | None:
     del model.outcome_transform
     if chain:
         model.outcome_transform = ChainedOutcomeTransform(**chain).eval()
-    return reference.new_ones(model.num_outputs)
+    return OutputScale.of_signs(reference.new_ones(model.num_outputs))
 
 
 def _is_gaussian(posterior: Posterior) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from botorch_epal.engine.surrogates.posterior import mixture_posterior
 from botorch_epal.engine.surrogates.surrogate import Surrogate
-from botorch_epal.engine.utils.tensors import cholesky, exact_arithmetic
+from botorch_epal.engine.utils.tensors import cholesky, exact_arithmetic, like
 from botorch_epal.exceptions import InputError
 
 
@@ -30,7 +30,7 @@ class MixtureModel(Model):
     @property
     @abstractmethod
     def members(self) -> Surrogate:
-        """It knows their noise, and which outputs are Gaussian in their logarithm."""
+        """It knows their noise, and the scales on which they are Gaussian."""
 
     @property
     @abstractmethod
@@ -51,7 +51,8 @@ class MixtureModel(Model):
     ) -> Posterior:
         """At `batch x q x d`, the posterior of `batch x members x q x m` values."""
         self._check_designs(X)
-        (mean, covariance), sign, q = self.joint(X.double()), self.members.log_sign, X.shape[-2]
+        (mean, covariance), q = self.joint(X.double()), X.shape[-2]
+        scale = self.members.output_scale
         if observation_noise is not False:
             noise = self.latent_noise(
                 None if observation_noise is True else observation_noise, mean
@@ -61,8 +62,8 @@ class MixtureModel(Model):
             outputs = self.checked_outputs(output_indices)
             kept = [j * q + i for j in outputs for i in range(q)]
             mean, covariance = mean[..., outputs], covariance[..., kept, :][..., kept]
-            sign = None if sign is None else sign[outputs]
-        posterior = mixture_posterior(mean.to(X), covariance.to(X), sign)
+            scale = scale and scale[like(outputs, X).long()]
+        posterior = mixture_posterior(mean.to(X), covariance.to(X), scale)
         return (
             posterior
             if posterior_transform is None
@@ -109,7 +110,7 @@ class MixtureModel(Model):
         self._check_designs(X)
         if Y.shape[-2:] != (wanted := (X.shape[-2], self.num_outputs)):
             raise InputError(f"Y must end in the shape {wanted}, got {tuple(Y.shape)}.")
-        if (sign := self.members.log_sign) is not None and ((sign != 0) & (sign * Y <= 0)).any():
+        if (scale := self.members.output_scale) and not scale.explains(Y):
             raise InputError(
                 "Y changes the sign of an output that is modelled by its logarithm. Fit again."
             )

@@ -21,7 +21,8 @@ from torch import Tensor
 
 from botorch_epal.engine.surrogates.family import FamilyKernel, FamilyModule
 from botorch_epal.engine.surrogates.kernels import PROFILES, Profile, RowKernel
-from botorch_epal.engine.surrogates.transforms import SignedLog
+from botorch_epal.engine.surrogates.transforms import Rescale
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import arange
 
 
@@ -130,22 +131,22 @@ def read_input_scale(model: Model, row: Tensor) -> Tensor:
     return scale
 
 
-def read_outcome_transform(model: Model, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(shift, scale, sign): y's `signed_log` is shift + scale · target, by output or task."""
+def read_outcome_transform(model: Model, reference: Tensor) -> tuple[Tensor, Tensor, OutputScale]:
+    """(shift, scale, own): y on its `own` scale is shift + scale · target, by output or task."""
     shift, scale = reference.new_zeros(1), reference.new_ones(1)
     chain = _chain(getattr(model, "outcome_transform", None), ChainedOutcomeTransform)
-    sign = reference.new_zeros(1)
-    if chain and type(chain[0]) is SignedLog:
-        sign = chain.pop(0).sign.to(reference, copy=True)
+    own = OutputScale.of_signs(reference.new_zeros(1))
+    if chain and type(chain[0]) is Rescale:
+        own = chain.pop(0).scale.to(reference)
     elif chain and type(chain[0]) is Log and chain[0]._outputs is None:
-        sign, chain = sign + 1, chain[1:]
+        own, chain = OutputScale.of_signs(reference.new_ones(1)), chain[1:]
     for transform in chain:
         known = type(transform) in (Standardize, StratifiedStandardize)
         if not known or transform._outputs is not None:
             raise Unsupported
         shift = shift + scale * transform.means.detach().to(reference).flatten()
         scale = scale * transform.stdvs.detach().to(reference).flatten()
-    return shift, scale, sign
+    return shift, scale, own
 
 
 def _chain(transform: torch.nn.Module | None, chain_type: type) -> list:

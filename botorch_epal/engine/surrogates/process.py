@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import TensorTable
 
 
@@ -47,7 +48,7 @@ class Process(Protocol):
     """The posterior of k outputs that are independent of the model's other outputs."""
 
     num_outputs: int
-    log_sign: Tensor | None  # k: the posterior is of the outputs' `signed_log`
+    output_scale: OutputScale | None  # on which the posterior is, if not their own
     is_gaussian: bool
     is_independent: bool  # known to be Gaussian outputs that are independent of each other
     has_paths: bool  # otherwise each call of what `paths` returns is a new joint draw

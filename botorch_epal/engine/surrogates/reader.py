@@ -28,7 +28,7 @@ from botorch_epal.engine.surrogates.modules import Unsupported
 from botorch_epal.engine.surrogates.prior import Prior
 from botorch_epal.engine.surrogates.process import Process
 from botorch_epal.engine.surrogates.training import observations, raw_inputs
-from botorch_epal.engine.utils.tensors import arange
+from botorch_epal.engine.utils.tensors import arange, like
 from botorch_epal.exceptions import InputError, warn
 
 
@@ -172,7 +172,7 @@ def _process(
     profile = parts.profile or PROFILES[math.inf]
 
     T = len(parts.covariance)
-    shift, scale, sign = modules.read_outcome_transform(model, X)
+    shift, scale, output_scale = modules.read_outcome_transform(model, X)
     if isinstance(model, SingleTaskGP):
         if T > 1:
             raise Unsupported
@@ -211,5 +211,5 @@ def _process(
         y_variance=y_variance[None],
         tasks=outputs,
         noise=typical,
-        log_sign=sign.expand(T)[outputs] if sign.any() else None,
+        output_scale=output_scale[like(outputs, task) % len(output_scale)].unless_plain(),
     )

@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_epal.engine.surrogates.differences import FiniteDifferences, estimate_caveat
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import chunk_rows
 from botorch_epal.exceptions import InputError
 
@@ -59,7 +60,7 @@ class RiskProcess(FiniteDifferences):
     risk: Risk
     reference: Tensor  # a few designs
 
-    log_sign: Tensor | None = None
+    output_scale: OutputScale | None = None
     caveat: str | None = estimate_caveat("risk measure")
     is_gaussian = is_independent = False
     has_paths = is_checked = has_prefix_posterior = is_fitted = True

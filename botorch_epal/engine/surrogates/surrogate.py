@@ -18,8 +18,8 @@ from botorch_epal.engine.surrogates.draws import Moments, given_draws
 from botorch_epal.engine.surrogates.process import CellBounds, PathDraw, Process, Smoothness
 from botorch_epal.engine.surrogates.rank_one import predict_pool
 from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import RowIndex, like, row_keys
-from botorch_epal.engine.utils.warp import signed_exp, signed_log
 
 
 class Members:
@@ -40,7 +40,7 @@ class Members:
 class Surrogate:
     """A posterior over k outputs. Its methods are those of `Process`.
 
-    An output that is modelled through its logarithm stays in that space, where it is Gaussian,
+    An output that is modelled on another scale stays on that scale, where it is Gaussian,
     until `observed` maps a value or an interval's end back.
     """
 
@@ -111,17 +111,16 @@ class Surrogate:
 
     def observed(self, latent: Tensor) -> Tensor:
         """Values in the user's units, within the outputs' limits."""
-        values = latent if self.log_sign is None else signed_exp(latent, self.log_sign)
+        values = latent if self.output_scale is None else self.output_scale.observed(latent)
         return values if self.limits is None else values.clamp(self.limits[0], self.limits[1])
 
     def latent(self, Y: Tensor) -> Tensor:
-        return Y if self.log_sign is None else signed_log(Y, self.log_sign)
+        return Y if self.output_scale is None else self.output_scale.latent(Y)
 
     def slope(self, latent: Tensor) -> Tensor:
         """Of `observed`."""
-        if self.log_sign is None:
-            return torch.ones_like(latent)
-        return torch.where(self.log_sign == 0, 1.0, self.observed(latent).abs())
+        scale = self.output_scale
+        return torch.ones_like(latent) if scale is None else scale.slope(latent)
 
     def paths(self, draw: PathDraw) -> Callable[[Tensor], Tensor]:
         parts = [p.paths(draw) for p in self.processes]
@@ -161,7 +160,7 @@ class Surrogate:
         """As for a process, but with `lower` and `upper` as observed."""
         parts = [p.bound_cells(centre, radius, axes, b).columns() for p in self.processes]
         bounds = CellBounds(**{name: torch.cat([p[name] for p in parts], 1) for name in parts[0]})
-        if self.log_sign is None and self.limits is None:
+        if self.output_scale is None and self.limits is None:
             return bounds
         upper = self.observed(bounds.upper)
         slack = bounds.slack * self.slope(bounds.upper)[..., None]
@@ -224,14 +223,8 @@ class Surrogate:
         return train_X[index], self.observed(train_Y[index])
 
     @cached_property
-    def log_sign(self) -> Tensor | None:
-        if all(p.log_sign is None for p in self.processes):
-            return None
-        signs = [
-            p.noise.new_zeros(p.num_outputs) if p.log_sign is None else p.log_sign
-            for p in self.processes
-        ]
-        return torch.cat(signs)
+    def output_scale(self) -> OutputScale | None:
+        return OutputScale.joined([(p.output_scale, p.num_outputs) for p in self.processes])
 
 
 def _joined_moments(parts: list[Moments], X: Tensor) -> tuple[Tensor, Tensor]:

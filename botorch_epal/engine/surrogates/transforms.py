@@ -1,72 +1,64 @@
-"""The default model's logarithm, as a BoTorch outcome transform."""
+"""The default model's scale for an output, as a BoTorch outcome transform."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
-from botorch_epal.engine.utils.warp import signed_exp, signed_log
+from botorch_epal.engine.utils.output_scale import OutputScale
 
 
-class SignedLog(OutcomeTransform):
-    """Unlike `Log` it takes negative outputs, known noise, and a choice for each task.
+class Rescale(OutcomeTransform):
+    """Unlike `Log` it takes negative outputs, known noise, and a scale for each task.
 
     Args:
-        sign: For each task, as in `signed_log`.
+        scale: For each task.
         outputs: The tasks that the model gives, if not all.
         task_feature: The column of `X` that holds the task, in a multi-task model.
     """
 
     def __init__(
-        self, sign: Tensor, outputs: list[int] | None = None, task_feature: int | None = None
+        self, scale: OutputScale, outputs: list[int] | None = None, task_feature: int | None = None
     ) -> None:
         super().__init__()
-        self.register_buffer("sign", sign.clone())
+        self.register_buffer("sign", scale.sign.clone())
+        if scale.width.any():
+            self.register_buffer("asinh", torch.stack([scale.centre, scale.width]))
         self.outputs, self.task_feature = outputs, task_feature
+
+    @property
+    def scale(self) -> OutputScale:
+        if hasattr(self, "asinh"):
+            return OutputScale(self.sign, *self.asinh)
+        return OutputScale.of_signs(self.sign)
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        sign = self._sign(Y.shape[-1], X)
-        return signed_log(Y, sign), None if Yvar is None else Yvar / _slope(Y, sign).square()
+        scale = self._scale_at(Y.shape[-1], X)
+        latent = scale.latent(Y)
+        return latent, None if Yvar is None else Yvar / scale.slope(latent).square()
 
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        sign = self._sign(Y.shape[-1], X)
-        Y = signed_exp(Y, sign)
-        return Y, None if Yvar is None else Yvar * _slope(Y, sign).square()
+        scale = self._scale_at(Y.shape[-1], X)
+        return scale.observed(Y), None if Yvar is None else Yvar * scale.slope(Y).square()
 
     def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
-        sign = self._sign(posterior._extended_shape()[-1], X)
+        scale = self._scale_at(posterior._extended_shape()[-1], X)
+        return TransformedPosterior(posterior, scale.observed, scale.mean, scale.variance)
 
-        return TransformedPosterior(posterior, *log_normal_maps(sign))
-
-    def _sign(self, outputs: int, X: Tensor | None) -> Tensor:
+    def _scale_at(self, outputs: int, X: Tensor | None) -> OutputScale:
         has_tasks = (
             X is not None and self.task_feature is not None and X.shape[-1] > self.task_feature
         )
         if X is None or not has_tasks or outputs > 1:
-            return self.sign if self.outputs is None else self.sign[self.outputs]
-        return self.sign[X[..., self.task_feature, None].long()]
+            tasks = self.sign.new_tensor(self.outputs or range(len(self.sign)), dtype=torch.long)
+            return self.scale[tasks]
+        return self.scale[X[..., self.task_feature, None].long()]
 
 
-def log_normal_maps(sign: Tensor) -> tuple[Callable[..., Tensor], ...]:
-    """From a `signed_log`'s samples, mean and variance to those of the outputs."""
-
-    def mean(latent: Tensor, variance: Tensor) -> Tensor:
-        return signed_exp(latent + sign * variance / 2, sign)
-
-    def variance(latent: Tensor, variance: Tensor) -> Tensor:
-        spread = (sign.abs() * variance).expm1() * mean(latent, variance).square()
-        return torch.where(sign == 0, variance, spread)
-
-    return lambda samples: signed_exp(samples, sign), mean, variance
-
-
-def _slope(Y: Tensor, sign: Tensor) -> Tensor:
-    return torch.where(sign == 0, 1.0, Y)
+SignedLog = Rescale  # its name in the models that version 0.2 pickled

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import like, median, rows_in
-from botorch_epal.engine.utils.warp import signed_exp, signed_log
 
 # What a misplaced decimal point multiplies by.
 SLIPS = (1e-3, 1e-2, 1e-1, 1e1, 1e2, 1e3)
@@ -16,14 +16,14 @@ SLIPS = (1e-3, 1e-2, 1e-1, 1e1, 1e2, 1e3)
 
 def likeliest_slip(surrogate: Surrogate, X: Tensor, Y: Tensor) -> tuple[float, int, int] | None:
     """The deviations, row and output of the result that looks most like a slip, if any does."""
-    found = []
+    found, plain = [], OutputScale.of_signs(Y.new_zeros(surrogate.num_outputs))
     pairs = [pair for process in surrogate.processes for pair in process.observations()]
     columns = zip(surrogate.residuals(), surrogate.left_out_stds(), pairs, strict=True)
     for output, (z, std, (designs, y)) in enumerate(columns):
         if len(z) <= TRUST.checked_results or len(std) != len(z):
             continue
-        sign = y.new_zeros(()) if surrogate.log_sign is None else surrogate.log_sign[output]
-        size, worst = (z.abs() * _looks_like_slip(y, z, std, sign)).max(0)
+        scale = (surrogate.output_scale or plain)[output : output + 1]
+        size, worst = (z.abs() * _looks_like_slip(y, z, std, scale)).max(0)
         if size > 0 and (is_there := rows_in(X, designs[worst, None])).any():
             distance = (surrogate.latent(Y)[:, output] - y[worst]).abs().nan_to_num(torch.inf)
             found.append(
@@ -32,13 +32,13 @@ def likeliest_slip(surrogate: Surrogate, X: Tensor, Y: Tensor) -> tuple[float, i
     return max(found, default=None)
 
 
-def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, sign: Tensor) -> Tensor:
+def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, scale: OutputScale) -> Tensor:
     """Which results are far from their prediction in a way that a rough function seldom is.
 
     Such a result lies far outside the range of the others, or a moved decimal point explains it.
     """
-    y, residual, size = signed_exp(latent, sign), z * std, z.abs()
-    mended = signed_log(y.unsqueeze(-1) * like(SLIPS, y), sign)
+    y, residual, size = scale.observed(latent), z * std, z.abs()
+    mended = scale.latent(y.unsqueeze(-1) * like(SLIPS, y))
     unexplained = (mended - (latent - residual).unsqueeze(-1)).abs().amin(-1) / residual.abs()
     low, next_low, next_high, high = (y.sort().values[i] for i in (0, 1, -2, -1))
     # How far each lies beyond the others, in their ranges.

@@ -23,7 +23,6 @@ from botorch_epal.engine.methods.paths.challenge import Challenges
 from botorch_epal.engine.methods.paths.selection import Votes
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange, like, sample_by_size
-from botorch_epal.engine.utils.warp import signed_log
 
 # The level at which a run may stop, which leaves a shortlist its room.
 AT_STOP = EFFORT.chance_levels.index(0.9)
@@ -133,8 +132,8 @@ class ClosedForm:
             y = y.masked_fill(y > limits[1, output], math.inf).masked_fill(
                 y < limits[0, output], -math.inf
             )
-        if surrogate.log_sign is not None:
-            y = signed_log(y, surrogate.log_sign[output])
+        if surrogate.output_scale is not None:
+            y = surrogate.output_scale[output].latent(y)
         return _tail((y - self._points.mean[:, output]) * (weight.sign() / std), self._freedom)
 
     def _clump_sizes(self) -> Tensor:
