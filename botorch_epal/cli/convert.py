@@ -217,8 +217,14 @@ def _goal(result: dict[str, Any], problem: dict[str, Any], names: Any, k: int) -
         "ref_point": None if ref_point is None else signs * _unlogged(ref_point, problem),
         "objective": has_objective or _first(problem, "_Composed").get("objective"),
         "constraints": len(result.get("constraint_tolerance", ())),
-        "constraint_tolerance": problem.get("tolerance"),
+        "constraint_tolerance": problem.get("tolerance", _stated(result)),
     }
+
+
+def _stated(result: dict[str, Any]) -> Tensor | None:
+    """Beside margins, a result has tolerances only if they were stated."""
+    tolerance = result.get("constraint_tolerance")
+    return tolerance if "constraint_margin" in result and tolerance.any() else None  # type: ignore[union-attr]
 
 
 def _unlogged(point: Tensor, problem: dict[str, Any]) -> Tensor:

@@ -167,14 +167,9 @@ class Analysis:
 
     def within(self, space: Box) -> Analysis:
         """The same model and goal in a part of the space, for choosing designs there."""
-        problem, goal = self.problem, self.certificate.goal
-        part = replace(
-            problem,
-            space=space,
-            X_measured=problem.X_measured[space.contains(problem.X_measured)],
-            epsilon=goal.unit[: goal.m],
-            tolerance=goal.unit[goal.m :],
-        )
+        problem = self.problem.with_units(self.certificate.goal)
+        X_measured = problem.X_measured[space.contains(problem.X_measured)]
+        part = replace(problem, space=space, X_measured=X_measured)
         return replace(self, problem=part, memory=None)
 
     def _appraisal(self, pending: Measurements) -> Appraisal:

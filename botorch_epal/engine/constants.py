@@ -11,8 +11,10 @@ class Trust:
 
     # The default ε, as a share of each objective's range over the front.
     default_epsilon: float = 0.05
-    # The default tolerance, as a share of the range that a constraint's slope at 0 would give.
-    default_tolerance: float = 0.02
+    # A constraint's margin, as a share of the range that its slope at 0 would give.
+    default_margin: float = 0.02
+    # It is at most this share of the largest slack of a feasible design, so that it leaves most in.
+    margin_of_slack: float = 0.1
     # The part of δ that pays for looking at every step. It enters the bound only by its logarithm.
     looks_share: float = 0.1
     # Paths are drawn until about this many would break a certificate that only just holds.

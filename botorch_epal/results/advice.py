@@ -34,17 +34,17 @@ def model_advice(settings: Settings, analysis: Analysis, knows_noise: bool) -> s
     problem, outcome = analysis.problem, analysis.outcome
     if outcome.gap <= 1 or settings.delta < TRUST.least_delta:
         return ""
-    epsilon, tolerance = outcome.goal.unit.tensor_split([outcome.goal.m])
+    problem = problem.with_units(outcome.goal)
     sentences = []
     if settings.method != "paths":
-        own = PATHS.certifier(replace(problem, epsilon=epsilon, tolerance=tolerance)).gap
+        own = PATHS.certifier(problem).gap
         if own < outcome.gap / 2:
             sentences.append(
                 f"Most of the certificate is room for error in your model's fit: method='paths', "
                 f"which takes the fit on trust, certifies about {own:.2g} ε."
             )
-    given = epsilon if settings.epsilon is None else settings.epsilon
-    settings = replace(settings, method="paths", epsilon=given, constraint_tolerance=tolerance)
+    given = problem.epsilon if settings.epsilon is None else settings.epsilon
+    settings = replace(settings, method="paths", epsilon=given)
     if (gap := _gap_of_default_model(settings, analysis, knows_noise)) < outcome.gap / 2:
         sentences.append(
             f"fit_model would help: from the same results it certifies about {gap:.2g} ε, against "

@@ -110,7 +110,7 @@ def assemble(
         lower=ends.amin(0).to(dtype),
         upper=ends.amax(0).to(dtype),
         evaluated=rows_in(X, problem.X_measured),
-        feasible=(outcome.boxes.lower[:, m:] >= 0).all(-1)
+        feasible=goal.needs_no_tolerance(outcome.boxes.lower)
         & ~(unread & _constrained(criteria, unread)).any(-1),
         indices=problem.space.indices(X),
         epsilon=(scale.epsilon(1.0) if settings.epsilon is None else settings.epsilon.expand(m)).to(
@@ -118,7 +118,8 @@ def assemble(
         ),
         certified_epsilon=scale.epsilon(outcome.gap).to(dtype),
         is_relative=settings.is_relative(m).clone(),
-        constraint_tolerance=goal.unit[m:].to(dtype, copy=True),
+        constraint_tolerance=(goal.unit * (goal.floor == 0))[m:].to(dtype),
+        constraint_margin=(goal.unit * (goal.floor > 0))[m:].to(dtype),
         delta=settings.delta,
         status=status,
         forecast=outlook.evaluations,
@@ -200,6 +201,7 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
         certified_epsilon=X.new_full((m,), math.inf, dtype=dtype),
         is_relative=settings.is_relative(m).clone(),
         constraint_tolerance=X.new_empty(0, dtype=dtype),
+        constraint_margin=X.new_empty(0, dtype=dtype),
         delta=settings.delta,
         status=status,
         forecast=unknown,

@@ -70,6 +70,7 @@ class Findings:
     certified_epsilon: Tensor
     is_relative: Tensor
     constraint_tolerance: Tensor
+    constraint_margin: Tensor
     delta: float
     status: Status
     forecast: Forecast

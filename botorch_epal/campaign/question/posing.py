@@ -76,16 +76,20 @@ def pose(
         X_measured = data.X[~attempts.has_failed[: len(data)]]
         has_value = torch.stack([rows_in(X_measured, data.X[~y.isnan()]) for y in data.Y.T], -1)
         X_measured = X_measured[(has_value | ~is_needed).all(-1)]
+    leeway, least_slack, X_confirmed = _constraints(criteria, tolerance, own, X_measured)
+    if X_confirmed is None and settings.confirm:
+        X_confirmed = X_measured
     failures = Failures(space, attempts, X_measured)
     return PosedProblem(
         space=space,
         surrogate=surrogate,
         criteria=criteria,
-        region=Region(failures, ref_point, X_measured if settings.confirm else None),
+        region=Region(failures, ref_point, X_confirmed),
         X_measured=X_measured[space.contains(X_measured) & is_first(X_measured)],
         X_exhausted=data.X[data.exact] if settings.repeats else data.X,
         epsilon=epsilon,
-        tolerance=tolerance,
+        leeway=leeway,
+        least_slack=least_slack,
         delta=settings.delta,
         max_depth=settings.max_depth,
         max_cells=settings.max_cells,
@@ -95,6 +99,29 @@ def pose(
         dtype=settings.dtype,
         measurements=priced,
     )
+
+
+def _constraints(
+    criteria: Criteria, tolerance: Tensor | None, data: Observations, X_measured: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Their leeways and least slacks, and the only designs to return, if a flag limits those.
+
+    A flag is exactly 0 wherever it is met. No model can be sure of that, so once a result has
+    broken a flag, only a measurement shows that a design meets it.
+    """
+    if tolerance is not None:
+        return tolerance, torch.zeros_like(tolerance), None
+    slacks = criteria(criteria.outputs(data.X, data.Y))[:, criteria.num_objectives :]
+    is_flag = (slacks == 0).any(0) & ~(slacks > 0).any(0)
+    leeway = slacks.new_full(is_flag.shape, torch.nan)
+    least_slack, breaks = 1 - 1.5 * is_flag.to(slacks), is_flag & (slacks < 0)
+    if not breaks.any():
+        return leeway, least_slack, None
+    # The promise is about designs that are nearer to 0 than to the slightest break.
+    worst, slightest = slacks.where(breaks, 0.0).amin(0), slacks.where(breaks, -torch.inf).amax(0)
+    leeway = (-worst).where(is_broken := breaks.any(0), leeway)
+    least_slack = (slightest / leeway / 2).where(is_broken, least_slack)
+    return leeway, least_slack, X_measured[~rows_in(X_measured, data.X[breaks.any(-1)])]
 
 
 def _attempts(

@@ -27,7 +27,7 @@ from botorch_epal.engine.utils.tensors import (
     rows_in,
 )
 
-# In units of ε, what leaving the region of interest costs a point, per tolerance.
+# In units of ε, what leaving the region of interest costs a point, per leeway.
 PENALTY = 100.0
 
 
@@ -74,8 +74,8 @@ def search_front(
     else:
         spanning = space.candidates(EFFORT.spanning_points, problem.seed).to(problem.dtype).double()
         points = Points.at(problem, distinct_rows(torch.cat([problem.X_measured, spanning])))
-    goal = Goal.of(problem, points.mean, points.std)
-    if len(space.axes):
+    goal, count = Goal.of(problem, points.mean, points.std), len(points)
+    if len(space.axes) and levels:
         rounds = min(3 + len(space.axes), 12)
         steps = np.geomspace(0.25, 0.02, rounds)
         points = evolve(problem, goal, points, levels, b, steps, EFFORT.front_directions, rng)
@@ -92,10 +92,8 @@ def search_front(
                 rng,
                 with_margin=True,
             )
-        if problem.epsilon is None:
-            # These points crowd a constraint's boundary, so they say nothing of its range.
-            tolerance = goal.unit[goal.m :]
-            goal = Goal.of(replace(problem, tolerance=tolerance), points.mean, points.std)
+        if problem.epsilon is None or problem.leeway.isnan().any():
+            goal = Goal.of(problem, points.mean, points.std, count)
     return points, goal
 
 
@@ -115,7 +113,7 @@ def evolve(
     With `with_margin` they keep clear of failures.
 
     Below level 0 they are to be feasible by `b` deviations, and only the first level may use the
-    tolerance.
+    constraints' leeway.
 
     Each anchor u defines the score minⱼ (yⱼ − uⱼ). The best point for each anchor and level has
     children, and every child competes for all of them, so no round needs a dominance sort.
@@ -134,7 +132,7 @@ def evolve(
         shortfall = excess(-values[..., : goal.m], -anchors)
         if len(goal.unit) > goal.m:
             assured = candidates.box(problem, goal, b)[0] + allowance
-            slack = torch.where(is_cautious, assured, values)[..., goal.m :]
+            slack = (torch.where(is_cautious, assured, values) - goal.floor)[..., goal.m :]
             shortfall.sub_(slack.clamp_max(0).sum(-1, keepdim=True), alpha=PENALTY)
         if region.has_holes:
             shortfall.masked_fill_(region.leaves_out(candidates.X).unsqueeze(-1), math.inf)

@@ -25,7 +25,9 @@ def pessimistic_set(goal: Goal, lower: Tensor, admitted: Tensor) -> Tensor:
 def is_discardable(goal: Goal, upper: Tensor, pessimistic_lower: Tensor) -> Tensor:
     """Boxes that are of no interest, or that a pessimistic box ε-dominates."""
     dominated = is_covered(upper[:, : goal.m], by=pessimistic_lower[:, : goal.m] + 1)
-    return dominated | goal.is_excluded(upper)
+    return dominated | (goal if len(pessimistic_lower) else goal.without_margins()).is_excluded(
+        upper
+    )
 
 
 def is_epsilon_pareto(goal: Goal, lower: Tensor, rival_upper: Tensor) -> Tensor:

@@ -48,7 +48,10 @@ class PosedProblem:
     X_measured: Tensor  # distinct legal designs that have a result, at the target and complete
     X_exhausted: Tensor  # those that another measurement would say nothing about
     epsilon: Tensor | None  # m
-    tolerance: Tensor | None  # one for each constraint
+    # For each constraint: the slack between designs that may be returned and those that the
+    # promise is about, or NaN for its default. Then, in those units, the least slack of the latter.
+    leeway: Tensor
+    least_slack: Tensor
     delta: float
     max_depth: int | None
     max_cells: int
@@ -70,6 +73,10 @@ class PosedProblem:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
         return ~(taken | self.region.leaves_out(X))
 
+    def with_units(self, goal: Goal) -> PosedProblem:
+        """With no default left open."""
+        return replace(self, epsilon=goal.unit[: goal.m], leeway=goal.unit[goal.m :])
+
     def with_margin(self) -> PosedProblem:
         """The problem without the designs that are likelier to fail than to work."""
         return replace(self, region=self.region.with_margin())
@@ -82,16 +89,21 @@ class PosedProblem:
 
 @dataclass(frozen=True)
 class Goal:
-    """The methods divide criteria by `unit`, so that ε and the tolerances are all 1."""
+    """The methods divide criteria by `unit`, so that ε and each constraint's leeway are all 1.
+
+    The promise is about designs whose slacks reach `floor`, and a returned design's slacks reach 1
+    less. So a floor of 1 makes the leeway a *margin*, and a floor of 0 makes it a *tolerance*. A
+    *flag* is never above 0, so it has a floor below that.
+    """
 
     m: int
-    unit: Tensor  # c: ε, then the constraints' tolerances
+    unit: Tensor  # c: ε, then the constraints' leeways
     floor: Tensor  # c, in those units: a design below it anywhere is of no interest
     slopes: Tensor  # k x c, in those units
 
     @staticmethod
-    def of(problem: PosedProblem, mean: Tensor, std: Tensor) -> Goal:
-        """Fill in defaults from the posterior at designs that span the space."""
+    def of(problem: PosedProblem, mean: Tensor, std: Tensor, spanning: int | None = None) -> Goal:
+        """Fill in defaults from the posterior at designs, of which the first span the space."""
         m, Y = problem.criteria.num_objectives, problem.surrogate.observed(mean)
         values = problem.criteria(Y).nan_to_num(0.0)
         floor = torch.zeros_like(values[0])
@@ -101,36 +113,64 @@ class Goal:
         # A criterion that the model takes for constant has no range, so its size stands in.
         is_constant = spread <= 1e-6 * (upper - lower).amax(0)
         spread = torch.where(is_constant, values.abs().amax(0).clamp_min(1), spread)
-        epsilon, tolerance = problem.epsilon, problem.tolerance
-        if epsilon is None:
+        if (epsilon := problem.epsilon) is None:
             wanted = (values >= floor).all(-1)
             front = pareto_front((values[wanted] if wanted.any() else values)[:, :m])
             # A front that is nearly one point would give an ε of nearly 0. With one objective it
             # always is, and ε is 1% of the range over the space.
             least = spread[:m] * (0.02 if m > 1 else 0.2)
             epsilon = TRUST.default_epsilon * (front.amax(0) - front.amin(0)).maximum(least)
-        if tolerance is None:
-            # For a linear constraint the two ranges agree. A steep one is flatter at its boundary.
-            near = 8 * values[:, m:].abs().quantile(0.25, dim=0) if len(spread) > m else spread[m:]
-            tolerance = TRUST.default_tolerance * near.clamp(1e-4 * spread[m:], spread[m:])
-        unit = torch.cat([epsilon, tolerance])
-        return Goal(m, unit, floor / unit, problem.criteria.slopes(Y) / unit)
+        leeway = problem.leeway
+        if len(leeway):
+            default = _default_leeway(values[:, m:], spread[m:], spanning)
+            leeway = default.where(leeway.isnan(), leeway)
+        unit = torch.cat([epsilon, leeway])
+        floor = torch.cat([floor[:m] / epsilon, problem.least_slack])
+        return Goal(m, unit, floor, problem.criteria.slopes(Y) / unit)
+
+    @cached_property
+    def returnable(self) -> Tensor:
+        """The least slacks of a returned design. A known one may be at its limit, to rounding."""
+        return self.floor[self.m :] - 1 - 1e-9
+
+    @cached_property
+    def met(self) -> Tensor:
+        """The least slacks of a returned design that needs no tolerance."""
+        return self.returnable + (self.floor[self.m :] == 0)
+
+    def without_margins(self) -> Goal:
+        """Until a design can be returned, every feasible one is of interest."""
+        objectives, constraints = self.floor.tensor_split([self.m])
+        return replace(self, floor=torch.cat([objectives, constraints.clamp_max(0)]))
 
     def is_feasible(self, lower: Tensor) -> Tensor:
-        """Confidently feasible, within the tolerance."""
-        return (lower[..., self.m :] >= -1).all(-1)
+        """Confidently feasible, within any tolerance."""
+        return (lower[..., self.m :] >= self.returnable).all(-1)
+
+    def needs_no_tolerance(self, lower: Tensor) -> Tensor:
+        return (lower[..., self.m :] >= self.met).all(-1)
 
     def is_excluded(self, upper: Tensor) -> Tensor:
-        """Confidently infeasible, or short of the reference point."""
+        """Confidently short of a constraint with its margin, or of the reference point."""
         return (upper < self.floor).any(-1)
 
     def is_infeasible(self, upper: Tensor) -> Tensor:
-        return (upper[..., self.m :] < 0).any(-1)
+        return (upper[..., self.m :] < self.floor[self.m :].clamp_max(0)).any(-1)
 
     def open_sides(self, lower: Tensor, upper: Tensor) -> Tensor:
         """The sides of boxes. A constraint's counts only while its feasibility is in doubt."""
         sides, m = upper - lower, self.m
-        return torch.cat([sides[..., :m], sides[..., m:] * (lower[..., m:] < -1)], dim=-1)
+        is_open = lower[..., m:] < self.returnable
+        return torch.cat([sides[..., :m], sides[..., m:] * is_open], dim=-1)
+
+
+def _default_leeway(slacks: Tensor, spread: Tensor, spanning: int | None) -> Tensor:
+    """Small beside a constraint's values near its boundary, and beside the slack that it allows."""
+    # For a linear constraint the two ranges agree. A steep one is flatter at its boundary.
+    near = (8 * slacks[:spanning].abs().quantile(0.25, dim=0)).minimum(spread)
+    deepest = (slacks * (slacks >= 0).all(-1, keepdim=True)).amax(0)
+    inside = (TRUST.margin_of_slack * deepest).where(deepest > 0, math.inf)
+    return (TRUST.default_margin * near).minimum(inside).maximum(1e-7 * spread)
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,9 @@ class Appraisal:
         ).view(k + 1, n)
         by_gain = 1 - (gain[1:] - gain[0]).clamp_max(0).exp()
         # That gain misses constraints, and designs that matter only at the front's far ends.
-        slack = centre[:, goal.m :] + 1 - EFFORT.paths_band * deviation[0, :, goal.m :]
+        slack = (
+            centre[:, goal.m :] - goal.returnable - EFFORT.paths_band * deviation[0, :, goal.m :]
+        )
         counts = torch.cat([torch.ones_like(centre[:, : goal.m]), (-4 * slack).sigmoid()], dim=-1)
         doubt = (deviation.square() * counts).sum(-1)
         by_doubt = (doubt[0] - doubt[1:]) / (doubt[0] + known.square())

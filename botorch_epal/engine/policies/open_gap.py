@@ -58,7 +58,7 @@ class OpenGap:
         lower, upper = (end / goal.unit for end in self.problem.box(mean, self.b * std))
         sides = upper - lower
         if sides.shape[-1] > m:
-            in_doubt = (-4 * (lower[:, m:] + 1)).sigmoid()
+            in_doubt = (-4 * (lower[:, m:] - goal.returnable)).sigmoid()
             sides = torch.cat([sides[:, :m], sides[:, m:] * in_doubt], dim=-1)
         # A design is its own witness, so its gap is no more than its width.
         gap = torch.linalg.vector_norm(sides.clamp(1e-6, 1e30), 8, dim=-1, keepdim=True)

@@ -171,7 +171,7 @@ class Audit:
         goal, doubt = self._goal, TRUST.audit_deviations * std.unsqueeze(-1) * self._spread
         upper = mean + doubt
         if not len(self._front):
-            return std * ~goal.is_infeasible(upper) + 1
+            return (std + 1) * ~goal.is_infeasible(upper)
         gap = gaps(upper.flatten(0, -2)[:, : goal.m], self._front)[0].view_as(std)
         gap = gap.minimum(doubt.amax(-1))
         return gap.masked_fill(goal.is_excluded(upper), 0.0)

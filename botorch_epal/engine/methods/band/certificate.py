@@ -139,16 +139,17 @@ class BandCertificate(Certificate):
         shortlister = BoxShortlist(targets, tree.witnesses.X[:0])
         gap = shortlister.certify(tree.witnesses)
         rows = self._rows(tree, targets, gap)
-        if (rows.lower[:, m:] < 0).any() and (
-            gap_of_sure := shortlister.certify(self._sure(tree))
-        ) <= 1:
+        if (
+            not goal.needs_no_tolerance(rows.lower).all()
+            and (gap_of_sure := shortlister.certify(self._sure(tree))) <= 1
+        ):
             gap = max(gap, gap_of_sure)
             rows = self._rows(tree, targets, gap, is_sure=True)
         rows, gap = self._without_useless(rows, shortlister, gap)
         verdict = self.status_of(tree)
         if verdict == Status.infeasible:
             rows = rows[:0]
-        elif not counted.any():
+        elif not counted.any() and self.problem.region.ref_point is not None:
             caveats.append(NOTHING_BEATS_REF_POINT)
 
         status = torch.full_like(leaves.depth, CellStatus.discarded)
@@ -162,7 +163,7 @@ class BandCertificate(Certificate):
         """The witnesses that there would be if the constraints had no tolerance."""
         points, m = tree.distinct_points(), self.goal.m
         rows = Boxes(points.X, *points.box(self.problem, self.goal, self.b))
-        rows = rows[(rows.lower[:, m:] >= 0).all(-1) & self.problem.region.admits(rows.X)]
+        rows = rows[self.goal.needs_no_tolerance(rows.lower) & self.problem.region.admits(rows.X)]
         return rows[pareto_mask(rows.lower[:, :m])]
 
     def _rows(self, tree: BandTree, targets: Tensor, gap: float, is_sure: bool = False) -> Boxes:
@@ -175,7 +176,8 @@ class BandCertificate(Certificate):
             return witnesses
         points = tree.distinct_points()
         lower, upper = points.box(problem, goal, self.b)
-        eligible = goal.is_feasible(lower - float(is_sure)) & problem.region.admits(points.X)
+        eligible = (goal.needs_no_tolerance if is_sure else goal.is_feasible)(lower)
+        eligible &= problem.region.admits(points.X)
         estimate = points.box(problem, goal, 0.0)[0][eligible, :m]
         on_front = pareto_mask(estimate).nonzero()[:, 0]
         front = Boxes(points.X, lower, upper)[eligible][on_front]

@@ -53,7 +53,7 @@ class PaperCertificate(Certificate):
         fingerprint = torch.cat(
             [fingerprint, fingerprint.new_full((1,), len(problem.region.failures.X))]
         )
-        if state is None or not _same_prior(fingerprint, state.fingerprint):
+        if state is None or not _still_holds(state, fingerprint, problem):
             # Boxes made under another prior prove nothing, and a failure may cost a discard its
             # witness.
             root = Nodes.root(problem)
@@ -286,8 +286,11 @@ class PaperCertificate(Certificate):
         )
 
 
-def _same_prior(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and torch.allclose(a, b, rtol=1e-9, atol=0)
+def _still_holds(state: PaperState, fingerprint: Tensor, problem: PosedProblem) -> bool:
+    goal, before = state.schedule.goal, state.fingerprint
+    if before.shape != fingerprint.shape or not goal.floor[goal.m :].equal(problem.least_slack):
+        return False
+    return torch.allclose(fingerprint, before, rtol=1e-9, atol=0)
 
 
 def _unless_inverted(

@@ -131,7 +131,7 @@ class PathCertificate(Certificate):
         is_excluded = goal.is_excluded(worst := full.challenges.values)
         worst = worst.T[: goal.m].masked_fill(is_excluded, -torch.inf)
         is_out = is_excluded.double().mean() > 1 - problem.delta
-        beats_nothing = len(boxes) and is_out and goal.is_excluded(estimate).all()
+        beats_nothing = len(boxes) and is_out and (estimate < goal.floor)[:, : goal.m].any(-1).all()
         return Outcome(
             boxes,
             full.gap,
@@ -224,10 +224,8 @@ def errors_on_paths(problem: PosedProblem, outcome: Outcome) -> Tensor:
     """On each path, the multiple of ε at which any method's designs keep the promise."""
     if outcome.errors is not None:
         return outcome.errors
-    unit, m = outcome.goal.unit, outcome.goal.m
-    same_goal = replace(
-        problem, epsilon=unit[:m], tolerance=unit[m:], delta=max(problem.delta, 0.05)
-    )
+    m = outcome.goal.m
+    same_goal = replace(problem.with_units(outcome.goal), delta=max(problem.delta, 0.05))
     # The cost is quadratic in the designs, so a dense front is judged by an even share of it.
     X = outcome.boxes.X[thin(outcome.boxes.lower[:, :m], EFFORT.max_judged)]
     return PathCertificate(same_goal).sampler.full(X).challenges.error

@@ -109,7 +109,8 @@ class WorstDesigns:
         self._returned, self._floor = values[:, : len(X_returned)].contiguous(), goal.floor
         if not len(X_returned):
             # With nothing to return, only a space with nothing feasible ends a run.
-            self._floor = torch.where(arange(len(goal.floor), X) < goal.m, -math.inf, goal.floor)
+            is_objective = arange(len(goal.floor), X) < goal.m
+            self._floor = goal.without_margins().floor.masked_fill(is_objective, -math.inf)
         self.blocks, S = values.shape[2:]
         self._paths = arange(self.blocks * S, X)
         self._block = self._paths // S
@@ -156,9 +157,10 @@ class WorstDesigns:
         error = error.maximum((error + lead) / 2)
         witness = torch.where(takes_over, beaten, witness)
         if len(returned) > m:
-            slack, least_feasible = returned[m:].amin(0).min(0)
-            error = error.masked_fill(slack < -1, math.inf)
-            leader, takes_over = least_feasible.where(slack < -1, leader), takes_over | (slack < -1)
+            slacks = returned[m:] - self._goal.returnable[:, None, None]
+            slack, least_feasible = slacks.amin(0).min(0)
+            error = error.masked_fill(slack < 0, math.inf)
+            leader, takes_over = least_feasible.where(slack < 0, leader), takes_over | (slack < 0)
         X = torch.where(takes_over[:, None], X_returned[leader], X)
         values = torch.where(takes_over[:, None], returned[:, leader, paths].T, values)
         objective = (values[:, :m] - returned[:m, witness, paths].T).argmax(-1)

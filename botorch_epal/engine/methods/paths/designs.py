@@ -35,8 +35,8 @@ def choose_designs(
     """
     m, values = goal.m, points.box(problem, goal, EFFORT.caution)[0]
     assured = points.box(problem, goal, TRUST.feasible_deviations)[0]
-    values = values - EFFORT.tolerance_cost * (assured[:, m:] < 0).any(-1, keepdim=True)
-    eligible = goal.is_feasible(assured - float(strict))
+    values = values - EFFORT.tolerance_cost * ~goal.needs_no_tolerance(assured).unsqueeze(-1)
+    eligible = (goal.needs_no_tolerance if strict else goal.is_feasible)(assured)
     eligible &= problem.region.admits(points.X)
     if problem.region.has_holes:
         eligible &= ~problem.region.leaves_out(points.X)
@@ -81,7 +81,7 @@ def with_measured(problem: PosedProblem, goal: Goal, X: Tensor, measured: Points
     least, most = lead.aminmax(dim=-1)
     is_outdone = ((least > EFFORT.measured_slack) | (least > -TIE) & (most > 1)).any(-1)
     is_kept = ~is_outdone & (lead.abs().amax(-1).amin(-1) < 1) & ~goal.is_excluded(values)
-    is_kept &= (assured[:, m:] >= 0).all(-1) & problem.region.admits(measured.X)
+    is_kept &= goal.needs_no_tolerance(assured) & problem.region.admits(measured.X)
     near = is_kept & ~rows_in(measured.X, X)
     X_near, values = measured.X[near], values[near, :m]
     best = pareto_mask(values).nonzero()[:, 0] if len(values) else near.nonzero()[:, 0]

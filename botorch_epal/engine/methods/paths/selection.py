@@ -106,7 +106,7 @@ class _CandidateCovariance:
         # A challenger may also fall to a constraint, as far as that one is in doubt.
         lower, upper = points.box(problem, goal, 1.0)
         centre, m = (lower + upper) / 2, goal.m
-        z = centre[:, m:] / ((upper - lower)[:, m:] / 2).clamp_min(1e-12)
+        z = (centre - goal.floor)[:, m:] / ((upper - lower)[:, m:] / 2).clamp_min(1e-12)
         self._infeasible = torch.special.ndtr(-z)[self._at]  # S x constraints
         self._m, self._has_witness = m, self._at != self._against
 
