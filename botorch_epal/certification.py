@@ -26,7 +26,7 @@ from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import InputError
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.advice import has_known_noise, model_advice
-from botorch_epal.results.assembly import assemble
+from botorch_epal.results.assembly import Told, assemble
 
 
 @explains_options(without=OF_RUNS)
@@ -80,7 +80,8 @@ def analyse_model(
     problem = pose(settings, surrogate, criteria, data, settings.designs("X_failed", X_failed))
     method = METHODS[settings.method]
     policy = POLICIES[settings.policy] if settings.policy else method.drop_in_policy
-    return settings, Analysis(method, problem, data, settings.num_initial, policy)
+    preference = settings.preference(criteria, surrogate.num_outputs)
+    return settings, Analysis(method, problem, data, settings.num_initial, policy, None, preference)
 
 
 def _check_not_normalised(X: Tensor, bounds: Tensor) -> None:
@@ -98,7 +99,7 @@ def _check_not_normalised(X: Tensor, bounds: Tensor) -> None:
 @exact_arithmetic()
 def conclude(settings: Settings, analysis: Analysis, model: Model) -> ParetoResult:
     data, status = analysis.data, analysis.status
-    result = assemble(settings, analysis, status, {}, data.Y, record_of(settings, data))
+    result = assemble(Told(settings, data.Y, record_of(settings, data)), analysis, status, {})
     if status != Status.running or isinstance(model, EnsembleModel) or not len(data):
         return result
     return replace(

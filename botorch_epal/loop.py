@@ -39,7 +39,7 @@ MAX_EVALS = _Default(200)
 CHEAP_GROWTH = 10
 
 
-@explains_options()
+@explains_options(without=["max_evals"])
 def find_pareto_set(
     f: Callable[..., Numbers] | Mapping[Any, Callable[..., Any]] | Sequence[Callable[..., Any]],
     bounds: Numbers | None = None,
@@ -53,7 +53,7 @@ def find_pareto_set(
     progress: bool | None = None,
     **options: Any,
 ) -> ParetoResult:
-    """Evaluate `f` until an ε-accurate Pareto set is certified, or the budget is spent.
+    """Evaluate `f` until the Pareto set or the preferred design is certified, within a budget.
 
     Whatever ends the run early, Ctrl-C included, is raised with an `optimizer` attribute: the
     `AdaptiveEpsilonPAL` that holds every finished evaluation.
@@ -62,8 +62,9 @@ def find_pareto_set(
         f: Maps `n x d` to `n x m`. In a named run it takes one design as keyword arguments, and
             returns a dict. NaN means not measured. With `costs` it may be a dict or a list of
             functions with the same keys, each of which returns only its own outputs.
-        max_evals: The budget, which counts evaluations in a checkpoint too. Default 200. With
-            `costs` or `fidelity_cost`, the default is 2,000, within the cost of 200 whole ones.
+        max_evals: The budget that the run plans for, which counts evaluations in a checkpoint too.
+            Default 200. With `costs` or `fidelity_cost`, the default is 2,000, within the cost of
+            200 whole ones.
         max_cost: A budget in the units of `costs`, which is never passed. Without those, a whole
             evaluation at the target costs 1, times any `fidelity_cost`. Default None.
         q: Designs in each step, or with an executor, evaluations in flight. Default 1.
@@ -127,4 +128,4 @@ def _finish(driver: Driver) -> ParetoResult:
             )
     driver.save()
     driver.show_progress()
-    return result_of(run)
+    return result_of(run, driver.max_evals)

@@ -55,8 +55,9 @@ class AdaptiveEpsilonPAL:
         numbers = self._run.ask(q, fixed)
         if not numbers and not self.done:
             warn(
-                "There is no design to propose, although the run is not done: every legal one that "
-                "was found is pending or has been measured. Tell or withdraw what is pending."
+                "There is no design to propose, although the run is not done: what is pending "
+                "takes the rest of max_evals, or every legal design that was found is pending or "
+                "has been measured. Tell or withdraw what is pending."
             )
         return self._designs(numbers)
 

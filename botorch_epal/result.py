@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
@@ -14,12 +15,13 @@ from botorch_epal.results.contents import Contents, Designs
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
 from botorch_epal.results.findings import Cells, Findings
+from botorch_epal.results.printing import Standing
 from botorch_epal.results.shortlist import shortened
-from botorch_epal.results.standing import standing_of
+from botorch_epal.results.standing import is_out_of_reach, standing_of
 
 __all__ = ["Cells", "ParetoResult"]
 
-# The most designs that are printed, and the most while they are unlikely to be within ε.
+# The most designs that are printed, and the most unless they are measured or may be within ε.
 MAX_PRINTED, MAX_PRINTED_EARLY = 40, 12
 
 
@@ -29,6 +31,10 @@ class ParetoResult(Findings):
     Under the model, with probability 1 − δ, every feasible design is matched by one of `X` to
     within `certified_epsilon` in every objective, and none beats one of `X` by twice that in every
     objective. Objectives are in your own signs and units. Printing a result explains it.
+
+    With `prefer`, and from `pick`, it has one design, or none while none is sure to meet the
+    limits. `certified_epsilon` is then the multiple of ε by which that may fall short of the best,
+    and says nothing of the objectives that the preference leaves out.
 
     Attributes:
         X: `k x d` designs.
@@ -43,7 +49,9 @@ class ParetoResult(Findings):
         certified_epsilon: `m`: the ε for which the promise holds now.
         is_relative: `m`: whether each ε is a share of the value. 0.05 then stands for 5%, in
             `epsilon`, `certified_epsilon`, `likely_epsilon` and `history`.
-        constraint_tolerance: How far above 0 each constraint may be at a returned design.
+        constraint_tolerance: How far above 0 each constraint may be at a returned design. It is 0
+            unless you stated it.
+        constraint_margin: How far below 0 each must be at the designs that the promise is about.
         delta: δ.
         status: Why the run ended, or that it has not.
         forecast: The evaluations that a stop still needs: `low`, `median` and `high`.
@@ -64,21 +72,51 @@ class ParetoResult(Findings):
         """This result with only a few designs, and their own `certified_epsilon`.
 
         Args:
-            n: How many designs to keep. By default, a few that are still certified within ε, or
-                before a stop a few whose estimates come within ε of all the others'. Measured
-                designs are preferred, and then those with narrow intervals.
+            n: How many designs to keep. By default, a few that are still certified within ε.
+                Before a stop, a few of those that were measured or have narrow intervals.
+                Measured designs are preferred.
         """
         return self._shortlist if n is None else shortened(self, as_count("n", n, 1))
+
+    def pick(
+        self,
+        best: Any = None,
+        *,
+        weights: Any = None,
+        aim: Any = None,
+        at_least: Any = None,
+        at_most: Any = None,
+    ) -> ParetoResult:
+        """A result of one design, with its own `chance` and `certified_epsilon`.
+
+        With none of `best`, `weights` and `aim`, it aims at each objective's estimated best. Keys
+        are names, or positions in a run that has none. If no design is sure to meet the limits,
+        the result has none, and its printout shows the nearest.
+
+        Args:
+            best: The objective in which the design is to be best.
+            weights: The worth of a unit of each objective. The design has the best weighted sum.
+            aim: A value for each objective. The design's worst lead over it, in ε, is the largest.
+            at_least: The least values of some objectives or other outputs.
+            at_most: The largest such values.
+        """
+        assert self._pick is not None
+        parts = {"weights": weights, "aim": aim, "at_least": at_least, "at_most": at_most}
+        return self._pick(self, {"best": best} | parts)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each design: inputs, estimated objectives, intervals, and `measured`.
 
-        With constraints, `feasible` marks the designs that have no need of the tolerance. The index
-        is that of `choices`, if there are any.
+        With constraints, `feasible` marks the designs that have no need of a tolerance. One
+        preferred design also has the trials that it was `measured_in`, and any other output with a
+        limit. The index is that of `choices`, if there are any.
         """
         columns = list(zip(self._labels, self.Y.T.tolist(), strict=True))
         for label, lower, upper in zip(self._labels, self.lower.T, self.upper.T, strict=True):
             columns += [(f"{label}_lower", lower.tolist()), (f"{label}_upper", upper.tolist())]
+        for label, values in self._context.limited_outputs.items():
+            names = (label, f"{label}_lower", f"{label}_upper")
+            columns += [(name, [x] * len(self.X)) for name, x in zip(names, values, strict=False)]
         return tables.of_designs(self, columns)
 
     def trials(self) -> pd.DataFrame:
@@ -117,10 +155,14 @@ class ParetoResult(Findings):
         write_report(contents_of(self), path)
 
     def __repr__(self) -> str:
-        return standing_of(self, self._answer).as_text()
+        return self._standing.as_text()
 
     def _repr_html_(self) -> str:
-        return standing_of(self, self._answer).as_html()
+        return self._standing.as_html()
+
+    @cached_property
+    def _standing(self) -> Standing:
+        return standing_of(self, self._answer, self.pick() if is_out_of_reach(self) else None)
 
     @cached_property
     def _shortlist(self) -> ParetoResult:
@@ -130,7 +172,8 @@ class ParetoResult(Findings):
     def _answer(self) -> ParetoResult:
         """The designs that are printed. A long list is worth reading only if it may be right."""
         short = self.shortlist()
-        most = MAX_PRINTED if self.converged or short.chance > 0.2 else MAX_PRINTED_EARLY
+        most = min(max(MAX_PRINTED_EARLY, int(short.evaluated.sum())), MAX_PRINTED)
+        most = MAX_PRINTED if self.converged or short.chance > 0.2 else most
         if len(short.X) <= most or self._outcome is None:
             return short
         return short.shortlist(most) if not self.converged else self.shortlist(most)
@@ -156,7 +199,7 @@ def contents_of(result: ParetoResult) -> Contents:
         (result.history / result.epsilon).amax(-1) if len(result.history) else result.history_cost
     )
     return Contents(
-        standing=standing_of(result, result._answer),
+        standing=result._standing,
         context=result._context,
         trials=result.trials(),
         found=Designs(result.X, result.Y, result.lower, result.upper),

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 
 from botorch_epal.benchmarks import speed
+from botorch_epal.benchmarks.aims import run_aims
 from botorch_epal.benchmarks.costs import run_costs
 from botorch_epal.benchmarks.front import run_fronts
 from botorch_epal.benchmarks.knowledge_gradient import run_knowledge_gradients
@@ -43,7 +44,7 @@ def bench(args: argparse.Namespace) -> None:
         print(speed.compare(args.device, args.tables))
     elif args.suite == "trust":
         _trust(args)
-    elif args.suite in ("front", "tuning", "tutorial", "costs", "knowledge-gradient"):
+    elif args.suite in ("aims", "front", "tuning", "tutorial", "costs", "knowledge-gradient"):
         _on_seeds(args)
     else:
         _compare(args)
@@ -77,6 +78,8 @@ def _on_seeds(args: argparse.Namespace) -> None:
     with _workers(args) as pool:
         if args.suite == "front":
             print(run_fronts(*chosen, args.tables, args.budget or 60, pool, output))
+        elif args.suite == "aims":
+            print(run_aims(args.problems, _seeds(args), args.tables, args.budget, pool, output))
         elif args.suite == "tuning":
             print(run_tuning(*chosen, args.budget, pool, output))
         elif args.suite == "costs":

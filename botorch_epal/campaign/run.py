@@ -24,7 +24,7 @@ from botorch_epal.campaign.question.posing import pose
 from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
-from botorch_epal.campaign.state import RunState, common_start
+from botorch_epal.campaign.state import RunState, common_start, gaps_of
 from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.matching import Matcher
 from botorch_epal.campaign.trials.merge import Row, beyond_limits, merged
@@ -38,6 +38,7 @@ from botorch_epal.engine.methods.prices import Measurements, Prices
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.planning import Plan
 from botorch_epal.engine.registry import METHODS, POLICIES
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model
@@ -93,22 +94,29 @@ class Run:
         past_stop: bool = False,
         max_cost: float = math.inf,
         is_whole: bool = False,
+        max_evals: int | None = None,
     ) -> list[int]:
         """The numbers of up to `q` new pending trials, which keep the run within `max_cost`.
 
-        If `is_whole`, each is to measure all the outputs.
+        If `is_whole`, each is to measure all the outputs. `max_evals` is a budget to plan for in
+        place of the question's own.
         """
         settings, record = self.settings, self.state.record
         space = settings.space if fixed is None else settings.holding(fixed)
         q, pending = as_batch_size(q, space.size), self.state.pending_designs()
+        left = (max_evals or settings.max_evals or math.inf) - len({*record.order, *record.awaited})
+        if left <= 0 and not past_stop:
+            return []
+        left = left if left > 0 else math.inf
+        q = int(min(q, left))
         with _progress(len(self.state.data)) as bar:
             self.fit()
             bar.update()
             is_done = not past_stop and self.is_done
             bar.update()
-            X, mask = (pending[:0], None) if is_done else self._proposals(q, space, fixed, pending)
-        if is_done:
-            return []
+            if is_done:
+                return []
+            X, mask = self._proposals(q, space, fixed, pending, left)
         new = self._trials_at(X.to(settings.dtype).double(), None if is_whole else mask)
         longer = record.with_trials((None, trial) for trial in new)
         while (
@@ -123,7 +131,7 @@ class Run:
         return list(range(len(record.trials), len(longer.trials)))
 
     def _proposals(
-        self, q: int, space: Box, fixed: Any, pending: Tensor
+        self, q: int, space: Box, fixed: Any, pending: Tensor, left: float
     ) -> tuple[Tensor, Tensor | None]:
         """Designs, and with prices the outputs to measure at each."""
         settings = self.settings
@@ -135,11 +143,18 @@ class Run:
             X = self._initial_designs(space, q, pending)
             if settings.is_priced and len(X):
                 X, mask = self._initial_measurements(X).columns().values()
-        elif settings.is_priced:
-            X, mask = analysis.measurements(q, self.state.pending_measurements()).columns().values()
-        else:
-            X = analysis.propose(q, pending)
-        return X, mask
+            return X, mask
+        plan = Plan(analysis, left, self.gaps, may_give_up=settings.policy is None)
+        if not settings.is_priced:
+            return plan.designs(q, pending), None
+        found = plan.measurements(q, self.state.pending_measurements())
+        return found.X, found.mask
+
+    @property
+    def gaps(self) -> dict[int, float]:
+        """The certificate after each earlier number of results, in units of today's ε."""
+        assert (analysis := self.analysis) is not None
+        return gaps_of(self.state.history, analysis.epsilon)
 
     def split_notes(self, growth: float = 1.0) -> list[str]:
         """A warning if a note parts the results into groups that the model can't reconcile.
@@ -220,14 +235,18 @@ class Run:
         else:
             has_tried_all = self.settings.space.is_exhausted_by(self.state.data.X)
             status = Status.infeasible if has_tried_all else Status.running
-        is_spent = self.state.is_out_of_budget and status == Status.running
-        return Status.max_evals if is_spent else status
+        is_spent = self.state.is_out_of_budget or self._has_spent_its_own
+        return Status.max_evals if is_spent and status == Status.running else status
 
     @property
     def is_done(self) -> bool:
-        """Whether more evaluations are of no use. A spent budget can be raised."""
+        """Whether it asks for no more. The budget of one call of the loop doesn't end a run."""
         is_spent = self.state.is_out_of_budget and self.status == Status.max_evals
-        return self.status != Status.running and not is_spent
+        return self._has_spent_its_own or self.status != Status.running and not is_spent
+
+    @property
+    def _has_spent_its_own(self) -> bool:
+        return self.num_evals >= (self.settings.max_evals or math.inf) and not self.pending
 
     @exact_arithmetic()
     def note_step(self) -> None:
@@ -235,7 +254,7 @@ class Run:
         if (analysis := self.analysis) is None:
             return
         state, certificate, n = self.state, analysis.certificate, len(analysis.data)
-        certified = (certificate.gap * certificate.goal.unit[: certificate.goal.m]).tolist()
+        certified = (certificate.gap * analysis.epsilon).tolist()
         self.state = replace(
             state,
             criteria=analysis.problem.criteria.plain if n else state.criteria,
@@ -273,7 +292,10 @@ class Run:
         problem = pose(settings, surrogate, criteria, data, None, steps, asked)
         method = METHODS[settings.method]
         policy = POLICIES[settings.policy] if settings.policy else method.policy
-        self._analysis = Analysis(method, problem, data, settings.num_initial, policy, state.paper)
+        preference = settings.preference(criteria, surrogate.num_outputs)
+        self._analysis = Analysis(
+            method, problem, data, settings.num_initial, policy, state.paper, preference
+        )
         return self._analysis
 
     def _model_leads(self, data: Observations) -> bool:

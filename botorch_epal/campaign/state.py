@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -85,6 +86,12 @@ class RunState:
         if len(self.data) and self.criteria is not None and self.criteria.function is not None:
             new = replace(new, criteria=self.criteria)  # it has been seen not to be affine
         return replace(new, paper=self.paper)
+
+
+def gaps_of(history: dict[int, list[float]], epsilon: Tensor) -> dict[int, float]:
+    """A history of certified values as multiples of ε."""
+    sizes = epsilon.tolist()
+    return {n: max(map(operator.truediv, x, sizes)) for n, x in history.items()}
 
 
 def common_start(a: Observations, b: Observations) -> int:

@@ -108,6 +108,7 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         choices=[
             "compare",
             "trust",
+            "aims",
             "front",
             "tuning",
             "tutorial",
@@ -118,6 +119,7 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         ],
         default="compare",
         help="compare: methods side by side; trust: whether stops are true, and their cost; "
+        "aims: the same for one design; "
         "tuning: the answers after 50 noisy trials, beside Optuna's; "
         "front: the hypervolume that a fixed budget buys; tutorial: the swap in BoTorch's "
         "tutorials; costs: what cheaper information saves; knowledge-gradient: the same beside "

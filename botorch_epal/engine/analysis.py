@@ -13,12 +13,17 @@ from torch.nn.functional import pad
 
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.certificate import Certificate
+from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.one_design import in_all_objectives, only_design
+from botorch_epal.engine.methods.paths.certificate import errors_on_paths
+from botorch_epal.engine.methods.preference import Focus, Preference
 from botorch_epal.engine.methods.prices import Measurements
-from botorch_epal.engine.methods.problem import Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.problem import Boxes, Outcome, PosedProblem, Status
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.policies.appraisal import Appraisal
+from botorch_epal.engine.policies.hypervolume import Hypervolume
 from botorch_epal.engine.policies.policy import Policy
-from botorch_epal.engine.registry import Method
+from botorch_epal.engine.registry import METHODS, Method
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.verdict.guards import Evidence, Guard
@@ -39,10 +44,22 @@ class Analysis:
     num_initial: int
     policy_type: type[Policy]
     memory: Any = None  # what the last step's certificate left
+    preference: Preference | None = None  # without one, the whole front is wanted
+    seeks_proof: bool = True  # otherwise no guard and no failed check has a say in the proposals
+
+    @cached_property
+    def focus(self) -> Focus | None:
+        return self.preference and Focus.of(self.problem, self.preference)
 
     @cached_property
     def certificate(self) -> Certificate:
-        return self.method.certifier(self.problem, self.memory)
+        return self.method.certifier((self.focus or self).problem, self.memory)
+
+    @property
+    def epsilon(self) -> Tensor:
+        """`m`: with its default filled in, and as a logarithm where it is a share."""
+        goal = self.certificate.goal
+        return goal.unit[: goal.m] if self.focus is None else self.focus.worth.epsilon
 
     @cached_property
     def guards(self) -> list[Guard]:
@@ -54,7 +71,28 @@ class Analysis:
 
     @cached_property
     def outcome(self) -> Outcome:
-        return self.certificate.outcome()
+        """In all the objectives, whatever the preference."""
+        if self.focus is None:
+            return self._own_outcome
+        return in_all_objectives(self._own_outcome, self.focus, self.certificate)
+
+    @cached_property
+    def nearest(self) -> tuple[Boxes, Tensor] | None:
+        """If no design can be returned, the measured one that is nearest to being feasible."""
+        goal, problem = self.outcome.goal, self.focus.limited if self.focus else self.problem
+        if len(self.outcome.boxes) or len(goal.unit) == goal.m or not len(problem.X_measured):
+            return None
+        estimate = Points.at(problem, problem.X_measured).box(problem, goal, 0.0)[0]
+        slack = (estimate[:, goal.m :] - goal.returnable).amin(-1)
+        return self.certificate.intervals(problem, goal, problem.X_measured[slack.argmax(), None])
+
+    @property
+    def errors_of(self) -> Callable[[Outcome], Tensor]:
+        """The errors on paths of `outcome` or of a part of it, which are worked out if needed."""
+        problem = self.certificate.problem
+        if self.focus is None:
+            return partial(errors_on_paths, problem)
+        return partial(_errors_of_only, problem, self._own_outcome)
 
     @cached_property
     def policy(self) -> Policy:
@@ -65,7 +103,7 @@ class Analysis:
         """The guards that hold up a stop which the certificate would allow."""
         return (
             [guard for guard in self.guards if not guard.passes]
-            if self.certificate.is_near_stop
+            if self.seeks_proof and self.certificate.is_near_stop
             else []
         )
 
@@ -73,7 +111,7 @@ class Analysis:
         """What a stop is waiting for, then the policy's designs, then the certificate's."""
         X = X_pending[:0]
         sources = [guard.designs for guard in self.waiting]
-        if self.certificate.is_near_stop and not sources and self.policy.seeks_stop:
+        if self.policy.seeks_stop and self.certificate.is_near_stop and not sources:
             sources.append(self.certificate.repairs)
         for source in (*sources, self.policy.propose, self.certificate.propose):
             if len(X) < q:
@@ -165,17 +203,35 @@ class Analysis:
             return score.in_slice(self.certificate.candidates, is_held, X_first[0]).ready()
         return score.ready()
 
+    def for_picks(self) -> Analysis:
+        """The same ε with nothing worked out, under a method that can answer any preference."""
+        problem = replace(self.problem, epsilon=self.epsilon)
+        method = METHODS[self.method.picks_by] if self.method.picks_by else self.method
+        return replace(self, method=method, problem=problem, memory=None)
+
+    def without_proof(self) -> Analysis:
+        """The same step, for spending evaluations on the designs that will be returned."""
+        other = replace(self, policy_type=Hypervolume, seeks_proof=False)
+        vars(other).update(focus=self.focus, certificate=self.certificate)
+        return other
+
     def within(self, space: Box) -> Analysis:
         """The same model and goal in a part of the space, for choosing designs there."""
-        problem = self.problem.with_units(self.certificate.goal)
+        problem = self.certificate.problem.with_units(self.certificate.goal)
         X_measured = problem.X_measured[space.contains(problem.X_measured)]
         part = replace(problem, space=space, X_measured=X_measured)
-        return replace(self, problem=part, memory=None)
+        return replace(self, problem=part, memory=None, preference=None)
 
     def _appraisal(self, pending: Measurements) -> Appraisal:
-        problem, certificate = self.problem, self.certificate
-        is_measured = not self.policy.seeks_stop
-        return Appraisal(problem, certificate.goal, certificate.candidates, pending, is_measured)
+        certificate, is_measured = self.certificate, not self.policy.seeks_stop
+        return Appraisal(
+            certificate.problem, certificate.goal, certificate.candidates, pending, is_measured
+        )
+
+    @cached_property
+    def _own_outcome(self) -> Outcome:
+        outcome = self.certificate.outcome()
+        return outcome if self.focus is None else only_design(outcome, self.problem)
 
     @cached_property
     def _evidence(self) -> Evidence:
@@ -202,6 +258,10 @@ class Analysis:
         Y = self.problem.criteria.outputs(usable.X, usable.Y)
         noise = pad(usable.Yvar.nanmean(0).nan_to_num(0.0), (0, Y.shape[-1] - usable.Y.shape[-1]))
         return Evidence(self.certificate, usable.X, Y, noise, self.num_initial)
+
+
+def _errors_of_only(problem: PosedProblem, outcome: Outcome, _: Outcome) -> Tensor:
+    return errors_on_paths(problem, outcome)
 
 
 def _nearness(scale: Tensor, targets: Tensor, X: Tensor) -> Tensor:

@@ -58,6 +58,10 @@ class Trust:
     feasible_deviations: float = 3.5
     # Under every member it is feasible by this many.
     member_deviations: float = 3.0
+    # The one design of a preference may break a constraint with this share of δ.
+    limit_share: float = 0.25
+    # In units of ε, how far an interval may reach on each side for its design to count as known.
+    narrow_interval: float = 1.0
     # A few residuals set a pool's tails, so they are trusted only up to those of a logistic law.
     max_excess_kurtosis: float = 1.2
     # The levels of an ordered fidelity, besides the target, that have hyperparameters of their own.
@@ -105,6 +109,8 @@ class Trust:
     checked_results: int = 5
     # The posterior is widened if so many of the latest forecasts were further off than it said.
     scaled_results: int = 20
+    # It is widened until a χ² test of those errors at this level would pass.
+    widening_level: float = 0.01
     # An error counts there for at most so many deviations. A larger one is the surprise guard's.
     largest_error: float = 5.0
     # The forecasts come from at most so many earlier fits.
@@ -248,6 +254,11 @@ class Effort:
     whole_initial: float = 0.5
     # No measurement counts as cheaper than this share of a whole one, or free ones would never end.
     least_cost: float = 0.02
+    # A budget goes on a proof while the median forecast is within this many times what is left.
+    proof_reach: float = 1.5
+    # Its last few evaluations measure the designs that will be printed. More don't pay.
+    finalists: int = 3
+    evaluations_per_finalist: int = 10
     # What a gain within an optimiser's fixed slice counts for, against one on the whole front.
     slice_worth: float = 1e-4
 

@@ -36,6 +36,7 @@ class Method:
     min_delta: float = 0.0
     # A verdict from random paths must not depend on the seed, which a lab may draw anew each day.
     follows_seed: bool = True
+    picks_by: str | None = None  # the method for one design, if it can't prove that itself
 
 
 CHECKS = (EnoughResults, OutputsVary, NoSurprise)
@@ -48,7 +49,7 @@ METHODS = {
         follows_seed=False,
     ),
     "posterior": Method(SingleFit, BandCertificate, CHECKS),
-    "paper": Method(SingleFit, PaperCertificate, CHECKS),
+    "paper": Method(SingleFit, PaperCertificate, CHECKS, picks_by="posterior"),
 }
 POLICIES: dict[str, type[Policy]] = {
     "certify": Certify,

@@ -13,6 +13,7 @@ from botorch_epal.campaign.question.posing import pose
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.registry import METHODS
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.surrogates.risk import Risk
@@ -31,13 +32,12 @@ def has_known_noise(model: Model) -> bool:
 def model_advice(settings: Settings, analysis: Analysis, knows_noise: bool) -> str:
     """A sentence for each of the two that would at least halve the certificate of a
     user's model."""
-    problem, outcome = analysis.problem, analysis.outcome
+    problem, outcome = replace(analysis.problem, epsilon=analysis.epsilon), analysis.outcome
     if outcome.gap <= 1 or settings.delta < TRUST.least_delta:
         return ""
-    problem = problem.with_units(outcome.goal)
     sentences = []
     if settings.method != "paths":
-        own = PATHS.certifier(problem).gap
+        own = _gap_on_paths(analysis, problem)
         if own < outcome.gap / 2:
             sentences.append(
                 f"Most of the certificate is room for error in your model's fit: method='paths', "
@@ -69,4 +69,8 @@ def _gap_of_default_model(settings: Settings, analysis: Analysis, knows_noise: b
         ours = read_model(Fitter(settings).fit(data), settings.probes)
     except InputError:
         return math.inf
-    return PATHS.certifier(pose(settings, ours, criteria, data, problem.region.failures.X)).gap
+    return _gap_on_paths(analysis, pose(settings, ours, criteria, data, problem.region.failures.X))
+
+
+def _gap_on_paths(analysis: Analysis, problem: PosedProblem) -> float:
+    return replace(analysis, method=PATHS, problem=problem).certificate.gap

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import pandas as pd
 import torch
@@ -15,118 +16,120 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.names import Labels
 from botorch_epal.campaign.question.posing import measurements_of
+from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.question.stating import copied
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState
+from botorch_epal.campaign.state import RunState, gaps_of
 from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_mask
-from botorch_epal.engine.methods.paths.certificate import errors_on_paths
+from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.preference import Preference
 from botorch_epal.engine.methods.prices import MeasurementLog
-from botorch_epal.engine.methods.problem import CellStatus, Status
-from botorch_epal.engine.utils.caveat import Kind
-from botorch_epal.engine.utils.tensors import exact_arithmetic, first_occurrences, like, rows_in
+from botorch_epal.engine.methods.problem import Boxes, CellStatus, Outcome, PosedProblem, Status
+from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.engine.utils.tensors import (
+    exact_arithmetic,
+    first_occurrences,
+    like,
+    median,
+    rows_in,
+)
 from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast
-from botorch_epal.exceptions import ModelCheckWarning, NoiseWarning, warn
+from botorch_epal.exceptions import EpalWarning, ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.result import Cells, ParetoResult
 from botorch_epal.results.caveats import caveats_of, why_no_model
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
-from botorch_epal.results.outlook import outlook_of
+from botorch_epal.results.outlook import Outlook, outlook_of
 from botorch_epal.results.printing import each
 from botorch_epal.results.scale import Scale
 from botorch_epal.results.trust import trust_of
 from botorch_epal.results.views import InputAxis
+from botorch_epal.results.wish import Wish
 
 
 @exact_arithmetic()
-def result_of(run: Run) -> ParetoResult:
+def result_of(run: Run, max_evals: int | None = None) -> ParetoResult:
+    """`max_evals` is the budget, if it is not the question's own."""
     analysis, status, state = run.analysis, run.status, run.state
     if analysis is None:
         return _without_model(state, status)
-    result = assemble(
-        run.settings, analysis, status, state.history, state.data.Y, state.record, state.numbers
-    )
-    return replace(result, caveats=(*run.split_notes(), *result.caveats))
+    told = Told(run.settings, state.data.Y, state.record, state.numbers)
+    result = assemble(told, analysis, status, state.history)
+    left = (max_evals or run.settings.max_evals or math.inf) - run.num_evals
+    caveats = (*run.split_notes(), *result.caveats)
+    return replace(result, caveats=caveats, _context=replace(result._context, left=left))
+
+
+@dataclass(frozen=True)
+class Told:
+    """What a result needs besides an analysis."""
+
+    settings: Settings
+    train_Y: Tensor  # with the values that the model leaves out
+    record: Record
+    numbers: list[int] | None = None  # the trial behind each result, in a run
 
 
 def assemble(
-    settings: Settings,
-    analysis: Analysis,
-    status: Status,
-    history: dict[int, list[float]],
-    train_Y: Tensor,
-    record: Record,
-    numbers: list[int] | None = None,
+    told: Told, analysis: Analysis, status: Status, history: dict[int, list[float]]
 ) -> ParetoResult:
-    """`history` maps a number of evaluations to the ε that was certified then, and `numbers` holds
-    the trial behind each result."""
-    problem, outcome, train_X = analysis.problem, analysis.outcome, analysis.data.X
-    goal, criteria, m, dtype = outcome.goal, problem.criteria, outcome.goal.m, settings.dtype
-    unit, signs = goal.unit[:m], settings.signs(m)
-    if outcome.estimate is None:
-        mean = problem.surrogate.predict(outcome.boxes.X)[0]
-        Y = criteria(problem.surrogate.observed(mean))[:, :m]
-    else:
-        Y = outcome.estimate[:, :m] * unit
-    order = (signs[0] * Y[:, 0]).argsort(stable=True)
+    """`history` maps a number of evaluations to the ε that was certified then."""
+    settings, train_Y, problem, outcome = (
+        told.settings,
+        told.train_Y,
+        analysis.problem,
+        analysis.outcome,
+    )
+    goal, m, dtype, train_X = outcome.goal, outcome.goal.m, settings.dtype, analysis.data.X
+    criteria = analysis.focus.limited.criteria if analysis.focus else problem.criteria
+    scale = Scale(settings.signs(m), goal.unit[:m], criteria.logarithms)
+    estimate = outcome.estimate
+    if estimate is None:
+        estimate = Points.at(problem, outcome.boxes.X).box(problem, goal, 0.0)[0]
+    order = (scale.signs[0] * estimate[:, 0]).argsort(stable=True)
     order = order[first_occurrences(outcome.boxes.X[order].to(dtype).double())]
-    outcome = replace(
-        outcome, boxes=outcome.boxes[order], gap=outcome.gap if outcome.gap > 0 else 0.0
-    )
-    X, lower, upper = outcome.boxes.X, outcome.boxes.lower[:, :m], outcome.boxes.upper[:, :m]
-    Y = _signed(signs, criteria.unlogged(Y[order].clamp(lower * unit, upper * unit)))
-    ends = _signed(signs, criteria.unlogged(torch.stack([lower, upper]) * unit))
+    outcome = replace(outcome, boxes=outcome.boxes[order], gap=max(0.0, outcome.gap))
+    rows = partial(_rows, problem, outcome, scale, dtype)
 
-    context = _context(
-        settings, criteria.plain, train_X, train_Y, record, numbers, priced=problem.measurements
-    )
-    spent = _spent(settings, record, context.numbers)
-    scale = Scale(signs, unit, criteria.logarithms)
-    sizes = unit.tolist()
-    gaps = {n: max(map(operator.truediv, x, sizes)) for n, x in history.items()}
+    context = _context(told, problem.criteria.plain, train_X, priced=problem.measurements)
+    spent = _spent(settings, told.record, context.numbers)
+    gaps = gaps_of(history, scale.unit)
     outlook = outlook_of(analysis, status, gaps, spent, parts.whole_cost(settings))
-    reachable = None if outlook.reachable is None else scale.epsilon(outlook.reachable).tolist()
-    noisy_reach = ""
-    if reachable and outlook.is_noisy:
-        noisy_reach = each(
-            context.names.objective_labels(m), reachable, settings.is_relative(m).tolist()
-        )
-    unread = problem.region.failures.unread(X)
-    caveats = caveats_of(
-        analysis, status, train_Y, Labels(settings.names, numbers), unread, noisy_reach
+    caveats = _caveats(told, analysis, status, outcome.boxes.X, scale, outlook)
+    history = history | {len(train_X): (outcome.gap * scale.unit).tolist()}
+    own = slice(m, len(problem.criteria.offset))  # the constraints, without the limits
+    epsilon = scale.epsilon(1.0) if settings.epsilon is None else settings.epsilon.expand(m)
+    context = replace(
+        context,
+        waiting_for="".join(guard.waits_for for guard in analysis.waiting[:1]),
+        scale=scale,
+        reachable=outlook.reachable,
+        has_drift=any(caveat.kind == Kind.drift for caveat in caveats),
     )
-    for caveat in caveats:
-        if caveat.kind in (Kind.failed_check, Kind.drift) and status != Status.running:
-            warn(caveat.text, ModelCheckWarning)
-        elif caveat.kind == Kind.noise and status == Status.max_evals:
-            warn(caveat.text, NoiseWarning)
-    history = history | {len(train_X): (outcome.gap * unit).tolist()}
+    if analysis.focus is not None:
+        shown = analysis.nearest or (outcome.boxes, estimate[order])
+        context = _with_wish(context, settings, analysis, *shown)
+    texts = tuple(caveat.text for caveat in caveats)
     return ParetoResult(
-        X=X.to(dtype),
-        Y=Y.to(dtype),
-        lower=ends.amin(0).to(dtype),
-        upper=ends.amax(0).to(dtype),
-        evaluated=rows_in(X, problem.X_measured),
-        feasible=goal.needs_no_tolerance(outcome.boxes.lower)
-        & ~(unread & _constrained(criteria, unread)).any(-1),
-        indices=problem.space.indices(X),
-        epsilon=(scale.epsilon(1.0) if settings.epsilon is None else settings.epsilon.expand(m)).to(
-            dtype, copy=True
-        ),
+        **rows(outcome.boxes, estimate[order]),
+        epsilon=epsilon.to(dtype, copy=True),
         certified_epsilon=scale.epsilon(outcome.gap).to(dtype),
         is_relative=settings.is_relative(m).clone(),
-        constraint_tolerance=(goal.unit * (goal.floor == 0))[m:].to(dtype),
-        constraint_margin=(goal.unit * (goal.floor > 0))[m:].to(dtype),
+        constraint_tolerance=(goal.unit * (goal.floor == 0))[own].to(dtype),
+        constraint_margin=(goal.unit * (goal.floor > 0))[own].to(dtype),
         delta=settings.delta,
         status=status,
         forecast=outlook.evaluations,
         forecast_cost=outlook.cost,
         cost=spent[-1],
         trust=trust_of(problem.surrogate, settings.names, train_Y.shape[-1]),
-        caveats=tuple(caveat.text for caveat in caveats),
+        caveats=texts,
         cells=Cells(
             outcome.cell_low.to(dtype, copy=True),
             outcome.cell_high.to(dtype, copy=True),
@@ -134,20 +137,115 @@ def assemble(
         ),
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
-        history=scale.as_shares(like(list(history.values()), X)).to(dtype),
+        history=scale.as_shares(like(list(history.values()), train_X)).to(dtype),
         history_evals=like(list(history), order),
-        history_cost=like([spent[n] for n in history], X).to(dtype),
-        _context=replace(
-            context,
-            waiting_for="".join(guard.waits_for for guard in analysis.waiting[:1]),
-            scale=scale,
-            reachable=reachable,
-            has_drift=any(caveat.kind == Kind.drift for caveat in caveats),
-        ),
+        history_cost=like([spent[n] for n in history], train_X).to(dtype),
+        _context=context,
         _outcome=outcome,
-        _errors_of=partial(errors_on_paths, problem),
+        _errors_of=analysis.errors_of,
         _explanation=Explanation(problem, analysis.data, context),
+        _nearest=analysis.nearest and rows(*analysis.nearest, is_returned=False),
+        _pick=partial(_picked, _for_picks(told), analysis.for_picks(), texts),
     )
+
+
+def _rows(
+    problem: PosedProblem,
+    outcome: Outcome,
+    scale: Scale,
+    dtype: torch.dtype,
+    boxes: Boxes,
+    estimate: Tensor,
+    is_returned: bool = True,
+) -> dict[str, Any]:
+    """The fields of a result that have a row for each design."""
+    X, goal, m = boxes.X, outcome.goal, outcome.goal.m
+    values = torch.stack([estimate.clamp(boxes.lower, boxes.upper), boxes.lower, boxes.upper])
+    Y, *ends = _signed(scale.signs, problem.criteria.unlogged(values[..., :m] * scale.unit))
+    # Any certificate vouches for the constraints that have no tolerance.
+    is_vouched = (goal.floor[m:] != 0) & (outcome.gap < math.inf)
+    is_met = ((boxes.lower[:, m:] >= goal.met) | is_vouched)[:, : len(problem.criteria.offset) - m]
+    unread = problem.region.failures.unread(X)
+    is_unread = (unread & _constrained(problem.criteria, unread)).any(-1)
+    return {
+        "X": X.to(dtype),
+        "Y": Y.to(dtype),
+        "lower": torch.minimum(*ends).to(dtype),
+        "upper": torch.maximum(*ends).to(dtype),
+        "evaluated": rows_in(X, problem.X_measured),
+        "feasible": is_met.all(-1) & ~is_unread & is_returned,
+        "indices": problem.space.indices(X),
+    }
+
+
+def _caveats(
+    told: Told, analysis: Analysis, status: Status, X: Tensor, scale: Scale, outlook: Outlook
+) -> list[Caveat]:
+    """Those that a finished run should not pass over are warnings too."""
+    settings, m, noisy_reach = told.settings, len(scale.unit), ""
+    if outlook.reachable and outlook.is_noisy:
+        sizes = scale.epsilon(outlook.reachable).tolist()
+        noisy_reach = each(
+            settings.names.objective_labels(m), sizes, settings.is_relative(m).tolist()
+        )
+    labels, unread = (
+        Labels(settings.names, told.numbers),
+        analysis.problem.region.failures.unread(X),
+    )
+    caveats = caveats_of(analysis, status, told.train_Y, labels, unread, noisy_reach)
+    for caveat in caveats:
+        if caveat.kind in (Kind.failed_check, Kind.drift) and status != Status.running:
+            warn(caveat.text, ModelCheckWarning)
+        elif caveat.kind == Kind.noise and status == Status.max_evals:
+            warn(caveat.text, NoiseWarning)
+    return caveats
+
+
+def _with_wish(
+    context: Context, settings: Settings, analysis: Analysis, boxes: Boxes, estimate: Tensor
+) -> Context:
+    """With what is wanted, and with what is known of the design in `boxes`, if there is one."""
+    assert settings.prefer and analysis.preference and analysis.focus
+    limits, goal, data = analysis.preference.limits, analysis.outcome.goal, analysis.data
+    worth = analysis.focus.worth
+    wish = Wish.of(settings.prefer, analysis.preference, worth, settings.names, context.signs)
+    others, first = {}, len(goal.unit) - len(limits)
+    for j, (label, limit) in enumerate(zip(wish.limited, limits, strict=False), first):
+        if len(boxes) and not limit.is_objective:
+            slacks = torch.stack([x[0, j] for x in (estimate, boxes.lower, boxes.upper)])
+            value, *ends = (limit.bound + limit.side * slacks * goal.unit[j]).tolist()
+            others[label] = [value, *sorted(ends), float(goal.unit[j])]
+    trials = _trials_at(boxes.X, data, context)
+    return replace(context, wish=wish, trials_at=trials, limited_outputs=others)
+
+
+def _trials_at(X: Tensor, data: Observations, context: Context) -> list[int]:
+    rows = (rows_in(data.X, X) & ~data.failed).nonzero()[:, 0].tolist()
+    return [context.numbers[row] for row in rows]
+
+
+def _for_picks(told: Told) -> Told:
+    """Without the user's model function, so that a result pickles."""
+    question = replace(told.settings.question, model="independent")
+    return replace(told, settings=told.settings.replaced(model="independent", question=question))
+
+
+@exact_arithmetic()
+def _picked(
+    told: Told, analysis: Analysis, own_caveats: tuple[str, ...], of: ParetoResult, stated: Any
+) -> ParetoResult:
+    """What the same results prove of one design. `own_caveats` are those of their analysis."""
+    settings = told.settings.replaced(prefer=read_prefer(copied(stated)))
+    preference = settings.preference(analysis.problem.criteria, told.train_Y.shape[-1])
+    analysis = replace(analysis, preference=preference)
+    added = tuple(text for text in of.caveats if text not in own_caveats)
+    status = Status.running if added else analysis.status
+    if of.converged and len(analysis.outcome.boxes) and analysis.outcome.gap <= 1:
+        status = Status.converged  # its model has passed the checks of a stop
+    with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
+        pick = assemble(replace(told, settings=settings), analysis, status, {})
+    context = replace(pick._context, is_pick=True)
+    return replace(pick, caveats=(*added, *pick.caveats), _context=context)
 
 
 def _constrained(criteria: Criteria, Y: Tensor) -> Tensor:
@@ -173,19 +271,19 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
     space, dtype = settings.space, settings.dtype
     m = 0 if settings.epsilon is None else settings.epsilon.numel()
     m = len(settings.names.objectives or ()) or m
-    X, Y, priced = train_X[:0], train_X.new_empty(0, m), None
+    X, Y, priced, preference = train_X[:0], train_X.new_empty(0, m), None, None
     if criteria is not None:
         if settings.is_priced:
             priced = measurements_of(settings, criteria, state.data, state.masks(state.numbers)[0])
         whole = state.data if priced is None else priced.complete[0]
-        m, values = criteria.num_objectives, criteria(criteria.outputs(whole.X, whole.Y))
-        usable = (values[:, m:] >= 0).all(-1) & ~values[:, :m].isnan().all(-1)
-        usable &= space.contains(whole.X)
-        X, Y = whole.X[usable], values[usable, :m]
-        best = pareto_mask(Y.nan_to_num(-math.inf))
-        distinct = first_occurrences(X[best])
-        X, Y = X[best][distinct], _signed(settings.signs(m), Y[best][distinct])
+        m, preference = criteria.num_objectives, settings.preference(criteria, train_Y.shape[-1])
+        X, Y = _best_results(settings, criteria, preference, whole)
     epsilon = X.new_full((m,), math.nan) if settings.epsilon is None else settings.epsilon.expand(m)
+    told = Told(settings, train_Y, state.record, state.numbers)
+    context = _context(told, criteria, train_X, m, priced)
+    if settings.prefer is not None and preference is not None:
+        wish = Wish.of(settings.prefer, preference, None, settings.names, context.signs)
+        context = replace(context, wish=wish, trials_at=_trials_at(X, state.data, context))
     low, high = space.root()
     undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
     unknown = UNKNOWN if status != Status.infeasible else Forecast(0, 0, 0)
@@ -215,24 +313,45 @@ def _without_model(state: RunState, status: Status) -> ParetoResult:
         train_Y=train_Y.to(dtype, copy=True),
         history=X.new_empty(0, m, dtype=dtype),
         history_evals=undecided[:0],
-        _context=_context(
-            settings, criteria, train_X, train_Y, state.record, state.numbers, m, priced
-        ),
+        _context=context,
+        _pick=partial(_picked_without_model, replace(state, settings=_for_picks(told).settings)),
     )
 
 
+def _best_results(
+    settings: Settings, criteria: Criteria, preference: Preference | None, data: Observations
+) -> tuple[Tensor, Tensor]:
+    """The designs that no other result beats, or the preferred one, and their objectives."""
+    m, criteria = criteria.num_objectives, preference.limited(criteria) if preference else criteria
+    values = criteria(outputs := criteria.outputs(data.X, data.Y))
+    usable = (values[:, m:] >= 0).all(-1) & ~values[:, :m].isnan().all(-1)
+    usable &= settings.space.contains(data.X)
+    X, Y = data.X[usable], values[usable, :m]
+    best = pareto_mask(lowest := Y.nan_to_num(-math.inf)).nonzero()[:, 0]
+    if preference is not None and len(best):
+        epsilon = (lowest.amax(0) - Y.nan_to_num(math.inf).amin(0)).clamp_min(1e-100)
+        if (stated := settings.epsilon) is not None:
+            epsilon = stated * median(Y.abs()).clamp_min(1e-100).where(settings.is_relative(m), 1.0)
+        worth = preference.worth(criteria, epsilon, lowest)(outputs[usable][best])
+        best = best[worth[:, 0].nan_to_num(-math.inf).argmax(), None]
+    best = best[first_occurrences(X[best])]
+    return X[best], _signed(settings.signs(m), Y[best])
+
+
+def _picked_without_model(state: RunState, of: ParetoResult, stated: Any) -> ParetoResult:
+    settings = state.settings.replaced(prefer=read_prefer(copied(stated)))
+    return _without_model(replace(state, settings=settings), of.status)
+
+
 def _context(
-    settings: Settings,
+    told: Told,
     criteria: Criteria | None,
     X: Tensor,
-    Y: Tensor,
-    record: Record,
-    numbers: Sequence[int] | None,
     m: int = 0,
     priced: MeasurementLog | None = None,
 ) -> Context:
     """`m` is the number of objectives as far as it is known without `criteria`."""
-    names = settings.names
+    settings, Y, record, names = told.settings, told.train_Y, told.record, told.settings.names
     if priced is not None:  # a row counts once it completes a design, and then has all its outputs
         (whole, rows), blank = priced.complete, torch.full_like(Y, math.nan)
         X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)
@@ -243,7 +362,7 @@ def _context(
         signs = settings.signs(m)
     is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)
     is_eligible &= settings.space.contains(X)
-    numbers = range(len(X)) if numbers is None else numbers
+    numbers = range(len(X)) if told.numbers is None else told.numbers
     measured, costs = _signed(signs, values[:, :m]), parts.shown_costs(settings, record)
     axes = InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims)
     return Context(names, axes, record, signs, measured, is_eligible, list(numbers), costs=costs)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.trials.record import Record
 from botorch_epal.results.scale import Scale
 from botorch_epal.results.views import InputAxis
+from botorch_epal.results.wish import Wish
 
 
 @dataclass(frozen=True)
@@ -26,5 +29,11 @@ class Context:
     waiting_for: str = ""
     costs: list[float] | None = None  # of each trial, in a run that has prices
     scale: Scale | None = None  # once there is a model
-    reachable: list[float] | None = None  # an ε that is within reach, if the one asked for is not
+    reachable: float | None = None  # a multiple of ε that is within reach, if ε is not
     has_drift: bool = False
+    left: float = math.inf  # the evaluations that the budget has left
+    wish: Wish | None = None  # if one design is wanted
+    trials_at: list[int] | None = None  # those that measured it
+    # The estimate, the interval and the margin of each other output that it has a limit on.
+    limited_outputs: dict[Hashable, list[float]] = field(default_factory=dict)
+    is_pick: bool = False  # whether it was asked for afterwards

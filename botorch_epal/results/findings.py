@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.problem import CellStatus, Outcome, Status
 from botorch_epal.engine.utils.tensors import exact_arithmetic, median
 from botorch_epal.engine.verdict.forecast import Forecast
@@ -88,6 +90,8 @@ class Findings:
     _outcome: Outcome | None = None
     _errors_of: Callable[[Outcome], Tensor] | None = None
     _explanation: Explanation | None = None
+    _nearest: dict[str, Any] | None = None  # the fields of a design, if none is surely feasible
+    _pick: Callable[..., Any] | None = None
     _is_shortlist: bool = False
     _advice: Callable[[], str] = str  # worked out only for the printout
 
@@ -112,17 +116,23 @@ class Findings:
     def likely_epsilon(self) -> Tensor:
         """`m`: the median, under the model, of what these designs still miss.
 
-        It is what going on would probably gain.
+        It is what a perfect answer would probably gain.
         """
-        if (errors := self._errors) is None or (scale := self._context.scale) is None:
+        if (scale := self._context.scale) is None:
             return torch.full_like(self.certified_epsilon, math.inf)
-        likely = scale.epsilon(float(median(errors)) + 0.0).to(self.certified_epsilon)
+        likely = scale.epsilon(self._likely_gap).to(self.certified_epsilon)
         return likely.minimum(self.certified_epsilon)
+
+    @property
+    def _likely_gap(self) -> float:
+        return math.inf if self._errors is None else float(median(self._errors)) + 0.0
 
     @cached_property
     @exact_arithmetic()
     def _errors(self) -> Tensor | None:
         if self._outcome is None or self._errors_of is None:
+            return None
+        if not len(self.X) and self._outcome.gap == math.inf:
             return None
         return self._errors_of(self._outcome)
 
@@ -133,6 +143,19 @@ class Findings:
     @property
     def _labels(self) -> list[Hashable]:
         return self._context.names.objective_labels(self.Y.shape[-1])
+
+    @property
+    def _is_established(self) -> Tensor:
+        """Which designs may be printed: before a stop, the measured and the narrowly known."""
+        outcome, scale = self._outcome, self._context.scale
+        if self.converged or self._context.wish is not None or outcome is None or scale is None:
+            return torch.ones_like(self.evaluated)
+        estimate, m = scale.in_units(self.Y), self.Y.shape[-1]
+        reach = (outcome.boxes.upper[:, :m] - estimate).maximum(
+            estimate - outcome.boxes.lower[:, :m]
+        )
+        is_known = self.evaluated | (reach <= TRUST.narrow_interval).all(-1)
+        return is_known & (self.feasible | self.constraint_tolerance.any())
 
     @property
     def _beats_ref_point(self) -> Tensor:

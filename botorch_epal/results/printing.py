@@ -12,12 +12,29 @@ import pandas as pd
 
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast
+from botorch_epal.results.wish import Wish
 
 MAX_BETTER = 12
 # A console or a file may have no Greek.
 IN_ASCII = str.maketrans(
     {"ε": "epsilon", "δ": "delta", "−": "-", "…": "...", "×": "x", "√": "sqrt"}
 )
+
+
+HOW_TO_PREFER = (
+    'To search for one design, which takes far fewer evaluations, state prefer="balanced", or for '
+    'example prefer={"best": NAME, "at_most": {NAME: VALUE}}. result.pick(...) and botorch-epal '
+    "pick put such a question to the results so far."
+)
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """One design to act on, beside a front that is out of reach."""
+
+    wish: Wish
+    chance: float
+    table: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -30,18 +47,25 @@ class Standing:
     maximize: Sequence[bool]
     epsilon: Sequence[float]
     is_relative: Sequence[bool]
-    table: pd.DataFrame  # the designs that the next three are about
-    certified: Sequence[float]
-    is_vacuous: bool
+    wish: Wish | None  # if one design is wanted
+    within: str  # ε in words
+    table: pd.DataFrame  # the designs that the next four are about
+    certified: str  # in words, and empty where it would say nothing
+    is_cut_short: bool  # whether the goal takes more designs than those
     chance: float
-    likely: Sequence[float]  # what all the designs found still miss
+    likely: str  # what they probably miss
     delta: float
     tolerance: Sequence[float]
+    margin: Sequence[float]
     forecast: Forecast
     waiting_for: str
-    reachable: Sequence[float] | None  # an ε that is within reach, if the one asked for is not
+    reachable: str | None  # an ε that is within reach, if the one asked for is not
     has_drift: bool
+    is_pick: bool
     num_designs: int
+    nearest: pd.DataFrame  # to being feasible, if no design is sure to be
+    worth_trying: pd.DataFrame
+    alternative: Alternative | None
     better_measured: pd.DataFrame  # trials whose results beat the table's estimates
     caveats: Sequence[str]
     model_advice: str
@@ -70,34 +94,46 @@ class Standing:
     def sentences(self) -> list[str]:
         """The headline first."""
         lines = [self._headline(), *([self._goal()] if self.objectives else [])]
-        if self.tolerance:
-            lines.append(
-                f"Constraints are met to within {', '.join(map(_number, self.tolerance))}."
-            )
-        lines += self._trust()
+        lines += self._constraints() + self._trust()
         if self.status == Status.infeasible:
             return lines
         n = len(self.table)
         designs = "the design below is" if n == 1 else f"the {n} designs below are"
-        gain = f"Going on would probably gain: {self._each(self.likely)}."
-        likely = [] if math.inf in self.likely else [gain]
+        if self.wish is not None and self.wish.limits:
+            designs = "the design below meets the limits and is"
+        likely = [f"A perfect answer would probably gain: {self.likely}."] if self.likely else []
         if self.status == Status.converged:
             level = f"With probability {100 * (1 - self.delta):g}% under the model"
-            lines += [f"{level}, {designs} certified within {self._each(self.certified)}.", *likely]
-            if any(
-                x > 1.001 * epsilon for x, epsilon in zip(self.certified, self.epsilon, strict=True)
-            ):
+            lines += [f"{level}, {designs} certified within {self.certified}.", *likely]
+            if self.is_cut_short:
                 lines.append("The goal takes more designs than are printed. shortlist() has them.")
             return lines
         if self.chance > 0 and n:
             chance = f"Chance that {designs} that close to the best: {as_percent(self.chance)}."
             lines += [f"{chance} {self._so_far()}", *likely]
-        return [*lines, self._advice(), *filter(None, [self.model_advice.translate(IN_ASCII)])]
+        if len(self.nearest):
+            lines.append(f"No design is sure to meet the {self._limits} yet.")
+        lines += [self._advice(), *([HOW_TO_PREFER] if self.alternative else [])]
+        return [*lines, *filter(None, [self.model_advice.translate(IN_ASCII)])]
+
+    @property
+    def _limits(self) -> str:
+        return "limits" if self.wish is not None and self.wish.limits else "constraints"
+
+    def _constraints(self) -> list[str]:
+        if any(self.tolerance):
+            return [f"Constraints are met to within {', '.join(map(_number, self.tolerance))}."]
+        if not any(self.margin):
+            return []
+        sizes = ", ".join(map(_number, self.margin))
+        return [f"The promise is about designs that meet the constraints with {sizes} to spare."]
 
     def _headline(self) -> str:
         spent, budget = f"{self.num_evals} evaluations", "of {} is spent"
         if self.cost is not None:
             spent, budget = f"{spent}, at a cost of {_amount(self.cost)}", "is spent after {}"
+        if self.is_pick and self.status != Status.infeasible:
+            return f"{'Proved' if self.status == Status.converged else 'Not proved'} after {spent}."
         return {
             Status.converged: f"Finished: converged after {spent}.",
             Status.running: f"Not finished: still running after {spent}.",
@@ -115,6 +151,10 @@ class Standing:
         ]
 
     def _goal(self) -> str:
+        if (wish := self.wish) is not None:
+            limits = f", with {' and '.join(wish.limits)}" if wish.limits else ""
+            within = f" It may fall short by {self.within}." if self.within else ""
+            return f"Goal: one design, {wish.text}{limits}.{within}"
         rows = zip(self.objectives, self.maximize, self.epsilon, self.is_relative, strict=True)
         parts = [
             f"{name} ({'higher' if up else 'lower'})"
@@ -124,9 +164,9 @@ class Standing:
         return "Goal: " + ", ".join(parts)
 
     def _so_far(self) -> str:
-        if self.is_vacuous:
+        if not self.certified:
             return "Nothing is certified yet."
-        return f"Certified so far: {self._each(self.certified)}."
+        return f"Certified so far: {self.certified}."
 
     def _advice(self) -> str:
         low, median, high = self.forecast
@@ -135,14 +175,14 @@ class Standing:
         if self.status == Status.max_cells:
             return "More evaluations won't help. Raise max_cells, or accept the certified values."
         more = "Raise max_evals or max_cost" if self.status == Status.max_evals else "Go on"
+        if self.is_pick:
+            more = "To prove it, state this as the run's prefer, and go on"
         if median == math.inf:
             return f"There is no forecast until there is a model. {more}."
-        advice = f"{more}." if self.is_vacuous else f"{more}, or accept the certified values."
+        advice = f"{more}, or accept the certified values." if self.certified else f"{more}."
         if self.reachable is not None:
-            advice = (
-                f"Stop here, or take an epsilon that is within reach: {self._each(self.reachable)}."
-            )
-        elif self.waiting_for:
+            advice = f"Stop here, or take an epsilon that is within reach: {self.reachable}."
+        elif self.waiting_for and not self.is_pick:
             advice = f"The run is {self.waiting_for}. {more}."
         elif self.chance >= 1 - 2 * self.delta:
             advice = (
@@ -159,15 +199,24 @@ class Standing:
 
     def tables(self) -> list[tuple[str, pd.DataFrame, int | None]]:
         """Each with its title, and the most rows to show."""
-        title = "The designs:"
+        title = "The designs:" if self.wish is None else "The design:"
         if len(self.table) < self.num_designs:
             title = f"A shortlist of {len(self.table)} of the {self.num_designs} designs found:"
         better = "Trials whose measured results beat those by more than epsilon:"
-        tables = [(title, self.table, None), (better, self.better_measured, MAX_BETTER)]
+        tables = [
+            (title, self.table, None),
+            (
+                f"The measured design that is nearest to meeting the {self._limits}:",
+                self.nearest,
+                None,
+            ),
+            (better, self.better_measured, MAX_BETTER),
+        ]
+        if (one := self.alternative) is not None:
+            chance = f"Its chance of being within epsilon of that is {as_percent(one.chance)}"
+            tables.append((f"One design, for {one.wish.text}. {chance}:", one.table, None))
+        tables.append(("Worth trying, though too uncertain to rely on:", self.worth_trying, None))
         return [entry for entry in tables if len(entry[1])]
-
-    def _each(self, values: Sequence[float]) -> str:
-        return each(self.objectives, values, self.is_relative)
 
 
 def each(

@@ -17,6 +17,8 @@ def of_designs(result: Findings, columns: list[tuple[Hashable, list]]) -> pd.Dat
     index = None if result.indices is None else names.choice_index(result.indices.tolist())
     frame, known = names.to_frame(result.X, index), names.known_outputs.values()
     columns = [*columns, ("measured", result.evaluated.tolist())]
+    if (trials := result._context.trials_at) is not None:
+        columns.append(("measured_in", [", ".join(map(str, trials))] * len(frame)))
     if len(result.constraint_tolerance):
         columns.append(("feasible", result.feasible.tolist()))
     for label, values in columns:

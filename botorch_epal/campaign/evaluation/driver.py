@@ -94,7 +94,12 @@ class Driver:
         q = min(q, room)
         trials, self._interrupted = self._interrupted[:q], self._interrupted[q:]
         if count := min(q - len(trials), max(0, self.max_evals - len(started.union(trials)))):
-            trials += self.run.ask(count, max_cost=self.max_cost, is_whole=None in self.functions)
+            trials += self.run.ask(
+                count,
+                max_cost=self.max_cost,
+                is_whole=None in self.functions,
+                max_evals=self.max_evals,
+            )
         self.show_progress()
         return trials
 

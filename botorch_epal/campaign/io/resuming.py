@@ -38,4 +38,4 @@ def resumed(question: Question, path: str | os.PathLike[str]) -> RunState:
     state = saved.with_record(saved.record.following(old.names, new.names), new)
     if changed & {"epsilon", "relative", "delta"}:
         state = replace(state, paper=None)  # its discards were made under the old ones
-    return replace(state, history={}) if "relative" in changed else state
+    return replace(state, history={}) if changed & {"relative", "prefer"} else state

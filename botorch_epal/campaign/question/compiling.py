@@ -17,6 +17,7 @@ from botorch_epal.campaign.question.earlier import as_earlier
 from botorch_epal.campaign.question.goal import goal_fields
 from botorch_epal.campaign.question.inputs import as_count, as_delta
 from botorch_epal.campaign.question.objectives import check_functions
+from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.question.space import space_fields
@@ -55,6 +56,7 @@ def compiled(question: Question, seen: Names | None) -> Settings:
         **goal_fields(question, names),
         objective=question.objective,
         constraints=list(question.constraints or ()),
+        prefer=read_prefer(question.prefer),
         delta=as_delta(question.delta),
         method=_method(question),
         policy=_among("policy", question.policy, POLICIES),
@@ -67,6 +69,7 @@ def compiled(question: Question, seen: Names | None) -> Settings:
         ),
         seed=_count("seed", question.seed, 0, 0),
         model=_model(question),
+        max_evals=_count("max_evals", question.max_evals, 1, None),
         num_initial=_count("num_initial", question.num_initial, 0, 0),
         earlier=[] if question.earlier is None else question.earlier,  # read by `settings_of`
     )
@@ -122,7 +125,7 @@ def _method(question: Question) -> str:
             f"method={method!r} needs a delta of at least {least}, got {question.delta}: it draws "
             "50 / delta paths. method='posterior' takes any delta."
         )
-    for option in ("costs", "target_fidelities", "fidelity_cost", "earlier"):
+    for option in ("costs", "target_fidelities", "fidelity_cost", "earlier", "prefer"):
         if method == "paper" and getattr(question, option) is not None:
             raise InputError(f"method='paper' has no {option}. Use the default method.")
     return method

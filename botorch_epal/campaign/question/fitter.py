@@ -50,6 +50,8 @@ class Fitter:
         criteria = settings.criteria(k)
         if settings.relative:
             training = replace(training, prefers_log=self._relative_outputs(criteria, k)[fitted])
+        if (preference := settings.preference(criteria, k)) is not None:
+            criteria = preference.limited(criteria)
         direction, is_unmet = _directions(criteria, k), _in_unmet_constraints(criteria, data)
         training = replace(training, direction=direction[fitted], may_cross_zero=is_unmet[fitted])
         outputs = list(map([*order, *known].index, range(k)))

@@ -15,6 +15,7 @@ from botorch_epal.campaign.names.columns import Column
 from botorch_epal.campaign.names.names import Names, generated
 from botorch_epal.campaign.names.plain import as_note, savable
 from botorch_epal.campaign.question.functions import probe
+from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.question import Question
 from botorch_epal.exceptions import AbsentFunction, InputError
 
@@ -60,7 +61,8 @@ def with_outputs(question: Question, names: Names, seen: Names) -> Names:
     try:
         objectives, first = _stated_objectives(question, seen)
         read = [name for some in constraint_reads(question) for name in some]
-        outputs = list(dict.fromkeys([*first, *read]))
+        limited = [name for name in limited_by(question) if name not in (objectives or ())]
+        outputs = list(dict.fromkeys([*first, *read, *limited]))
     except AbsentFunction:
         objectives, outputs = seen.objectives, seen.outputs or []
     # A numeric column of choices may be an output, as long as something is left to measure.
@@ -85,6 +87,12 @@ def with_former_levels(names: Names, seen: Names | None) -> Names:
 def constraint_reads(question: Question) -> list[list[Hashable]]:
     """In a named run, the outputs that each constraint reads."""
     return [probe("constraints", c, question.device)[0] for c in question.constraints or ()]
+
+
+def limited_by(question: Question) -> list[Hashable]:
+    """In a named run, the outputs and objectives that `prefer` has a limit on."""
+    prefer = read_prefer(question.prefer)
+    return [] if prefer is None else [name for _, name, _ in prefer.limits]
 
 
 def in_order(name: str, values: Any, keys: Sequence[Hashable], default: Any = None) -> Any:

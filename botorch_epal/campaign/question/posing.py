@@ -64,12 +64,7 @@ def pose(
             criteria, settings.is_relative(m), values, settings.names.objective_labels(m)
         )
         ref_point = None if ref_point is None else criteria.logged(ref_point)
-    is_needed = (
-        criteria.needed.any()
-        if isinstance(criteria.derived, Risk)
-        else criteria.needed[: data.Y.shape[-1]]
-    )
-
+    is_needed = _needed(settings, criteria, data.Y.shape[-1])
     attempts = _attempts(data, is_needed, X_failed, steps)
     X_measured = data.X
     if data.has_gaps:  # an output that is missing from one trial of a design may be in another
@@ -99,6 +94,13 @@ def pose(
         dtype=settings.dtype,
         measurements=priced,
     )
+
+
+def _needed(settings: Settings, criteria: Criteria, k: int) -> Tensor:
+    """`k`: the outputs that the question depends on."""
+    preference = settings.preference(criteria, k)
+    needed = criteria.needed if preference is None else preference.needed(criteria)
+    return needed.any().expand(k) if isinstance(criteria.derived, Risk) else needed[:k]
 
 
 def _constraints(
@@ -149,5 +151,5 @@ def measurements_of(
     prices = settings.prices(k := data.Y.shape[-1])
     if asked is None:  # a model knows only which outputs it was given
         asked = prices.outputs(prices.touched(~data.Y.isnan() | data.failed.unsqueeze(-1)))
-    is_needed = prices.touched(criteria.needed[:k])
+    is_needed = prices.touched(_needed(settings, criteria, k))
     return MeasurementLog(prices, data, asked, is_needed | ~is_needed.any())

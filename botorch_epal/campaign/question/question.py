@@ -34,6 +34,10 @@ class Question:
         epsilon: The loss that doesn't matter, in each objective's units, or as a share of its
             value, such as "5%". The default, None, is 5% of each one's range over the estimated
             front.
+        prefer: Asks for one design in place of the front: `{"best": "accuracy"}`, `{"weights":
+            {"yield": 1, "cost": 0.2}}`, `{"aim": {"yield": 90, "waste": 3}}` or "balanced". A dict
+            may also have limits on any output, as in `"at_most": {"size": 1500}`, and `at_least`.
+            Without names, keys are positions. Default None.
         delta: The promise holds with probability 1 − δ under the model. Default 0.05.
         method: "paths" certifies by posterior sample paths, "posterior" by a wider confidence band,
             and "paper" is the published Algorithm 1. The default is "paths", but "posterior" for a
@@ -47,8 +51,8 @@ class Question:
             model with `InputPerturbation`. By default every output is an objective.
         constraints: Functions of the outputs, feasible at <= 0, such as `[lambda Y: Y[..., 2] - 5]`
             or in a named run `[lambda Y: Y["memory"] - 5]`. Default None.
-        constraint_tolerance: How far above 0 a returned design's constraints may be. The default is
-            2% of the range that each would have with its slope at the boundary.
+        constraint_tolerance: How far above 0 a returned design's constraints may be. By default
+            they must be met, and the promise is about designs that meet them with a small margin.
         discrete_dims: Inputs that are integers, or a dict from inputs to ordered levels. Default
             None.
         cat_dims: The same for categories, which have no order. Default None.
@@ -79,6 +83,9 @@ class Question:
         seed: The same seed gives the same run. By default a run draws one, and a model gets 0.
         model: "independent" (the default), "multitask" for correlated outputs, or your own function
             `(train_X, train_Y) -> Model`, which is called at every step.
+        max_evals: The budget that the run plans for. It spends nothing on a proof that is out of
+            reach, its last evaluations measure the designs that it will print, and then it is
+            done. Default None.
         num_initial: Quasi-random designs before the model leads. The default is 2 (d + 1), at most
             24, and fewer for a small pool.
         noise_std: A number, or one for each output. 0 is deterministic. The default, None, is
@@ -89,6 +96,7 @@ class Question:
     choices: Tensor | pd.DataFrame | None = None
     maximize: Each = True
     epsilon: Each | None = None
+    prefer: str | Mapping[str, Any] | None = None
     delta: float = 0.05
     method: str | None = None
     confirm: bool = False
@@ -115,6 +123,7 @@ class Question:
     device: str = "cpu"
     seed: int | None = None
     model: str | ModelFactory = "independent"
+    max_evals: int | None = None
     num_initial: int | None = None
     noise_std: Each | None = None
 
@@ -127,11 +136,12 @@ class Question:
 
 OPTIONS = tuple(field.name for field in fields(Question))
 # These say how to come by a model, so they have no place beside one that is fitted already.
-OF_RUNS = ("model", "num_initial", "noise_std")
+OF_RUNS = ("model", "max_evals", "num_initial", "noise_std")
 # A change to these leaves the certificates of earlier steps as they were.
-SAME_GOAL = {"epsilon", "max_cells", "num_initial", "policy", "seed"}
+SAME_GOAL = {"epsilon", "max_cells", "max_evals", "num_initial", "policy", "seed"}
 # These may differ when `checkpoint=` resumes, since every result stays as useful as it was.
 RENEWED = {"epsilon", "delta", "max_cells", "limits", "policy", "costs", "fidelity_cost", "earlier"}
+RENEWED |= {"prefer", "max_evals"}
 
 
 def explains_options(without: Collection[str] = ()) -> Callable[[Documented], Documented]:

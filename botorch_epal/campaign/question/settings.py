@@ -19,13 +19,16 @@ from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.question import inputs, naming, pricing
 from botorch_epal.campaign.question.earlier import Earlier, campaign_of
 from botorch_epal.campaign.question.functions import OfDesigns, OfOutputs
+from botorch_epal.campaign.question.goal import UNBOUNDED
 from botorch_epal.campaign.question.inputs import Numbers, one_each
 from botorch_epal.campaign.question.objectives import read_criteria
+from botorch_epal.campaign.question.prefer import Prefer
 from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.campaign.question.question import ModelFactory, Question
 from botorch_epal.campaign.question.space import InputExtent
 from botorch_epal.campaign.question.stating import copied
 from botorch_epal.engine.methods.criteria import Criteria
+from botorch_epal.engine.methods.preference import Preference
 from botorch_epal.engine.methods.prices import Prices
 from botorch_epal.engine.models.training_set import Campaign
 from botorch_epal.engine.spaces.box import Box
@@ -33,6 +36,7 @@ from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.factory import make_space
 from botorch_epal.engine.spaces.fidelities import Fidelities
 from botorch_epal.engine.spaces.nonlinear import NonlinearConstraints, on_rows
+from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
@@ -68,6 +72,7 @@ class Settings:
     costs: dict[Group, float] | None
     objective: Callable[..., Any] | None
     constraints: list[Callable[..., Tensor]]
+    prefer: Prefer | None
     delta: float
     method: str
     policy: str | None
@@ -77,6 +82,7 @@ class Settings:
     max_cells: int
     seed: int
     model: str | ModelFactory
+    max_evals: int | None
     num_initial: int
     earlier: Sequence[Earlier]
 
@@ -285,9 +291,18 @@ class Settings:
                 objective = OfOutputs(objective or dict, outputs, names.objectives)
         criteria = read_criteria(k, objective, constraints, self.maximize, self.bounds)
         self.targets(criteria)
+        self.preference(criteria, k)
         self.output_limits(k)
         self.campaigns(k)
         return criteria
+
+    def preference(self, criteria: Criteria, k: int) -> Preference | None:
+        if self.prefer is None:
+            return None
+        if (ref_point := self.targets(criteria)[2]) is not None:
+            ref_point = ref_point.masked_fill(ref_point <= -UNBOUNDED, -math.inf)
+        m, k = criteria.num_objectives, 0 if isinstance(criteria.derived, Risk) else k
+        return self.prefer.compiled(self.names, self.signs(m), k, ref_point)
 
     def output_limits(self, k: int) -> Tensor | None:
         """`2 x k`: the lowest and highest possible value of each output, if any are given."""

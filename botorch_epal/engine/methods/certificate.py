@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.problem import Goal, Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem, Status
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 
 
@@ -63,6 +63,12 @@ class Certificate(Protocol):
 
     def outcome(self) -> Outcome:
         """The designs to return, and what is proved about them."""
+
+    def intervals(self, problem: PosedProblem, goal: Goal, X: Tensor) -> tuple[Boxes, Tensor]:
+        """For a few designs under other criteria of the same model: intervals and estimates."""
+        points = Points.at(problem, X)
+        boxes = Boxes(X, *points.box(problem, goal, self.band or 0.0))
+        return boxes, points.box(problem, goal, 0.0)[0]
 
     @property
     def X_returned(self) -> Tensor:

@@ -83,6 +83,10 @@ class Criteria:
         return self if self.logarithms is None else replace(self, logarithms=None)
 
     @property
+    def is_affine(self) -> bool:
+        return self.function is None and self.logarithms is None
+
+    @property
     def reads(self) -> Tensor:
         """`k x c`: the outputs that each criterion may read."""
         return (self.weight != 0) | (self.function is not None)

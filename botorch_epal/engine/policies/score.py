@@ -245,8 +245,7 @@ class Score:
         """Most criteria are affine in the Gaussian outputs, and an optimiser calls very often."""
         criteria, surrogate, unit = self.problem.criteria, self.surrogate, self.goal.unit
         if (
-            criteria.function is not None
-            or criteria.logarithms is not None
+            not criteria.is_affine
             or surrogate.output_scale is not None
             or surrogate.limits is not None
         ):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -45,5 +46,7 @@ class TrackRecord(TensorTable):
 
 
 def _widening(errors: Tensor) -> Tensor:
+    """The least factor that the errors don't reject, since a right model's are often above 1."""
     squares = errors.square().clamp_max(TRUST.largest_error**2).nan_to_num(1.0)
-    return squares.mean(-1).clamp_min(1).sqrt()
+    by_chance = float(chdtri(errors.shape[-1], TRUST.widening_level))
+    return (squares.sum(-1) / by_chance).clamp_min(1).sqrt()

@@ -26,6 +26,7 @@ from botorch_epal.engine.methods.front_search import Points, evolve, search_fron
 from botorch_epal.engine.methods.phases import (
     NOTHING_BEATS_REF_POINT,
     box_caveats,
+    pessimistic_set,
     remaining_gaps,
 )
 from botorch_epal.engine.methods.problem import Boxes, CellStatus, Outcome, PosedProblem, Status
@@ -146,6 +147,7 @@ class BandCertificate(Certificate):
             gap = max(gap, gap_of_sure)
             rows = self._rows(tree, targets, gap, is_sure=True)
         rows, gap = self._without_useless(rows, shortlister, gap)
+        rows = self._with_measured(rows, gap) if gap > 1 else rows
         verdict = self.status_of(tree)
         if verdict == Status.infeasible:
             rows = rows[:0]
@@ -194,6 +196,19 @@ class BandCertificate(Certificate):
         rows = rows[(lead < gap) | (lead <= 0)]
         relevant = (rows.lower[:, :m] + gap >= goal.floor[:m]).all(-1)
         return rows[relevant] if relevant.any() else rows
+
+    def _with_measured(self, rows: Boxes, gap: float) -> Boxes:
+        """With the best of the measured designs, as far as the certificate is true of them."""
+        problem, goal, m = self.problem, self.goal, self.goal.m
+        points = self.points[self.points.measured]
+        own, estimate = (
+            Boxes(points.X, *points.box(problem, goal, self.b)),
+            points.box(problem, goal, 0.0)[0],
+        )
+        is_kept = goal.is_feasible(own.lower) & ~goal.is_excluded(estimate)
+        is_kept &= -gaps(own.lower[:, :m], pareto_front(rows.lower[:, :m]))[0] < gap
+        own = own[pessimistic_set(goal, estimate, is_kept & problem.region.admits(own.X))]
+        return Boxes.cat([rows, own[~rows_in(own.X, rows.X)]])
 
     def _without_useless(
         self, rows: Boxes, shortlister: BoxShortlist, gap: float

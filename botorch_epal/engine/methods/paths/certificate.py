@@ -14,7 +14,7 @@ from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.front_search import Points, evolve, search_front
 from botorch_epal.engine.methods.paths.challenge import Batch
-from botorch_epal.engine.methods.paths.closed_form import ClosedForm, has_closed_form
+from botorch_epal.engine.methods.paths.closed_form import ClosedForm, closed_form_of
 from botorch_epal.engine.methods.paths.designs import (
     choose_designs,
     simultaneous_intervals,
@@ -26,7 +26,7 @@ from botorch_epal.engine.methods.paths.selection import Votes, select
 from botorch_epal.engine.methods.paths.shortlist import PathShortlist
 from botorch_epal.engine.methods.paths.tree import PathTree, classify_cells
 from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
-from botorch_epal.engine.methods.problem import Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem, Status
 from botorch_epal.engine.surrogates.risk import RiskProcess
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import distinct_rows
@@ -127,7 +127,9 @@ class PathCertificate(Certificate):
     def outcome(self) -> Outcome:
         full, goal, problem = self.full_certificate, self.goal, self.problem
         values = torch.cat([batch.returned for batch in full.batches], dim=-1)
-        boxes, estimate = simultaneous_intervals(problem, goal, self._final_designs, values)
+        boxes, estimate = simultaneous_intervals(
+            problem, goal, self._final_designs, values, TRUST.interval_factor
+        )
         is_excluded = goal.is_excluded(worst := full.challenges.values)
         worst = worst.T[: goal.m].masked_fill(is_excluded, -torch.inf)
         is_out = is_excluded.double().mean() > 1 - problem.delta
@@ -143,6 +145,11 @@ class PathCertificate(Certificate):
             full.challenges.error,
         )
 
+    def intervals(self, problem: PosedProblem, goal: Goal, X: Tensor) -> tuple[Boxes, Tensor]:
+        sampler = PathSampler(problem, goal, X)
+        values = sampler.values(X) if len(X) else X.new_empty(len(goal.unit), 0, 0)
+        return simultaneous_intervals(problem, goal, X, values)
+
     @property
     def _is_worth_checking(self) -> bool:
         """A few paths may overstate the gap, but the closed form, of one fit, seldom does."""
@@ -157,7 +164,9 @@ class PathCertificate(Certificate):
     def _final_designs(self) -> Tensor:
         """With the measured designs that are nearly as good, for a shortlist to choose from."""
         points = self.candidates
-        return with_measured(self.problem, self.goal, self._dense_front, points[points.measured])
+        return with_measured(
+            self.problem, self.goal, self._dense_front, points[points.measured], self.gap
+        )
 
     @property
     def _dense_front(self) -> Tensor:
@@ -208,10 +217,10 @@ class PathCertificate(Certificate):
         return X
 
     def _quick(self, problem: PosedProblem, X_returned: Tensor) -> PathSample | ClosedForm:
-        if len(X_returned) and has_closed_form(problem):
+        if len(X_returned) and (form := closed_form_of(problem)):
             is_today = problem is self.problem
             points = self.candidates if is_today else Points.at(problem, self.candidates.X)
-            return ClosedForm(problem, self.goal, points, X_returned, self._rng(2))
+            return form(problem, self.goal, points, X_returned, self._rng(2))
         ranked, needed = self._challengers
         starts = ranked[: EFFORT.path_starts if len(problem.space.axes) else needed]
         return PathSampler(problem, self.goal, starts).quick(X_returned)

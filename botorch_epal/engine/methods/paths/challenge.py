@@ -72,14 +72,7 @@ def challenge(
     A path's children are tried on all of its block.
     """
     space, model = problem.space, problem.surrogate.batch(members)
-    probes = starts[random_indices(rng, len(starts), TRUST.probed_designs, starts)]
-    paths = model.paths(PathDraw(len(members), search.paths, search.frequencies, probes, rng))
-
-    def draw(X: Tensor) -> Tensor:
-        """`c x n x M x S` criteria."""
-        values = problem.criteria.of_paths(model.observed(paths(X).permute(2, 0, 3, 1)))
-        return (values / goal.unit).movedim(-1, 0).contiguous()
-
+    draw = draw_paths(problem, goal, members, starts, search.paths, search.frequencies, rng)
     if len(space.axes):
         starts = torch.cat([starts, space.random(search.fresh, rng)])
     is_new = is_first(starts) & ~rows_in(starts, X_returned)
@@ -95,6 +88,27 @@ def challenge(
     for step in _steps(problem, search.rounds if model.has_paths else 0):
         worst.look_at(_children(problem, worst, step, search.children, rng))
         yield worst
+
+
+def draw_paths(
+    problem: PosedProblem,
+    goal: Goal,
+    members: range,
+    near: Tensor,
+    count: int,
+    frequencies: int,
+    rng: np.random.Generator,
+) -> Callable[[Tensor], Tensor]:
+    """From designs like those in `near` to their `c x n x M x S` criteria. S is `count`."""
+    model = problem.surrogate.batch(members)
+    probes = near[random_indices(rng, len(near), TRUST.probed_designs, near)]
+    paths = model.paths(PathDraw(len(members), count, frequencies, probes, rng))
+
+    def draw(X: Tensor) -> Tensor:
+        values = problem.criteria.of_paths(model.observed(paths(X).permute(2, 0, 3, 1)))
+        return (values / goal.unit).movedim(-1, 0).contiguous()
+
+    return draw
 
 
 class WorstDesigns:

@@ -6,13 +6,14 @@ It stands in for the quick certificate's paths. Like them it steers a run, and n
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 import torch
 from botorch.utils.probability.utils import phi
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 from torch.special import ndtr, ndtri
 
 from botorch_epal.engine.constants import EFFORT
@@ -22,23 +23,27 @@ from botorch_epal.engine.methods.partition import undominated_boxes
 from botorch_epal.engine.methods.paths.challenge import Challenges
 from botorch_epal.engine.methods.paths.selection import Votes
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
+from botorch_epal.engine.methods.worth import Worth
 from botorch_epal.engine.utils.tensors import arange, like, sample_by_size
 
 # The level at which a run may stop, which leaves a shortlist its room.
 AT_STOP = EFFORT.chance_levels.index(0.9)
+# Between these deviations, a term of a worth is taken to be linear.
+DEVIATIONS = (-6, -3, -1.5, 0, 1, 2, 2.5, 3, 3.5, 4, 5, 6, 8)
 
 
-def has_closed_form(problem: PosedProblem) -> bool:
-    """Whether each criterion is a multiple of one independent output, each objective's its own."""
+def closed_form_of(problem: PosedProblem) -> type[ClosedForm] | None:
+    """A front needs each criterion to be a multiple of one output, and each objective's its own."""
     criteria, is_used = problem.criteria, problem.criteria.weight != 0
     if problem.space.size is None or not problem.surrogate.is_independent or criteria.function:
-        return False
-    return bool(
-        (is_used.sum(0) == 1).all() & (is_used[:, : criteria.num_objectives].sum(1) <= 1).all()
-    )
+        return None
+    if isinstance(criteria, Worth):
+        return OneDesignForm
+    is_own = (is_used.sum(0) == 1).all() & (is_used[:, : criteria.num_objectives].sum(1) <= 1).all()
+    return FrontForm if is_own else None
 
 
-class ClosedForm:
+class ClosedForm(ABC):
     """It sums over a sample of the choices, drawn in proportion to their rough chances."""
 
     def __init__(
@@ -50,8 +55,7 @@ class ClosedForm:
         rng: np.random.Generator,
     ) -> None:
         self._problem, self._goal, m = problem, goal, goal.m
-        self._output = (problem.criteria.weight != 0).byte().argmax(0)  # of each criterion
-        self._freedom = problem.surrogate.tail_freedom[self._output].clamp_max(1e6)
+        self._freedom = problem.surrogate.tail_freedom.clamp_max(1e6)
         returned = points[problem.space.rows_of(X_returned)]
         values = returned.box(problem, goal, 0.0)[0][:, :m]
         returned = returned[is_best := pareto_mask(values)]
@@ -70,8 +74,10 @@ class ClosedForm:
         # What counts is a choice's lead over its witness, whose own value may be in doubt too.
         K, designs = len(drawn), torch.cat([self._points.X, returned.X])
         covariance = problem.surrogate.covariance(designs)
-        covariance = covariance[self._output[:m], :K] - covariance[self._output[:m]][:, K + witness]
-        self._leads = covariance[..., :K] - covariance[..., K + witness]
+        covariance = covariance[:, :K] - covariance[:, K + witness]
+        self._leads = covariance[..., :K] - covariance[..., K + witness]  # k x K x K
+        self._lead_std = self._leads.diagonal(dim1=-2, dim2=-1).T.clamp_min(0).sqrt()
+        self._lead_std = self._lead_std + 1e-6 * self._points.std
 
     @cached_property
     def gap(self) -> float:
@@ -100,10 +106,43 @@ class ClosedForm:
         chance = _tail(z, self._freedom.min()).nan_to_num(0.0)
         return chance.masked_fill(problem.region.leaves_out(points.X), 0.0) + 1e-200
 
+    @property
+    @abstractmethod
+    def _chances(self) -> Tensor:
+        """`levels x K`: that each drawn choice is of interest, and ahead by that level."""
+
+    @property
+    @abstractmethod
+    def _deciding(self) -> Tensor:
+        """`K`: the output that most decides whether each is."""
+
+    def _clump_sizes(self) -> Tensor:
+        """How many choices beat the front along with each one, because they are correlated
+        with it."""
+        chance, output = self._chances[AT_STOP].clamp(1e-12, 0.99), self._deciding
+        rows = arange(len(chance), chance)
+        covariance = self._leads[output, rows] * (output[:, None] == output)
+        std = covariance.diagonal().clamp_min(1e-300).sqrt()
+        correlation, z = (covariance / std / std[:, None]).clamp(0, 0.9999), -ndtri(chance)
+        beyond = (phi(z) / chance).unsqueeze(-1)  # a normal value's mean, given that it is above z
+        together = ndtr((correlation * beyond - z) / (1 - correlation.square()).sqrt())
+        return 1 + ((together - chance).clamp_min(0) * (rows[:, None] != rows)) @ self._inflation
+
+
+class FrontForm(ClosedForm):
+    """The region beyond the front is a union of boxes, and a box's chance is a product."""
+
+    @cached_property
+    def _output(self) -> Tensor:
+        """Of each criterion."""
+        return (self._problem.criteria.weight != 0).byte().argmax(0)
+
+    @property
+    def _deciding(self) -> Tensor:
+        return self._output[self.challenges.objective]
+
     @cached_property
     def _chances(self) -> Tensor:
-        """`levels x K`: that each drawn choice is of interest, and beyond the front by
-        that level."""
         problem, goal, front, m = self._problem, self._goal, self._front, self._goal.m
         lowest = torch.full_like(front[0], -math.inf)
         levels = like(EFFORT.chance_levels, front)[:, None, None]
@@ -114,8 +153,7 @@ class ClosedForm:
         sides = torch.cat([lowest[None], front, -lowest[None]]).T.contiguous().sort().values
         place = torch.searchsorted(sides, corners.flatten(0, 1).T.contiguous())
         thresholds = pad(sides.T + levels, (0, len(goal.unit) - m)).maximum(goal.floor)
-        std = self._points.std[:, self._output]
-        leads = self._leads.diagonal(dim1=-2, dim2=-1).T.clamp_min(0).sqrt() + 1e-6 * std[:, :m]
+        leads, std = self._lead_std[:, self._output[:m]], self._points.std[:, self._output]
         above = self._above(thresholds.unsqueeze(-2), torch.cat([leads, std[:, m:]], dim=-1))
         inside = above[:, 0, :, m:].prod(-1).unsqueeze(1)
         for j in range(m):
@@ -134,21 +172,53 @@ class ClosedForm:
             )
         if surrogate.output_scale is not None:
             y = surrogate.output_scale[output].latent(y)
-        return _tail((y - self._points.mean[:, output]) * (weight.sign() / std), self._freedom)
+        return _tail(
+            (y - self._points.mean[:, output]) * (weight.sign() / std), self._freedom[output]
+        )
 
-    def _clump_sizes(self) -> Tensor:
-        """How many choices beat the front along with each one, because they are correlated
-        with it."""
-        chance, objective = self._chances[AT_STOP].clamp(1e-12, 0.99), self.challenges.objective
-        rows = arange(len(chance), chance)
-        covariance = self._leads[objective, rows] * (objective[:, None] == objective)
-        std = covariance.diagonal().clamp_min(1e-300).sqrt()
-        correlation, z = (covariance / std / std[:, None]).clamp(0, 0.9999), -ndtri(chance)
-        beyond = (phi(z) / chance).unsqueeze(
-            -1
-        )  # the mean of a normal value, given that it is above z
-        together = ndtr((correlation * beyond - z) / (1 - correlation.square()).sqrt())
-        return 1 + ((together - chance).clamp_min(0) * (rows[:, None] != rows)) @ self._inflation
+
+class OneDesignForm(ClosedForm):
+    """A choice is ahead if each term of its worth is, and if each of its slacks is large enough.
+
+    A term's chance is that of the deviations which its outputs must move, in the direction in
+    which it rises fastest. That is exact for one output, and for a sum of normal ones.
+    """
+
+    @cached_property
+    def _chances(self) -> Tensor:
+        chances = self._term_chances[0].prod(-1)
+        return chances * ~self._problem.region.leaves_out(self._points.X)
+
+    @property
+    def _deciding(self) -> Tensor:
+        chances, directions = self._term_chances
+        rows = arange(chances.shape[1], chances)
+        return directions[rows, chances[AT_STOP].argmin(-1)].abs().argmax(-1)
+
+    @cached_property
+    def _term_chances(self) -> tuple[Tensor, Tensor]:
+        """`levels x K x T` for the T terms and slacks, and the `K x T x k` directions."""
+        problem, goal, mean = self._problem, self._goal, self._points.mean
+        assert isinstance(worth := problem.criteria, Worth)
+        surrogate, count = problem.surrogate, worth.num_terms
+        slopes = worth.term_slopes(surrogate.observed(mean)).T
+        is_term = arange(len(slopes), mean) < count
+        std = torch.where(is_term[:, None], self._lead_std[:, None], self._points.std[:, None])
+        directions = slopes * surrogate.slope(mean).unsqueeze(1) * std
+        directions = normalize(directions / directions.abs().amax(-1, keepdim=True), dim=-1)
+        directions, z = directions.nan_to_num(0.0), like(DEVIATIONS, mean)
+        moved = mean[:, None] + z[:, None, None, None] * directions * std
+        values = worth.terms(surrogate.observed(moved)).diagonal(dim1=-2, dim2=-1)
+
+        levels = like(EFFORT.chance_levels, mean).unsqueeze(-1)
+        slacks = (goal.floor * goal.unit)[1:].expand(len(levels), -1)
+        needed = torch.cat([(self._front[0] + levels).expand(-1, count), slacks], dim=-1)
+        values, needed = values.movedim(0, -1).contiguous(), needed.T.repeat(len(mean), 1, 1)
+        after = torch.searchsorted(values, needed).clamp(1, len(z) - 1)
+        low, high = values.gather(-1, after - 1), values.gather(-1, after)
+        share = ((needed - low) / (high - low)).nan_to_num(0.0).clamp(-1e3, 1e3)
+        freedom = self._freedom[directions.abs().argmax(-1)].unsqueeze(-1)
+        return _tail(z[after - 1].lerp(z[after], share), freedom).movedim(-1, 0), directions
 
 
 def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:

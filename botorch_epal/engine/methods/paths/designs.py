@@ -17,8 +17,10 @@ from botorch_epal.engine.methods.dominance import (
     useful_mask,
 )
 from botorch_epal.engine.methods.front_search import Points
+from botorch_epal.engine.methods.one_design import choose_one
 from botorch_epal.engine.methods.problem import Boxes, Goal, PosedProblem
-from botorch_epal.engine.utils.tensors import like, rows_in
+from botorch_epal.engine.methods.worth import Worth
+from botorch_epal.engine.utils.tensors import distinct_rows, like, rows_in
 
 
 def choose_designs(
@@ -33,6 +35,8 @@ def choose_designs(
 
     If `strict`, none needs the constraints' tolerance, and looser ties make a design useless.
     """
+    if isinstance(problem.criteria, Worth):
+        return choose_one(problem, goal, points, members)
     m, values = goal.m, points.box(problem, goal, EFFORT.caution)[0]
     assured = points.box(problem, goal, TRUST.feasible_deviations)[0]
     values = values - EFFORT.tolerance_cost * ~goal.needs_no_tolerance(assured).unsqueeze(-1)
@@ -66,12 +70,21 @@ def choose_designs(
     return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
 
 
-def with_measured(problem: PosedProblem, goal: Goal, X: Tensor, measured: Points) -> Tensor:
+def with_measured(
+    problem: PosedProblem, goal: Goal, X: Tensor, measured: Points, gap: float
+) -> Tensor:
     """`X`, and the surely feasible designs among `measured` that none of `X` beats by much.
 
-    One objective has one answer, so it gets no more.
+    While the `gap` is above 1, `X` may be far off, so no estimate of it rules a measured design
+    out. One objective has one answer, which is then a measured one.
     """
-    if not len(X) or not len(measured) or goal.m == 1:
+    if not len(X) or not len(measured) or isinstance(problem.criteria, Worth):
+        return X
+    if gap > 1:
+        limit = EFFORT.drawn_designs
+        own = choose_designs(problem, goal, measured, limit, TRUST.members)
+        return own if goal.m == 1 and len(own) else distinct_rows(torch.cat([X, own]))
+    if goal.m == 1:
         return X
     m, front = goal.m, Points.at(problem, X).box(problem, goal, EFFORT.caution)[1][:, : goal.m]
     values, assured = (
@@ -108,7 +121,7 @@ def _fill_holes(front: Tensor, limit: int) -> Tensor:
 
 
 def simultaneous_intervals(
-    problem: PosedProblem, goal: Goal, X: Tensor, values: Tensor
+    problem: PosedProblem, goal: Goal, X: Tensor, values: Tensor, widening: float = 1.0
 ) -> tuple[Boxes, Tensor]:
     """Intervals that hold at all the designs together on over 1 − δ of the paths, and medians.
 
@@ -130,7 +143,7 @@ def simultaneous_intervals(
     # Widening an objective's interval stops where the model's own scale or a limit does.
     mean, std = problem.surrogate.predict(X)
     lowest, highest = (end / goal.unit for end in problem.box(mean, 30 * std))
-    factor = like([TRUST.interval_factor] * goal.m + [1.0] * (len(values) - goal.m), X)
+    factor = like([widening] * goal.m + [1.0] * (len(values) - goal.m), X)
     lower = lower.minimum(median.lerp(lower, factor).fmax(lowest))
     upper = upper.maximum(median.lerp(upper, factor).fmin(highest))
     return Boxes(X, lower, upper), median

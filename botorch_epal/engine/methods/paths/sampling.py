@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT, TRUST
@@ -19,12 +20,13 @@ from botorch_epal.engine.methods.paths.challenge import (
     Search,
     WorstDesigns,
     challenge,
+    draw_paths,
 )
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange
 
 # Each use draws from a stream of random numbers of its own.
-QUICK_STREAM, FULL_STREAM = 2, 3
+QUICK_STREAM, FULL_STREAM, VALUES_STREAM = 2, 3, 9
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,16 @@ class PathSampler:
         draw = partial(self._batch, X_returned, search, stream)
         delta = problem.delta if problem.surrogate.has_paths else None
         return PathSample(draw, problem.surrogate.batches(blocks, first), rank, delta)
+
+    def values(self, X: Tensor) -> Tensor:
+        """`c x n x S`: the criteria of a few designs on as many paths as a certificate has."""
+        problem, parts = self.problem, []
+        count = math.ceil(budget.num_paths(problem.delta) / TRUST.members)
+        for members in problem.surrogate.batches(TRUST.members, EFFORT.quick_members):
+            rng = np.random.default_rng([problem.seed, VALUES_STREAM, members.start])
+            draw = draw_paths(problem, self.goal, members, X, count, TRUST.frequencies, rng)
+            parts.append(draw(X).flatten(2))
+        return torch.cat(parts, dim=-1)
 
     def _batch(
         self, X_returned: Tensor, search: Search, stream: int, members: range

@@ -13,6 +13,7 @@ from botorch_epal.engine.methods.dominance import excess
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paths.challenge import Batch, Challenges
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
+from botorch_epal.engine.methods.worth import Worth
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import RowIndex, arange, distinct_rows, first_argmax, rows_in
 
@@ -97,7 +98,8 @@ class _CandidateCovariance:
         self._member, index = member, RowIndex(X)
         self._at, self._against = index.find(challenges.X), index.find(challenges.witness)
         self._slopes = goal.slopes.square()
-        self._by_objective = self._slopes.T[challenges.objective]  # S x k
+        to_own_scale = problem.surrogate.slope(points.mean[self._at]).square()
+        self._by_objective = self._slopes.T[challenges.objective] * to_own_scale  # S x k
         paths = arange(len(member), X)
         ahead = self._contrast()
         self._first = (ahead[paths, :, self._at] - ahead[paths, :, self._against]).clamp_min(0)
@@ -112,10 +114,10 @@ class _CandidateCovariance:
 
         # Where only measured designs are returned, measuring one also lets it be returned.
         self._covered = X.new_zeros(len(member), len(X))
-        if problem.region.admits_only_measured:
+        if problem.region.admits_only_measured or isinstance(problem.criteria, Worth):
             left = excess(challenges.values[:, :m], centre[:, :m]).clamp_min(0)
             gain = 1 - left / challenges.error.clamp(1e-12, 1e6).unsqueeze(-1)
-            is_new = ~problem.region.admits(X) & goal.is_feasible(lower)
+            is_new = ~(points.measured & problem.region.admits(X)) & goal.is_feasible(lower)
             self._covered = gain.clamp_min(0) * is_new
 
     def explained(self) -> Tensor:

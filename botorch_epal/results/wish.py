@@ -1,0 +1,55 @@
+"""What a preference asks for, in the user's words."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from botorch_epal.campaign.names.names import Names
+from botorch_epal.campaign.question.prefer import Prefer
+from botorch_epal.engine.methods.preference import Preference
+from botorch_epal.engine.methods.worth import Worth
+
+
+@dataclass(frozen=True)
+class Wish:
+    text: str  # which design is wanted
+    limits: list[str]  # each in words
+    limited: list[Hashable]  # what each is on
+    counted: list[int]  # the objectives that its worth reads
+    sum_epsilon: float | None = None  # of a weighted sum
+    aim: dict[Hashable, float] | None = None
+
+    @staticmethod
+    def of(
+        prefer: Prefer, preference: Preference, worth: Worth | None, names: Names, signs: Tensor
+    ) -> Wish:
+        """Without a model there may be no `worth`, and so no estimate of the best values."""
+        labels, counted = names.objective_labels(len(signs)), list(preference.counted)
+        rising, limits, limited = signs.tolist(), [], []
+        for (role, key, bound), limit in zip(prefer.limits, preference.limits, strict=False):
+            limited.append(labels[limit.position] if limit.is_objective else names.output(key))
+            limits.append(f"{limited[-1]} {role.replace('_', ' ')} {bound:.12g}")
+        sum_epsilon = aim = None
+        if preference.weights is not None:
+            pairs = zip(counted, preference.weights, strict=True)
+            terms = " ".join(
+                f"{'+' if rising[j] > 0 else '-'} {x:g} * {labels[j]}" for j, x in pairs
+            )
+            text = f"the highest worth = {terms.removeprefix('+ ')}"
+            sum_epsilon = worth and preference.weights[0] / float(worth.factors[0])
+        elif len(counted) == 1:
+            text = f"the {'highest' if rising[counted[0]] > 0 else 'lowest'} {labels[counted[0]]}"
+        elif worth is None or worth.aim is None:
+            text = "the best balance of " + ", ".join(str(labels[j]) for j in counted)
+        else:
+            values = worth.base.unlogged(
+                signs.new_zeros(len(signs)).index_copy(0, worth.counted, worth.aim)
+            )
+            aim = {labels[j]: float(signs[j] * values[j]) + 0.0 for j in counted}
+            digits = ".12g" if prefer.aim else ".4g"
+            point = ", ".join(f"{name} {x:{digits}}" for name, x in aim.items())
+            text = f"the best balance, aiming at {point}"
+        return Wish(text, limits, limited, counted, sum_epsilon, aim)
