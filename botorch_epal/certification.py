@@ -26,7 +26,8 @@ from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import InputError
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.advice import has_known_noise, model_advice
-from botorch_epal.results.assembly import Told, assemble
+from botorch_epal.results.assembly import assemble
+from botorch_epal.results.told import Told
 
 
 @explains_options(without=OF_RUNS)

@@ -14,7 +14,9 @@ from torch import Tensor
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.campaign.question.inputs import Numbers
+from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.relative import read_shares, with_shares
+from botorch_epal.campaign.question.stating import copied
 from botorch_epal.engine.utils.caveat import format_numbers
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
@@ -50,8 +52,9 @@ def _construct_inputs(
     epsilon: Numbers | None = None,
     delta: float = 0.05,
     whole_front: bool = False,
+    prefer: Any = None,
 ) -> dict[str, Any]:
-    """`epsilon` is in the units of Ax's model, which standardises each metric."""
+    """`epsilon` and `prefer` are in the units of Ax's model, which standardises each metric."""
     if read_shares(epsilon)[1]:
         raise InputError(
             "Ax standardises this model's metrics, so epsilon can't be a share of them."
@@ -67,6 +70,7 @@ def _construct_inputs(
         "constraints": constraints,
         "epsilon": epsilon,
         "delta": delta,
+        "prefer": prefer,
     }
 
 
@@ -83,6 +87,7 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
     Args:
         epsilon: By metric name and in the metrics' own units or as a share such as "5%", or one
             value for all. None is 5% of each objective's range over the estimated front.
+        prefer: One design to prove in place of the front, by metric name, as in a run.
         delta: The promise holds with probability 1 − δ.
         min_trials: Completed trials before the first check.
         inactive_when_pending_trials: Whether running trials prevent a stop.
@@ -95,18 +100,20 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         self,
         epsilon: Mapping[str, float | str] | float | str | None = None,
         *,
+        prefer: str | Mapping[str, Any] | None = None,
         delta: float = 0.05,
         min_trials: int = 10,
         inactive_when_pending_trials: bool = True,
     ) -> None:
         super().__init__(min_trials, inactive_when_pending_trials)
-        self.epsilon, self.delta = epsilon, delta
+        read_prefer(prefer := copied(prefer))  # a wrong one is an error now
+        self.epsilon, self.delta, self.prefer = epsilon, delta, prefer
         self.result: ParetoResult | None = None
 
     def generation_strategy(self, seed: int = 0) -> GenerationStrategy:
         """For `client.set_generation_strategy`: it proposes what this ε and δ need."""
         return GenerationStrategy(
-            nodes=[EpsilonPALNode(self.epsilon, self.delta, seed)], name=NODE_NAME
+            nodes=[EpsilonPALNode(self.epsilon, self.delta, seed, self.prefer)], name=NODE_NAME
         )
 
     def should_stop(self, client: Client) -> bool:
@@ -114,7 +121,7 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         return self.should_stop_optimization(client._experiment)[0]
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
-        problem = AxProblem(experiment, self.epsilon, self.delta)
+        problem = AxProblem(experiment, self.epsilon, self.delta, self.prefer)
         runs = [run for trial in experiment.trials.values() for run in trial.generator_runs]
         generated = [run._generation_node_name for run in runs if run._generation_node_name]
         # Other generators make no audits, and the band needs none.
@@ -131,13 +138,13 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
 class EpsilonPALNode(ExternalGenerationNode):
     """It keeps nothing between trials, since a run depends only on its results in order."""
 
-    def __init__(self, epsilon: Any, delta: float, seed: int) -> None:
+    def __init__(self, epsilon: Any, delta: float, seed: int, prefer: Any = None) -> None:
         # Measuring a design again can be the best use of a noisy trial.
         super().__init__(NODE_NAME, should_deduplicate=False)
-        self.epsilon, self.delta, self.seed = epsilon, delta, seed
+        self.epsilon, self.delta, self.seed, self.prefer = epsilon, delta, seed, prefer
 
     def update_generator_state(self, experiment: Experiment, data: Any) -> None:
-        self._problem = AxProblem(experiment, self.epsilon, self.delta)
+        self._problem = AxProblem(experiment, self.epsilon, self.delta, self.prefer)
         self._run = self._problem.optimizer(seed=self.seed)
 
     @property
@@ -145,7 +152,8 @@ class EpsilonPALNode(ExternalGenerationNode):
         experiment = getattr(self._generation_strategy, "_experiment", None)
         if experiment is None or not experiment.completed_trials:
             return None
-        return EpsilonPALAdapter(experiment, self.epsilon, self.delta)
+        problem = AxProblem(experiment, self.epsilon, self.delta, self.prefer)
+        return EpsilonPALAdapter(experiment, problem)
 
     def _gen(self, *args: Any, **kwargs: Any) -> Any:
         fixed, inputs = kwargs.get("fixed_features"), self._problem.options["bounds"]
@@ -184,7 +192,12 @@ def _register(cls: type, *fields: str) -> None:
     CORE_ENCODER_REGISTRY[cls], CORE_DECODER_REGISTRY[cls.__name__] = encode, cls
 
 
-_register(EpsilonPALNode, "epsilon", "delta", "seed")
+_register(EpsilonPALNode, "epsilon", "delta", "seed", "prefer")
 _register(
-    EpsilonPALStoppingStrategy, "epsilon", "delta", "min_trials", "inactive_when_pending_trials"
+    EpsilonPALStoppingStrategy,
+    "epsilon",
+    "prefer",
+    "delta",
+    "min_trials",
+    "inactive_when_pending_trials",
 )

@@ -21,9 +21,9 @@ from botorch_epal.engine.utils.tensors import exact_arithmetic, rows_in
 class EpsilonPALAdapter(Adapter):
     """It predicts the metrics of the objectives and constraints, from the trials as they stand."""
 
-    def __init__(self, experiment: Experiment, epsilon: Any, delta: float) -> None:
+    def __init__(self, experiment: Experiment, problem: AxProblem) -> None:
         super().__init__(experiment=experiment, generator=Generator(), fit_on_init=False)
-        self._problem = AxProblem(experiment, epsilon, delta)
+        self._problem = problem
         self._metric_signatures = set(self._problem.metrics)
         self.outcomes = [*self._problem.metrics]
 

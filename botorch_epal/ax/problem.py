@@ -10,8 +10,11 @@ from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, ParameterType
 from ax.core.types import ComparisonOp
 
+from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.entries import MAX_LEVELS, Choice, Integer, Real
 from botorch_epal.campaign.question.functions import WeightedSum
+from botorch_epal.campaign.question.prefer import read_prefer
+from botorch_epal.campaign.question.stating import copied
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
 
@@ -21,11 +24,12 @@ MAX_LOG_STEPS = 1000
 class AxProblem:
     """The inputs are the tunable parameters, under Ax's names and with its values."""
 
-    def __init__(self, experiment: Experiment, epsilon: Any, delta: float) -> None:
+    def __init__(self, experiment: Experiment, epsilon: Any, delta: float, prefer: Any) -> None:
         self._experiment, self._space = experiment, experiment.search_space
         self.metrics: dict[str, str] = {}  # the run's name for each, by its signature
         goal = self._goal(experiment.optimization_config, epsilon)
         self.options: dict[str, Any] = goal | self._space_options() | {"delta": delta}
+        self.options["prefer"] = self._prefer(prefer)
         self._inputs = self.options["bounds"]
         self._state_key = (
             "state_" if "state" in [*self._inputs, *self.metrics.values()] else "state"
@@ -171,6 +175,24 @@ class AxProblem:
             "ref_point": {self._name(t.metric_signatures[0]): t.bound for t in thresholds} or None,
             "constraints": list(map(self._as_function, config.outcome_constraints)),
         }
+
+    def _prefer(self, stated: Any) -> Any:
+        """Under the run's names. A limit may be on any metric of the experiment."""
+        if (prefer := read_prefer(stated := copied(stated))) is None or stated == "balanced":
+            return stated
+        metrics = self._experiment.metrics
+
+        def own(name: Any) -> str:
+            if name not in metrics:
+                advice = frames.suggestion(name, list(metrics))
+                raise InputError(
+                    f"prefer has {name!r}, which is no metric of the experiment.{advice}"
+                )
+            return self._name(metrics[name].signature, name)
+
+        parts = {role: x for role, x in stated.items() if isinstance(x, Mapping)}
+        parts = {role: {own(name): x for name, x in part.items()} for role, part in parts.items()}
+        return stated | parts | {"best": prefer.best and own(prefer.best)}
 
     def _as_function(self, constraint: Any) -> WeightedSum:
         sign = 1 if constraint.op == ComparisonOp.LEQ else -1

@@ -33,6 +33,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             from botorch_epal.cli.next import report_on
 
             report_on(args.file, args.output)
+        elif args.command == "pick":
+            from botorch_epal.cli.pick import show_pick
+
+            show_pick(args)
         elif args.command == "convert":
             from botorch_epal.cli.convert import convert
 
@@ -76,6 +80,14 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="also save its pictures, here or in FOLDER",
     )
+    pick = commands.add_parser(
+        "pick",
+        help="print one design, with its chance of being the best",
+        description="Print the one design that suits a preference. With none of --best, --weights "
+        "and --aim, it is the balanced one. The run is only read.",
+    )
+    _add_pick_flags(pick)
+
     report = commands.add_parser(
         "report",
         help="write one HTML file about a run",
@@ -99,6 +111,18 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_bench_flags(bench)
     return parser
+
+
+def _add_pick_flags(pick: argparse.ArgumentParser) -> None:
+    pick.add_argument("file", type=Path, help="a checkpoint, or a campaign's TOML file")
+    pick.add_argument("--best", metavar="NAME", help="the objective in which it is to be best")
+    for flag, text in (
+        ("--weights", "the worth of a unit of each objective"),
+        ("--aim", "the value to aim at in each objective"),
+        ("--at-least", "the least value of an objective or another output"),
+        ("--at-most", "the largest value of an objective or another output"),
+    ):
+        pick.add_argument(flag, nargs="+", action="extend", metavar="NAME=NUMBER", help=text)
 
 
 def _add_bench_flags(bench: argparse.ArgumentParser) -> None:

@@ -136,6 +136,7 @@ def _goal(document: Document) -> dict[str, Any]:
         "maximize": {name: x.goal.startswith("max") for name, x in objectives.items()},
         "epsilon": given("epsilon", objectives),
         "ref_point": given("reference", objectives),
+        "prefer": document.prefer and document.prefer.model_dump(exclude_unset=True),
         "constraints": constraints,
         "constraint_tolerance": tolerances if any(tolerances) else None,
         "limits": given("limits", outputs),

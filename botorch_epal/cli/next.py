@@ -13,6 +13,7 @@ from typing import Any
 from botorch_epal.campaign.io import archive, checkpoint, saving
 from botorch_epal.campaign.io.sheets import exchange
 from botorch_epal.campaign.question.inputs import as_count
+from botorch_epal.campaign.question.naming import limited_by
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import RunState
 from botorch_epal.campaign.tables import numbers, workbooks
@@ -20,6 +21,7 @@ from botorch_epal.campaign.updating import restated
 from botorch_epal.cli.campaign_file import CampaignFile, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
+from botorch_epal.result import ParetoResult
 from botorch_epal.results.printing import IN_ASCII
 
 
@@ -55,14 +57,20 @@ def next_round(path: Path, q: int, accept: bool = False) -> None:
 
 
 def report_on(path: Path, output: Path | None) -> None:
+    result = result_as_it_stands(path, "report(path)")
+    with _as_notes():
+        save_report(result, path, output)
+
+
+def result_as_it_stands(path: Path, call: str) -> ParetoResult:
+    """`call` is the method of a result that does the command's job in Python."""
     run = run_as_it_stands(path)
     if options := checkpoint.lacking(run.state):
         raise InputError(
             f"The run in {path} needs your own {' and '.join(options)}, which a checkpoint never "
-            "holds. Pass that to AdaptiveEpsilonPAL.load, and call result().report(path)."
+            f"holds. Pass that to AdaptiveEpsilonPAL.load, and call result().{call}."
         )
-    with _as_notes():
-        save_report(quiet_result(run), path, output)
+    return quiet_result(run)
 
 
 def run_as_it_stands(path: Path) -> Run:
@@ -117,6 +125,7 @@ def _updated(old: RunState, campaign: CampaignFile) -> RunState:
     past = {k: x for k, x in campaign.past.items() if k not in old.settings.names.input_names}
     ranges = [k for k, x in (question.bounds or {}).items() if not hasattr(x, "levels")]
     numeric = [*question.maximize, *(k for c in question.constraints for k in c.weights), *ranges]
+    numeric += limited_by(question)
     return restated(_with_numbers(old, numeric), question, past)
 
 

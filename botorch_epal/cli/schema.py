@@ -115,6 +115,22 @@ class Fidelity(Section):
         return {float(k) if is_numeric and frames.parses(k) else k: x for k, x in self.cost.items()}
 
 
+class Prefer(Section):
+    best: str | None = None
+    weights: dict[str, float] | None = None
+    aim: dict[str, float] | None = None
+    at_least: dict[str, float] = {}
+    at_most: dict[str, float] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _may_be_a_word(cls, value: Any) -> Any:
+        _require(
+            not isinstance(value, str) or value == "balanced", 'must be "balanced" or a table.'
+        )
+        return {} if value == "balanced" else value
+
+
 class Document(Section, extra="allow"):
     sheet: str | None = None
     choices: str | None = None
@@ -127,6 +143,7 @@ class Document(Section, extra="allow"):
     outputs: dict[str, Output] = {}
     constraints: list[LinearConstraint] = []
     fidelity: Fidelity | None = None
+    prefer: Prefer | None = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -136,7 +153,8 @@ class Document(Section, extra="allow"):
         )
         _require(self.objectives, "There must be at least one [objectives.NAME] table.")
         for name, section in self.outputs.items():
-            is_right = section.is_constrained and name not in self.objectives
+            limited = {*self.prefer.at_least, *self.prefer.at_most} if self.prefer else ()
+            is_right = (section.is_constrained or name in limited) and name not in self.objectives
             _require(
                 is_right, f"outputs.{name} must have at_least or at_most, and be no objective."
             )
@@ -160,4 +178,4 @@ class Document(Section, extra="allow"):
 
 
 KEYS = {*Input.model_fields, *Objective.model_fields, *LinearConstraint.model_fields}
-KEYS |= {*Fidelity.model_fields, *Document.model_fields}
+KEYS |= {*Fidelity.model_fields, *Prefer.model_fields, *Document.model_fields}

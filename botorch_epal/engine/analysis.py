@@ -49,7 +49,7 @@ class Analysis:
 
     @cached_property
     def focus(self) -> Focus | None:
-        return self.preference and Focus.of(self.problem, self.preference)
+        return None if self.preference is None else Focus.of(self.problem, self.preference)
 
     @cached_property
     def certificate(self) -> Certificate:

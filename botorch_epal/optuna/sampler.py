@@ -55,7 +55,8 @@ class EpsilonPALSampler(BaseSampler):
         constraints_func: As in Optuna's samplers: a trial's constraints, feasible at <= 0. Those
             from `trial.set_constraint` need no argument.
         stop: Whether to stop the study. If False, it spends all of `n_trials`.
-        **options: Those of `AdaptiveEpsilonPAL`, by name. `bounds` is needed only for parameters
+        **options: Those of `AdaptiveEpsilonPAL`, by name, such as `prefer`. Give `n_trials` as
+            `max_evals` too, so that the study plans for it. `bounds` is needed only for parameters
             whose range or condition the trials don't show. `past` has, as in `update`, the value
             that each new parameter had in the trials that lack it.
     """
@@ -124,7 +125,7 @@ class EpsilonPALSampler(BaseSampler):
             problem = self._problem(study, trials)
             if not problem.space.entries or not (run := self._run(problem)).is_done:
                 return
-            if _unexplored(problem, run) is not None:
+            if run.status != Status.max_evals and _unexplored(problem, run) is not None:
                 return
         _logger.info(f"The study is finished ({run.status}). certify_study(study) has its result.")
         with suppress(RuntimeError):  # under ask and tell there is no loop to stop

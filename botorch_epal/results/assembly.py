@@ -2,54 +2,44 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_epal.campaign.names.names import Labels
-from botorch_epal.campaign.question.posing import measurements_of
 from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.question.stating import copied
 from botorch_epal.campaign.run import Run
-from botorch_epal.campaign.state import RunState, gaps_of
+from botorch_epal.campaign.state import gaps_of
 from botorch_epal.campaign.trials import parts
-from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.criteria import Criteria
-from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.preference import Preference
-from botorch_epal.engine.methods.prices import MeasurementLog
-from botorch_epal.engine.methods.problem import Boxes, CellStatus, Outcome, PosedProblem, Status
-from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.methods.problem import Boxes, Outcome, PosedProblem, Status
 from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.utils.tensors import (
     exact_arithmetic,
     first_occurrences,
     like,
-    median,
     rows_in,
 )
-from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast
 from botorch_epal.exceptions import EpalWarning, ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.result import Cells, ParetoResult
-from botorch_epal.results.caveats import caveats_of, why_no_model
+from botorch_epal.results.caveats import caveats_of
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
+from botorch_epal.results.no_model import without_model
 from botorch_epal.results.outlook import Outlook, outlook_of
 from botorch_epal.results.printing import each
 from botorch_epal.results.scale import Scale
+from botorch_epal.results.told import Told, context_for, for_picks, signed, spent_on, trials_at
 from botorch_epal.results.trust import trust_of
-from botorch_epal.results.views import InputAxis
 from botorch_epal.results.wish import Wish
 
 
@@ -58,22 +48,12 @@ def result_of(run: Run, max_evals: int | None = None) -> ParetoResult:
     """`max_evals` is the budget, if it is not the question's own."""
     analysis, status, state = run.analysis, run.status, run.state
     if analysis is None:
-        return _without_model(state, status)
+        return without_model(state, status)
     told = Told(run.settings, state.data.Y, state.record, state.numbers)
     result = assemble(told, analysis, status, state.history)
     left = (max_evals or run.settings.max_evals or math.inf) - run.num_evals
     caveats = (*run.split_notes(), *result.caveats)
     return replace(result, caveats=caveats, _context=replace(result._context, left=left))
-
-
-@dataclass(frozen=True)
-class Told:
-    """What a result needs besides an analysis."""
-
-    settings: Settings
-    train_Y: Tensor  # with the values that the model leaves out
-    record: Record
-    numbers: list[int] | None = None  # the trial behind each result, in a run
 
 
 def assemble(
@@ -97,8 +77,8 @@ def assemble(
     outcome = replace(outcome, boxes=outcome.boxes[order], gap=max(0.0, outcome.gap))
     rows = partial(_rows, problem, outcome, scale, dtype)
 
-    context = _context(told, problem.criteria.plain, train_X, priced=problem.measurements)
-    spent = _spent(settings, told.record, context.numbers)
+    context = context_for(told, problem.criteria.plain, train_X, priced=problem.measurements)
+    spent = spent_on(settings, told.record, context.numbers)
     gaps = gaps_of(history, scale.unit)
     outlook = outlook_of(analysis, status, gaps, spent, parts.whole_cost(settings))
     caveats = _caveats(told, analysis, status, outcome.boxes.X, scale, outlook)
@@ -145,7 +125,7 @@ def assemble(
         _errors_of=analysis.errors_of,
         _explanation=Explanation(problem, analysis.data, context),
         _nearest=analysis.nearest and rows(*analysis.nearest, is_returned=False),
-        _pick=partial(_picked, _for_picks(told), analysis.for_picks(), texts),
+        _pick=partial(_picked, for_picks(told), analysis.for_picks(), texts),
     )
 
 
@@ -161,7 +141,7 @@ def _rows(
     """The fields of a result that have a row for each design."""
     X, goal, m = boxes.X, outcome.goal, outcome.goal.m
     values = torch.stack([estimate.clamp(boxes.lower, boxes.upper), boxes.lower, boxes.upper])
-    Y, *ends = _signed(scale.signs, problem.criteria.unlogged(values[..., :m] * scale.unit))
+    Y, *ends = signed(scale.signs, problem.criteria.unlogged(values[..., :m] * scale.unit))
     # Any certificate vouches for the constraints that have no tolerance.
     is_vouched = (goal.floor[m:] != 0) & (outcome.gap < math.inf)
     is_met = ((boxes.lower[:, m:] >= goal.met) | is_vouched)[:, : len(problem.criteria.offset) - m]
@@ -215,19 +195,8 @@ def _with_wish(
             slacks = torch.stack([x[0, j] for x in (estimate, boxes.lower, boxes.upper)])
             value, *ends = (limit.bound + limit.side * slacks * goal.unit[j]).tolist()
             others[label] = [value, *sorted(ends), float(goal.unit[j])]
-    trials = _trials_at(boxes.X, data, context)
+    trials = trials_at(boxes.X, data, context)
     return replace(context, wish=wish, trials_at=trials, limited_outputs=others)
-
-
-def _trials_at(X: Tensor, data: Observations, context: Context) -> list[int]:
-    rows = (rows_in(data.X, X) & ~data.failed).nonzero()[:, 0].tolist()
-    return [context.numbers[row] for row in rows]
-
-
-def _for_picks(told: Told) -> Told:
-    """Without the user's model function, so that a result pickles."""
-    question = replace(told.settings.question, model="independent")
-    return replace(told, settings=told.settings.replaced(model="independent", question=question))
 
 
 @exact_arithmetic()
@@ -245,129 +214,11 @@ def _picked(
     with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
         pick = assemble(replace(told, settings=settings), analysis, status, {})
     context = replace(pick._context, is_pick=True)
-    return replace(pick, caveats=(*added, *pick.caveats), _context=context)
+    caveats = of.caveats if of.converged and pick.converged else (*added, *pick.caveats)
+    return replace(pick, caveats=caveats, _context=context)
 
 
 def _constrained(criteria: Criteria, Y: Tensor) -> Tensor:
     """`k`: the outputs that a constraint may read."""
     reads = criteria.reads[: Y.shape[-1], criteria.num_objectives :]
     return reads.any(-1) if reads.shape[-1] else Y.new_zeros(1, dtype=torch.bool)
-
-
-def _spent(settings: Settings, record: Record, numbers: Sequence[int]) -> list[float]:
-    """The cost of the first 0, 1, 2 and so on of these trials."""
-    costs = (
-        parts.costs_of(settings, record)[0] if settings.is_priced else [1.0] * len(record.trials)
-    )
-    return list(itertools.accumulate((costs[number] for number in numbers), initial=0.0))
-
-
-def _without_model(state: RunState, status: Status) -> ParetoResult:
-    """The best of what was measured, with nothing proved."""
-    settings = state.settings
-    criteria = state.criteria
-    train_X = state.data.X
-    train_Y = state.data.Y
-    space, dtype = settings.space, settings.dtype
-    m = 0 if settings.epsilon is None else settings.epsilon.numel()
-    m = len(settings.names.objectives or ()) or m
-    X, Y, priced, preference = train_X[:0], train_X.new_empty(0, m), None, None
-    if criteria is not None:
-        if settings.is_priced:
-            priced = measurements_of(settings, criteria, state.data, state.masks(state.numbers)[0])
-        whole = state.data if priced is None else priced.complete[0]
-        m, preference = criteria.num_objectives, settings.preference(criteria, train_Y.shape[-1])
-        X, Y = _best_results(settings, criteria, preference, whole)
-    epsilon = X.new_full((m,), math.nan) if settings.epsilon is None else settings.epsilon.expand(m)
-    told = Told(settings, train_Y, state.record, state.numbers)
-    context = _context(told, criteria, train_X, m, priced)
-    if settings.prefer is not None and preference is not None:
-        wish = Wish.of(settings.prefer, preference, None, settings.names, context.signs)
-        context = replace(context, wish=wish, trials_at=_trials_at(X, state.data, context))
-    low, high = space.root()
-    undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
-    unknown = UNKNOWN if status != Status.infeasible else Forecast(0, 0, 0)
-    return ParetoResult(
-        X=X.to(dtype),
-        Y=Y.to(dtype),
-        lower=torch.full_like(Y, -math.inf, dtype=dtype),
-        upper=torch.full_like(Y, math.inf, dtype=dtype),
-        evaluated=~Y.isnan().any(-1),
-        feasible=X.new_full((len(X),), not settings.constraints, dtype=torch.bool),
-        indices=space.indices(X),
-        epsilon=epsilon.to(dtype, copy=True),
-        certified_epsilon=X.new_full((m,), math.inf, dtype=dtype),
-        is_relative=settings.is_relative(m).clone(),
-        constraint_tolerance=X.new_empty(0, dtype=dtype),
-        constraint_margin=X.new_empty(0, dtype=dtype),
-        delta=settings.delta,
-        status=status,
-        forecast=unknown,
-        forecast_cost=unknown,
-        cost=_spent(settings, state.record, state.numbers)[-1],
-        history_cost=X.new_empty(0, dtype=dtype),
-        trust=pd.DataFrame(dtype=float),
-        caveats=(why_no_model(train_Y, Labels(settings.names)),),
-        cells=Cells(low.to(dtype, copy=True), high.to(dtype, copy=True), undecided),
-        train_X=train_X.to(dtype, copy=True),
-        train_Y=train_Y.to(dtype, copy=True),
-        history=X.new_empty(0, m, dtype=dtype),
-        history_evals=undecided[:0],
-        _context=context,
-        _pick=partial(_picked_without_model, replace(state, settings=_for_picks(told).settings)),
-    )
-
-
-def _best_results(
-    settings: Settings, criteria: Criteria, preference: Preference | None, data: Observations
-) -> tuple[Tensor, Tensor]:
-    """The designs that no other result beats, or the preferred one, and their objectives."""
-    m, criteria = criteria.num_objectives, preference.limited(criteria) if preference else criteria
-    values = criteria(outputs := criteria.outputs(data.X, data.Y))
-    usable = (values[:, m:] >= 0).all(-1) & ~values[:, :m].isnan().all(-1)
-    usable &= settings.space.contains(data.X)
-    X, Y = data.X[usable], values[usable, :m]
-    best = pareto_mask(lowest := Y.nan_to_num(-math.inf)).nonzero()[:, 0]
-    if preference is not None and len(best):
-        epsilon = (lowest.amax(0) - Y.nan_to_num(math.inf).amin(0)).clamp_min(1e-100)
-        if (stated := settings.epsilon) is not None:
-            epsilon = stated * median(Y.abs()).clamp_min(1e-100).where(settings.is_relative(m), 1.0)
-        worth = preference.worth(criteria, epsilon, lowest)(outputs[usable][best])
-        best = best[worth[:, 0].nan_to_num(-math.inf).argmax(), None]
-    best = best[first_occurrences(X[best])]
-    return X[best], _signed(settings.signs(m), Y[best])
-
-
-def _picked_without_model(state: RunState, of: ParetoResult, stated: Any) -> ParetoResult:
-    settings = state.settings.replaced(prefer=read_prefer(copied(stated)))
-    return _without_model(replace(state, settings=settings), of.status)
-
-
-def _context(
-    told: Told,
-    criteria: Criteria | None,
-    X: Tensor,
-    m: int = 0,
-    priced: MeasurementLog | None = None,
-) -> Context:
-    """`m` is the number of objectives as far as it is known without `criteria`."""
-    settings, Y, record, names = told.settings, told.train_Y, told.record, told.settings.names
-    if priced is not None:  # a row counts once it completes a design, and then has all its outputs
-        (whole, rows), blank = priced.complete, torch.full_like(Y, math.nan)
-        X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)
-    values, signs = X.new_full((len(X), m), math.nan), X.new_ones(m)
-    if criteria is not None:
-        m, values = criteria.num_objectives, criteria(criteria.outputs(X, Y))
-    if len(settings.maximize) in (1, m):
-        signs = settings.signs(m)
-    is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)
-    is_eligible &= settings.space.contains(X)
-    numbers = range(len(X)) if told.numbers is None else told.numbers
-    measured, costs = _signed(signs, values[:, :m]), parts.shown_costs(settings, record)
-    axes = InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims)
-    return Context(names, axes, record, signs, measured, is_eligible, list(numbers), costs=costs)
-
-
-def _signed(signs: Tensor, Y: Tensor) -> Tensor:
-    """In the user's directions. Adding 0 keeps a minimised 0 from being printed as -0."""
-    return signs * Y + 0.0

@@ -132,7 +132,7 @@ class Findings:
     def _errors(self) -> Tensor | None:
         if self._outcome is None or self._errors_of is None:
             return None
-        if not len(self.X) and self._outcome.gap == math.inf:
+        if not len(self.X) and self.status != Status.infeasible:
             return None
         return self._errors_of(self._outcome)
 

@@ -22,7 +22,7 @@ MAX_WORTH_TRYING = 3
 def standing_of(result: Findings, short: Findings, pick: Findings | None = None) -> Standing:
     """`short` has the designs that are shown, and `pick` one to offer beside a front."""
     context, wish, outcome = result._context, result._context.wish, short._outcome
-    gap, ranges = math.inf if outcome is None else outcome.gap, _ranges(result)
+    gap, ranges = outcome.gap if outcome and len(short.X) else math.inf, _ranges(result)
     # A figure that is wider than all that was measured says nothing.
     limits = torch.full_like(ranges, math.inf) if result.converged else ranges
     nearest = result._nearest and replace(result, **result._nearest)
@@ -44,7 +44,7 @@ def standing_of(result: Findings, short: Findings, pick: Findings | None = None)
         margin=result.constraint_margin.tolist(),
         forecast=result.forecast,
         waiting_for=context.waiting_for,
-        reachable=context.reachable and in_words(result, context.reachable),
+        reachable=in_words(result, context.reachable) if context.reachable else None,
         has_drift=context.has_drift,
         is_pick=context.is_pick,
         num_designs=len(result.X),
@@ -52,7 +52,7 @@ def standing_of(result: Findings, short: Findings, pick: Findings | None = None)
         nearest=_table(nearest) if nearest else pd.DataFrame(),
         worth_trying=_worth_trying(result, short),
         better_measured=_better_measured(result, short),
-        alternative=pick and _alternative(pick),
+        alternative=_alternative(pick) if pick else None,
         caveats=result.caveats,
         model_advice=result._model_advice,
         cost=None if context.costs is None else result.cost,
@@ -82,8 +82,9 @@ def in_words(result: Findings, gap: float, limits: Tensor | None = None) -> str:
     if wish is not None and wish.sum_epsilon is not None:
         return each(["worth"], [gap * wish.sum_epsilon], [False])
     sizes = (result.epsilon if scale is None or gap == 1 else scale.epsilon(gap)).tolist()
-    columns = (result._labels, sizes, result.is_relative.tolist())
-    return each(*([column[j] for j in counted if sizes[j] >= 0] for column in columns))
+    counted = [j for j in counted if sizes[j] >= 0]  # a default is unknown without a model
+    labels, is_relative = [result._labels[j] for j in counted], result.is_relative[counted]
+    return each(labels, [sizes[j] for j in counted], is_relative.tolist())
 
 
 def _ranges(result: Findings) -> Tensor:

@@ -39,7 +39,7 @@ class Wish:
                 f"{'+' if rising[j] > 0 else '-'} {x:g} * {labels[j]}" for j, x in pairs
             )
             text = f"the highest worth = {terms.removeprefix('+ ')}"
-            sum_epsilon = worth and preference.weights[0] / float(worth.factors[0])
+            sum_epsilon = None if worth is None else preference.weights[0] / float(worth.factors[0])
         elif len(counted) == 1:
             text = f"the {'highest' if rising[counted[0]] > 0 else 'lowest'} {labels[counted[0]]}"
         elif worth is None or worth.aim is None:

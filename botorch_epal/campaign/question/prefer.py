@@ -34,7 +34,7 @@ class Prefer:
 
     @property
     def limits(self) -> list[tuple[str, Hashable, float]]:
-        return [(side, *entry) for side in SIDES for entry in getattr(self, side).items()]
+        return [(side, key, x) for side in SIDES for key, x in getattr(self, side).items()]
 
     def compiled(self, names: Names, signs: Tensor, k: int, ref_point: Tensor | None) -> Preference:
         """For `k` outputs. `ref_point` has the `signs`, and is infinite where there is none."""
