@@ -32,7 +32,6 @@ GUARDS = {guard.__name__: guard for guard in PATHS.guards if guard.waits_for}
 # The constants that turn each of the other rules off.
 SETTINGS: dict[str, dict[str, Any]] = {
     "widening": {"largest_error": 1.0},
-    "heavy tails": {"max_excess_kurtosis": 1e-3},
     "early refit": {"surprised_rung_steps": 1},
 }
 

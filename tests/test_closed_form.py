@@ -8,7 +8,6 @@ import pytest
 import torch
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from helpers import double, grid, look_up, noisy, points, run_steps, two_bowls, uneven_table
-from scipy import stats
 
 from botorch_epal import AdaptiveEpsilonPAL, fit_model, qEpsilonPAL
 from botorch_epal.engine.methods.partition import undominated_boxes
@@ -27,12 +26,6 @@ def test_boxes_hold_exactly_what_is_not_dominated(m):
     if m > 1:
         volume = DominatedPartitioning(origin, Y[0]).compute_hypervolume()
         assert (upper.minimum(top) - lower).clamp_min(0).prod(-1)[0].sum() == 8**m - volume
-
-
-def test_the_tail_is_students():
-    z, freedom = torch.linspace(-3, 7, 21).double(), 9
-    exact = stats.t.sf(z * math.sqrt(freedom / (freedom - 2)), freedom)
-    np.testing.assert_allclose(closed_form._tail(z, double(freedom)), exact, rtol=0.15)
 
 
 def test_rank_one_updates_equal_the_posterior_and_do_not_depend_on_what_is_remembered():

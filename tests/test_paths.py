@@ -84,17 +84,6 @@ def test_paths_of_the_default_models_with_categories_and_missing_values(pool, ki
     assert_paths_match_posterior(run.model, X[27:37])
 
 
-def test_paths_of_a_pool_have_heavy_tails_only_where_its_residuals_do():
-    X, rng = points(120, 2), np.random.default_rng(0)
-    Y = two_bowls(X) + 0.02 * double(rng.uniform(-1, 1, size=(120, 2)))
-    Y[::15, 1] += 0.12
-    run = AdaptiveEpsilonPAL(choices=X, noise_std=0)
-    run.tell(X[:100], Y[:100])
-    draws = read_model(run.model, X).paths(PathDraw(1, 20_000, 256, X, rng))(X[100:])[0]
-    light, heavy = np.median(stats.kurtosis(draws.numpy(), axis=-1), axis=-1)
-    assert abs(light) < 0.1 and heavy == pytest.approx(1.2, abs=0.3)
-
-
 @pytest.mark.parametrize(("m", "n"), [(2, 300), (3, 300), (2, 2000), (3, 2000)])
 def test_errors_equal_brute_force(m, n):
     rng = np.random.default_rng(m)

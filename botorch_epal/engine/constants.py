@@ -62,8 +62,6 @@ class Trust:
     limit_share: float = 0.25
     # In units of ε, how far an interval may reach on each side for its design to count as known.
     narrow_interval: float = 1.0
-    # A few residuals set a pool's tails, so they are trusted only up to those of a logistic law.
-    max_excess_kurtosis: float = 1.2
     # The levels of an ordered fidelity, besides the target, that have hyperparameters of their own.
     source_knots: int = 3
     # In the target's deviations, that of a source's offset. It is wide, since units may differ.

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates import panels
 from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, KernelType, Prior, by_task
@@ -195,19 +194,6 @@ class ConditionedProcess(Generic[KernelType]):
         return self.by_output(self._left_out_std)
 
     @cached_property
-    def tail_freedom(self) -> Tensor:
-        """`... x k`: the degrees of freedom of the t law with each output's residual kurtosis.
-
-        They are infinite without a nugget, which only a finite space has.
-        """
-        if self.prior.nugget is None:
-            return torch.full_like(self.noise, torch.inf)
-        squares = (self.weights * self._left_out_std).square().unsqueeze(-2) * self._is_own
-        kurtosis = self._is_own.sum(-1) * squares.square().sum(-1) / squares.sum(-1).square()
-        excess = (kurtosis.nan_to_num(0.0) - 3).clamp(1e-6, TRUST.max_excess_kurtosis)
-        return (4 + 6 / excess).flatten(-2)
-
-    @cached_property
     def prior_variance(self) -> Tensor:
         """`... x k`."""
         return self.prior.variance[..., self.selected].flatten(-2)
@@ -284,13 +270,6 @@ class ConditionedProcess(Generic[KernelType]):
 
     def _kernel(self, X: Tensor, Z: Tensor) -> Tensor:
         return self.kernel.against(Z if Z.dim() == 2 else Z.unsqueeze(-3))(X.unsqueeze(-3))
-
-    @cached_property
-    def is_known(self) -> Tensor:
-        """`G x t x N`: whether the target's output has been measured at an observation's design."""
-        own = self._keys.where(self._is_own, 0).sort().values.contiguous()
-        places = torch.searchsorted(own, self._keys.expand_as(own).contiguous())
-        return own.gather(-1, places.clamp_max(len(self.X) - 1)) == self._keys
 
     def by_output(self, values: Tensor) -> list[Tensor]:
         """From `G x N` values, those at each output's own observations."""

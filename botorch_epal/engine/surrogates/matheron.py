@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ class MatheronPaths:
 
     Each of the M blocks of S paths has features of its own, and in a batch its own member.
     A nugget is drawn afresh at each call, except at measured designs, so ask for a design once.
-    A model has one only in a finite space, where unmeasured values also get its residuals' tails.
+    A model has one only in a finite space.
     """
 
     def __init__(self, process: ConditionedProcess, draw: PathDraw) -> None:
@@ -75,23 +74,9 @@ class MatheronPaths:
         own = self._nugget(n)
         if not len(process.X):
             return paths + own[:, :, process.selected]
-        row = self._index.find(X).expand(self._draw.blocks, n)
-        is_known = (process.is_known[..., row] & (row >= 0)).movedim(2, 0).unsqueeze(-1)
-        row = row[:, None, None, :, None]
+        row = self._index.find(X).expand(self._draw.blocks, n)[:, None, None, :, None]
         known = self._at_data.gather(3, row.clamp_min(0).expand_as(own))
-        paths += torch.where(row >= 0, known, own)[:, :, process.selected]
-        mean = cross @ process.weights[..., None, :, None]
-        return mean.lerp(paths, self._stretch(paths.shape).masked_fill_(is_known, 1.0))
-
-    def _stretch(self, shape: torch.Size) -> Tensor:
-        """Factors of mean square 1 that turn a normal law into Student's t."""
-        gamma = self._draw.rng.standard_gamma(self._half_freedom, shape, dtype=np.float32)
-        return like(np.sqrt((self._half_freedom - 1) / gamma), self._update)
-
-    @cached_property
-    def _half_freedom(self) -> np.ndarray:
-        freedom = self._process.tail_freedom.unflatten(-1, (self._process.num_groups, -1))
-        return np.array((freedom / 2).tolist(), dtype=np.float32)[..., None, None]
+        return paths.add_(torch.where(row >= 0, known, own)[:, :, process.selected])
 
     def _normals(self, tasks: int, n: int) -> Tensor:
         draw = self._draw

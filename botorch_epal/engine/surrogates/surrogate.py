@@ -70,11 +70,6 @@ class Surrogate:
         return all(p.is_independent for p in self.processes)
 
     @property
-    def tail_freedom(self) -> Tensor:
-        """`k`: the degrees of freedom of each output's t law at an unmeasured design."""
-        return torch.cat([getattr(p, "tail_freedom", p.noise + math.inf) for p in self.processes])
-
-    @property
     def is_checked(self) -> bool:
         return all(p.is_checked for p in self.processes)
 

@@ -55,7 +55,6 @@ class ClosedForm(ABC):
         rng: np.random.Generator,
     ) -> None:
         self._problem, self._goal, m = problem, goal, goal.m
-        self._freedom = problem.surrogate.tail_freedom.clamp_max(1e6)
         returned = points[problem.space.rows_of(X_returned)]
         values = returned.box(problem, goal, 0.0)[0][:, :m]
         returned = returned[is_best := pareto_mask(values)]
@@ -103,7 +102,7 @@ class ClosedForm(ABC):
         gap, furthest = (gaps(x[:, : goal.m], self._front)[0] for x in (centre, upper))
         z = b * (EFFORT.chance_levels[AT_STOP] - gap) / (furthest - gap).clamp_min(1e-9)
         z = z.maximum((b * (goal.floor - centre) / (upper - centre).clamp_min(1e-9)).amax(-1))
-        chance = _tail(z, self._freedom.min()).nan_to_num(0.0)
+        chance = _tail(z).nan_to_num(0.0)
         return chance.masked_fill(problem.region.leaves_out(points.X), 0.0) + 1e-200
 
     @property
@@ -172,9 +171,7 @@ class FrontForm(ClosedForm):
             )
         if surrogate.output_scale is not None:
             y = surrogate.output_scale[output].latent(y)
-        return _tail(
-            (y - self._points.mean[:, output]) * (weight.sign() / std), self._freedom[output]
-        )
+        return _tail((y - self._points.mean[:, output]) * (weight.sign() / std))
 
 
 class OneDesignForm(ClosedForm):
@@ -217,8 +214,7 @@ class OneDesignForm(ClosedForm):
         after = torch.searchsorted(values, needed).clamp(1, len(z) - 1)
         low, high = values.gather(-1, after - 1), values.gather(-1, after)
         share = ((needed - low) / (high - low)).nan_to_num(0.0).clamp(-1e3, 1e3)
-        freedom = self._freedom[directions.abs().argmax(-1)].unsqueeze(-1)
-        return _tail(z[after - 1].lerp(z[after], share), freedom).movedim(-1, 0), directions
+        return _tail(z[after - 1].lerp(z[after], share)).movedim(-1, 0), directions
 
 
 def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:
@@ -231,7 +227,6 @@ def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Ten
     return lead.amin(-1), lead.masked_fill(is_beaten, math.inf).argmin(-1)
 
 
-def _tail(z: Tensor, freedom: Tensor) -> Tensor:
-    """P(T > z) for Student's t of unit variance, by Wallace's normal approximation."""
-    normal = (z.square() / (freedom - 2)).log1p_().mul_((freedom - 0.5) / 2).sqrt_().copysign_(z)
-    return normal.erfc_().div_(2)
+def _tail(z: Tensor) -> Tensor:
+    """The chance that a standard normal value is above z."""
+    return ndtr(-z)
