@@ -29,7 +29,8 @@ def fit_model(
 
     It takes designs and gives outputs in your own units. Its batch dimension holds 16 samples of
     the hyperparameters, as in BoTorch's fully Bayesian models. Of a run's options, those about the
-    space matter here, and the others may be passed along.
+    space matter here. So do `maximize`, `objective` and `constraints`, which bear on each output's
+    scale. The others may be passed along.
 
     Args:
         train_X: `n x d` designs, in the order in which they were measured.

@@ -65,6 +65,15 @@ def whole_runs_keep_their_tensors_there():
         assert len(second_device.transfers) > len(sizes) and max(sizes, default=0) <= 32
 
 
+def one_design_and_a_budget():
+    wishes = ("balanced", {"weights": [1, 2]}, {"best": 0, "at_least": {1: -0.3}})
+    for space in ({"bounds": UNIT_2D.to(DEVICE)}, {"choices": points(60, 2).to(DEVICE)}):
+        for prefer in wishes:
+            result = find_pareto_set(two_bowls, q=6, max_evals=12, prefer=prefer, **QUICK, **space)
+            check(result)
+        check(result.pick(aim=[0, -0.2]), result.pick(0, at_least={1: 5}))
+
+
 def a_named_run():
     space = {
         "x": Real(0.01, 1, log=True),
@@ -127,6 +136,7 @@ if __name__ == "__main__":
         the_device_refuses_what_cuda_does,
         runs_of_every_method,
         whole_runs_keep_their_tensors_there,
+        one_design_and_a_budget,
         a_named_run,
         a_failing_region,
         botorch_loops,

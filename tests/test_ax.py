@@ -309,3 +309,20 @@ def test_an_abandoned_arm_does_not_count_and_digits_make_a_grid():
     result = stopping.result
     assert result.converged and result.train_Y.max() <= 2 and len(set(asked)) == len(asked)
     assert torch.equal(result.X, result.X.round(decimals=1))
+
+
+def test_one_design_under_a_limit_on_a_tracking_metric():
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+    client.configure_optimization(objective="gain, -loss")
+    client.configure_tracking_metrics(["size"])
+    stopping = EpsilonPALStoppingStrategy(0.01, prefer={"best": "loss", "at_most": {"size": 5}})
+    stopping = object_from_json(json.loads(json.dumps(object_to_json(stopping))))
+    client.set_generation_strategy(stopping.generation_strategy())
+    while not stopping.should_stop(client) and len(client._experiment.trials) < 40:
+        for index, p in client.get_next_trials(2).items():
+            a, b = two_bowls(double([p["x"]])).tolist()
+            client.complete_trial(index, {"gain": a, "loss": -b, "size": 10 * p["x"]})
+    (row,) = stopping.result.to_frame().to_dict("records")
+    assert stopping.result.converged and 0.45 < row["x"] <= 0.5
+    assert row["size"] == pytest.approx(10 * row["x"], abs=0.05)

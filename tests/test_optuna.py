@@ -439,3 +439,20 @@ else:
         @pytest.fixture
         def sampler(self):
             return lambda: EpsilonPALSampler(seed=0, stop=False, **QUICK)
+
+
+def test_a_study_proves_one_design():
+    prefer = {"best": "gain", "at_most": {"loss": 0.1}}
+    study = new_study(0.02, noise_std=0, prefer=prefer, max_evals=60)
+    study.set_metric_names(["gain", "loss"])
+    study.optimize(bowls, n_trials=60)
+    result, every = certify_study(study), two_bowls(grid(2))
+    ((gain, loss),) = two_bowls(double(result.to_frame()[["x", "y"]].to_numpy()))
+    assert result.converged and len(study.trials) < 40
+    assert loss >= -0.1 and gain >= every[every[:, 1] >= -0.08, 0].max() - 0.02
+
+
+def test_a_study_ends_at_the_budget_that_it_planned_for():
+    study = new_study(1e-6, max_evals=9, **QUICK)
+    study.optimize(bowls, n_trials=20)
+    assert len(study.trials) == 9 and "budget of 9" in repr(certify_study(study))

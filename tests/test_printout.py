@@ -13,7 +13,7 @@ from botorch.test_functions import BraninCurrin
 from helpers import UNIT_1D, UNIT_2D, double, grid, noisy, points, smooth_model, two_bowls
 from test_verdict import has_caveat
 
-from botorch_epal import AdaptiveEpsilonPAL, Real, certify, find_pareto_set, fit_model
+from botorch_epal import AdaptiveEpsilonPAL, Real, certify, find_pareto_set, fit_model, metrics
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.drift import find_drift
@@ -198,3 +198,40 @@ def test_a_console_without_greek_can_print_a_result(monkeypatch):
         result = find_pareto_set(lambda x: {"Δu": x, "v": 1 - x * x}, LINE, max_evals=12, **goal)
     print(result, flush=True)
     assert b"too large for epsilon" in console.buffer.getvalue()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_before_a_stop_a_printed_design_is_measured_or_well_known(seed):
+    X = points(12, 3, seed)
+    result = told(X, noisy(two_bowls, 0.01, seed)(X), epsilon=0.01, seed=seed)
+    shown = printed(result)
+    is_narrow = (shown.upper - shown.lower <= 2 * 0.01 + 1e-9).all(-1)
+    assert not result.evaluated.all() and (shown.evaluated | is_narrow).all()
+    assert "Worth trying" in repr(result)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_printed_table_is_as_good_as_the_measured_designs(seed):
+    choices = points(300, 4, seed)
+    Y = two_bowls(choices) + double(np.random.default_rng(seed).normal(0, 0.05, (300, 2)))
+    run = AdaptiveEpsilonPAL(choices=choices, epsilon=0.03, noise_std=0, seed=seed)
+    run.tell(choices[:30], Y[:30])
+    shown, measured = (
+        metrics.epsilon_indicator(own, Y, double([0.03, 0.03]))
+        for own in (Y[printed(run.result()).indices], Y[:30])
+    )
+    assert shown <= measured + 0.4
+
+
+def test_a_shortlist_of_a_given_length_covers_the_estimates():
+    def three_bowls(X):
+        return torch.cat([two_bowls(X), -(X - double([0.2, 0.8])).square().sum(-1, True)], -1)
+
+    X = points(14, 2)
+    result = certify(smooth_model(X, three_bowls(X)), UNIT_2D, epsilon=0.01, max_cells=2000)
+    lead = (result.Y[:, None] - result.Y).amax(-1)  # of each design over each other
+    greedy = torch.full_like(lead[0], math.inf)
+    for _ in range(12):
+        greedy = greedy.minimum(lead[:, greedy.argmax()])
+    ours = (result.Y[:, None] - result.shortlist(12).Y).amax(-1).amin(-1)
+    assert len(result.X) > 24 and ours.max() <= greedy.max()

@@ -16,9 +16,7 @@ from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.prices import MeasurementLog
 from botorch_epal.engine.observations import Observations
-from botorch_epal.engine.utils.tensors import (
-    rows_in,
-)
+from botorch_epal.engine.utils.tensors import rows_in
 from botorch_epal.results.context import Context
 from botorch_epal.results.views import InputAxis
 

@@ -1,0 +1,51 @@
+"""A run that knows its budget."""
+
+import pytest
+import torch
+from helpers import UNIT_2D, noisy, points, run_steps, two_bowls
+
+from botorch_epal import AdaptiveEpsilonPAL, Status, find_pareto_set
+from botorch_epal.result import printed
+
+OUT_OF_REACH = {"epsilon": 0.004, "noise_std": 0.01}
+
+
+def distance_from_front(X):
+    nearest = X.mean(-1, keepdim=True).clamp(0.2, 0.7)
+    return (X - nearest).norm(dim=-1)
+
+
+def test_a_run_ends_at_its_budget_and_goes_on_with_a_larger_one():
+    run = AdaptiveEpsilonPAL(UNIT_2D, max_evals=10, **OUT_OF_REACH)
+    first, second = run.ask(8), run.ask(8)
+    assert (len(first), len(second), len(run.ask())) == (8, 2, 0) and not run.done
+    run.tell(X := torch.cat([first, second]), two_bowls(X))
+    assert run.done and run.result().status == Status.max_evals
+    run.update(max_evals=11)
+    assert not run.done and len(run.ask(4)) == 1
+
+
+def test_nothing_is_spent_on_a_proof_that_is_out_of_reach():
+    def late_designs(**budget):
+        runs = (AdaptiveEpsilonPAL(**space, epsilon=1e-4, seed=s, **budget) for s in range(3))
+        found = [run_steps(run, f, 8, q=4).result().train_X[16:] for run in runs]
+        return distance_from_front(torch.cat(found)).mean()
+
+    space, f = {"choices": points(500, 4)}, noisy(two_bowls, 0.01)
+    assert late_designs(max_evals=32) < 0.9 * late_designs()
+
+
+@pytest.mark.parametrize("q", [1, 5])
+@pytest.mark.parametrize("prefer", [None, "balanced"])
+def test_the_printed_designs_were_measured(prefer, q):
+    f, options = noisy(two_bowls, 0.01), OUT_OF_REACH | {"prefer": prefer, "seed": 0}
+    result = find_pareto_set(f, UNIT_2D, max_evals=20, q=q, **options)
+    assert result.status == Status.max_evals and printed(result).evaluated.all()
+    assert distance_from_front(result.train_X[-2:]).max() < 0.15
+
+
+def test_a_budget_that_is_large_enough_changes_nothing():
+    options = {"epsilon": 0.05, "noise_std": 0, "seed": 0}
+    free = run_steps(AdaptiveEpsilonPAL(UNIT_2D, **options), two_bowls, 30, q=2).result()
+    planned = find_pareto_set(two_bowls, UNIT_2D, q=2, max_evals=500, **options)
+    assert free.converged and torch.equal(free.train_X, planned.train_X)
