@@ -25,6 +25,16 @@ def test_a_run_ends_at_its_budget_and_goes_on_with_a_larger_one():
     assert not run.done and len(run.ask(4)) == 1
 
 
+@pytest.mark.parametrize("q", [1, 2, 4])
+def test_every_batch_has_the_size_that_was_asked_for(q):
+    run, f = AdaptiveEpsilonPAL(UNIT_2D, max_evals=32, **OUT_OF_REACH), noisy(two_bowls, 0.01)
+    run.tell(X := points(24, 2), f(X))
+    for _ in range(8 // q):
+        assert len(X := run.ask(q)) == q
+        run.tell(X, f(X))
+    assert run.done
+
+
 def test_nothing_is_spent_on_a_proof_that_is_out_of_reach():
     def late_designs(**budget):
         runs = (AdaptiveEpsilonPAL(**space, epsilon=1e-4, seed=s, **budget) for s in range(3))
