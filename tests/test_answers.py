@@ -65,14 +65,14 @@ def test_an_unfinished_result_says_where_it_stands_and_what_to_do():
     assert "no forecast" in repr(AdaptiveEpsilonPAL(UNIT_2D).result())
 
 
-def test_an_early_shortlist_keeps_to_the_epsilon_asked_for_and_hides_no_measurement():
+def test_an_early_shortlist_hides_no_measurement():
     X = torch.cat([points(8, 3), (0.2 + 0.5 * grid(1, 5)).repeat(1, 3)])
     run = AdaptiveEpsilonPAL(UNIT_1D.repeat(1, 3), epsilon=0.02, noise_std=0)
     run.tell(X, two_bowls(X))
     result = run.result()
     short = result.shortlist()
     assert (result.certified_epsilon > 0.04).all() and len(short.X) < len(result.X)
-    assert metrics.epsilon_indicator(short.Y, torch.cat([result.Y, two_bowls(X)]), 0.02) <= 1.1
+    assert metrics.epsilon_indicator(short.Y, two_bowls(X), 0.02) <= 0.5
 
 
 def test_the_measured_front_is_that_of_the_feasible_trials():

@@ -160,7 +160,7 @@ def test_the_chance_is_that_of_botorchs_own_posterior():
     worths = worst_lead(model.posterior(choices).rsample(torch.Size([20_000])).detach())
     regret = worths.amax(-1) - worths[:, result.indices[0]]
     assert 0.1 < (chance := (regret <= 1).double().mean()) < 0.97
-    assert result.chance == pytest.approx(chance, abs=0.05)
+    assert result.chance == pytest.approx(float(chance), abs=0.05)
     assert regret.quantile(0.95) < result.certified_epsilon[0] / EPSILON < regret.quantile(0.995)
 
 

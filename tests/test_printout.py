@@ -92,7 +92,7 @@ def test_the_printed_chance_and_certificate_are_the_tables(n, epsilon):
         in text
     )
     assert f"y0 {table.certified_epsilon[0]:.3g}" in text or "Nothing is certified" in text
-    assert f"would probably gain: y0 {result.likely_epsilon[0]:.3g}" in text
+    assert f"would probably gain: y0 {table.likely_epsilon[0]:.3g}" in text
 
 
 def test_a_shortlist_is_of_measured_designs_where_those_will_do():
@@ -160,7 +160,7 @@ def test_only_a_stall_well_short_of_epsilon_puts_a_stop_out_of_reach(gap, power,
 def test_designs_below_the_reference_point_are_marked_or_not_printed():
     X = points(10, 2)
     model = smooth_model(X, noisy(two_bowls, 0.1)(X), noise_std=0.1)
-    for point in ([-0.2, -0.3], [0.5, 0.5]):
+    for point in ([-0.5, -0.5], [0.5, 0.5]):
         result = certify(model, UNIT_2D, epsilon=0.02, ref_point=point)
         is_above = (double(point) <= printed(result).Y).all(-1)
         assert is_above.all() != ("beats ref_point" in repr(result)) and is_above.all() == (

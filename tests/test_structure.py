@@ -33,5 +33,5 @@ def test_a_new_policy_is_one_class_and_one_line(monkeypatch):
             return super().propose(q, X_pending).mean(-1, keepdim=True).expand(-1, 2)
 
     monkeypatch.setitem(registry.POLICIES, "diagonal", Diagonal)
-    X = find_pareto_set(two_bowls, UNIT_2D, epsilon=1e-4, policy="diagonal", max_evals=8).train_X
-    assert torch.equal(X[6:, 0], X[6:, 1]) and not torch.equal(X[:6, 0], X[:6, 1])
+    X = find_pareto_set(two_bowls, UNIT_2D, epsilon=1e-4, policy="diagonal", max_evals=9).train_X
+    assert torch.equal(X[6:8, 0], X[6:8, 1]) and not torch.equal(X[:6, 0], X[:6, 1])

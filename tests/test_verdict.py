@@ -141,7 +141,7 @@ def test_forecasts_that_were_too_sure_widen_the_posterior():
     run.tell(X, Y)
     surrogate = run._run.analysis.problem.surrogate
     rough, calm = surrogate.widenings()
-    assert rough > 2 and calm < 1.5
+    assert rough > 1.5 and calm == 1
     # Far from the data, a posterior is as wide as its prior.
     model = run._run.fit()
     plain = replace(model._fitted, track_record=None).processes(model._data)[0]

@@ -21,7 +21,7 @@ from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.methods.problem import Boxes, Outcome, PosedProblem, Status
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.policies.appraisal import Appraisal
-from botorch_epal.engine.policies.hypervolume import Hypervolume
+from botorch_epal.engine.policies.budgeted import WidestHole
 from botorch_epal.engine.policies.policy import Policy
 from botorch_epal.engine.registry import METHODS, Method
 from botorch_epal.engine.spaces.box import Box
@@ -211,7 +211,7 @@ class Analysis:
 
     def without_proof(self) -> Analysis:
         """The same step, for spending evaluations on the designs that will be returned."""
-        other = replace(self, policy_type=Hypervolume, seeks_proof=False)
+        other = replace(self, policy_type=WidestHole, seeks_proof=False)
         vars(other).update(focus=self.focus, certificate=self.certificate)
         return other
 

@@ -254,6 +254,8 @@ class Effort:
     least_cost: float = 0.02
     # A budget goes on a proof while the median forecast is within this many times what is left.
     proof_reach: float = 1.5
+    # Otherwise it goes on the designs that could lead the measured front, by so many deviations.
+    hope: float = 1.5
     # Its last few evaluations measure the designs that will be printed. More don't pay.
     finalists: int = 3
     evaluations_per_finalist: int = 10

@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.prices import Measurements
-from botorch_epal.engine.policies.finalists import finalists
+from botorch_epal.engine.policies.budgeted import finalists
 from botorch_epal.engine.verdict.forecast import forecast
 
 
@@ -55,7 +55,7 @@ class Plan:
     def _can_prove(self, num_pending: int) -> bool:
         """Whether a stop has a fair chance of coming within the budget."""
         certificate, left = self.analysis.certificate, self.left + num_pending
-        if left == float("inf"):
+        if left == float("inf") or not self.analysis.method.has_forecast:
             return True
         n = self.analysis.problem.num_results
         if not certificate.is_near_stop:

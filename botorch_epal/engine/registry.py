@@ -37,6 +37,7 @@ class Method:
     # A verdict from random paths must not depend on the seed, which a lab may draw anew each day.
     follows_seed: bool = True
     picks_by: str | None = None  # the method for one design, if it can't prove that itself
+    has_forecast: bool = False  # fitted to its own runs, so that a budget may go by it
 
 
 CHECKS = (EnoughResults, OutputsVary, NoSurprise)
@@ -47,6 +48,7 @@ METHODS = {
         (*CHECKS, Audited, Averaged),
         min_delta=TRUST.least_delta,
         follows_seed=False,
+        has_forecast=True,
     ),
     "posterior": Method(SingleFit, BandCertificate, CHECKS),
     "paper": Method(SingleFit, PaperCertificate, CHECKS, picks_by="posterior"),

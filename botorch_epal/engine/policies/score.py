@@ -27,6 +27,7 @@ from botorch_epal.engine.policies.open_gap import OpenGap
 from botorch_epal.engine.surrogates.draws import Moments
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import (
+    arange,
     chunk_rows,
     distinct_rows,
     exact_arithmetic,
@@ -238,7 +239,13 @@ class Score:
                 -1, mean.shape[1], -1, -1
             ).flatten(0, 1)
         lower, upper = (end.flatten(0, 1) / self.goal.unit for end in self.problem.box(mean, std))
-        return (upper + lower) / 2, (upper - lower) / 2
+        centre, deviation, m = (upper + lower) / 2, (upper - lower) / 2, self.goal.m
+        # Only the upper tail can gain, so an objective's normal law is matched to that. A long
+        # lower tail would otherwise make the worst designs look promising.
+        far = self.problem.box(mean, EFFORT.optimism * std)[1].flatten(0, 1) / self.goal.unit
+        slope = (far - upper).clamp_min(0) / (EFFORT.optimism - 1)
+        is_objective = arange(centre.shape[-1], centre) < m
+        return (upper - slope).where(is_objective, centre), slope.where(is_objective, deviation)
 
     @cached_property
     def _affine(self) -> tuple[Tensor, Tensor, Tensor] | None:

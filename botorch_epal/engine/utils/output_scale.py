@@ -53,15 +53,16 @@ class OutputScale(TensorTable):
         return OutputScale(*(x.to(reference, copy=True) for x in self.columns().values()))
 
     def latent(self, Y: Tensor) -> Tensor:
-        has_width = self.width > 0
-        bent = ((Y - self.centre) / self.width.where(has_width, 1.0)).asinh()
-        return bent.where(has_width, signed_log(Y, self.sign))
+        bent = ((Y - self.centre) / self.width.where(self._has_width, 1.0)).asinh()
+        return bent.where(self._has_width, signed_log(Y, self.sign))
 
     def observed(self, latent: Tensor) -> Tensor:
-        if not self._has_widths:
-            return signed_exp(latent, self.sign)
-        rising, falling = self._terms(latent)
-        return latent.where(self.is_plain, self.centre + rising - falling)
+        has_signs, has_widths = self._kinds
+        Y = signed_exp(latent, self.sign) if has_signs else latent
+        if not has_widths:
+            return Y
+        bent = self.centre.addcmul(self.width, latent.clamp(-LARGEST, LARGEST).sinh())
+        return bent.where(self._has_width, Y)
 
     def slope(self, latent: Tensor) -> Tensor:
         """Of `observed`."""
@@ -101,8 +102,13 @@ class OutputScale(TensorTable):
         )
 
     @cached_property
-    def _has_widths(self) -> bool:
-        return bool(self.width.any())
+    def _has_width(self) -> Tensor:
+        return self.width > 0
+
+    @cached_property
+    def _kinds(self) -> list[bool]:
+        """Whether any output has a sign, and whether any has a width."""
+        return torch.stack([self.sign.any(), self.width.any()]).tolist()
 
 
 def _covariance(one: tuple[Tensor, Tensor], other: tuple[Tensor, Tensor], latent: Tensor) -> Tensor:

@@ -37,9 +37,12 @@ def _looks_like_slip(latent: Tensor, z: Tensor, std: Tensor, scale: OutputScale)
 
     Such a result lies far outside the range of the others, or a moved decimal point explains it.
     """
-    y, residual, size = scale.observed(latent), z * std, z.abs()
-    mended = scale.latent(y.unsqueeze(-1) * like(SLIPS, y))
-    unexplained = (mended - (latent - residual).unsqueeze(-1)).abs().amin(-1) / residual.abs()
+    y, predicted, size = scale.observed(latent), scale.observed(latent - z * std), z.abs()
+    # A centred scale shrinks far values, and with them the distance that a slip explains.
+    own = OutputScale.of_signs(scale.sign).latent
+    mended = own(y.unsqueeze(-1) * like(SLIPS, y))
+    unexplained = (mended - own(predicted).unsqueeze(-1)).abs().amin(-1)
+    unexplained = unexplained / (own(y) - own(predicted)).abs()
     low, next_low, next_high, high = (y.sort().values[i] for i in (0, 1, -2, -1))
     # How far each lies beyond the others, in their ranges.
     beyond = ((y - next_high) / (next_high - low)).fmax((next_low - y) / (high - next_low))
