@@ -47,6 +47,15 @@ def test_an_early_pick_names_its_trial(unfinished):
     assert repr(pick).startswith("Not proved") and "measured_in" in repr(pick)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pick_that_is_not_certified_is_measured_or_well_known(seed):
+    run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.01, seed=seed)
+    run.tell(X := points(10 + seed, 2, seed), noisy(two_bowls, 0.002, seed)(X))
+    pick = run.result().pick()
+    is_narrow = (pick.upper - pick.lower).max() < 0.025
+    assert pick.evaluated or is_narrow or pick.certified_epsilon.max() <= 0.01
+
+
 def test_limits_that_nothing_meets_show_the_nearest(unfinished):
     pick, least = unfinished.pick("yield", at_most={"waste": 1}), unfinished.trials().waste.min()
     assert len(pick.X) == len(pick.to_frame()) == pick.chance == 0

@@ -154,7 +154,8 @@ class Standing:
         if (wish := self.wish) is not None:
             limits = f", with {' and '.join(wish.limits)}" if wish.limits else ""
             within = f" It may fall short by {self.within}." if self.within else ""
-            return f"Goal: one design, {wish.text}{limits}.{within}"
+            room = " It is compared with designs that meet the limits with room to spare."
+            return f"Goal: one design, {wish.text}{limits}.{within}{room if limits else ''}"
         rows = zip(self.objectives, self.maximize, self.epsilon, self.is_relative, strict=True)
         parts = [
             f"{name} ({'higher' if up else 'lower'})"
@@ -176,7 +177,7 @@ class Standing:
             return "More evaluations won't help. Raise max_cells, or accept the certified values."
         more = "Raise max_evals or max_cost" if self.status == Status.max_evals else "Go on"
         if self.is_pick:
-            more = "To prove it, state this as the run's prefer, and go on"
+            more = "Go on with this as the run's prefer"
         if median == math.inf:
             return f"There is no forecast until there is a model. {more}."
         advice = f"{more}, or accept the certified values." if self.certified else f"{more}."
@@ -190,7 +191,10 @@ class Standing:
                 f"needs about {1 - self.delta / 2:.1%} with some room to spare. {advice}"
             )
         least, likely, most = map(_amount, self.forecast_cost)
-        needed, is_priced = f"{median:,} more evaluations", self.cost is not None
+        needed, is_priced = (
+            f"{median:,} more evaluation{'s' * (median != 1)}",
+            self.cost is not None,
+        )
         if high == math.inf:
             needed += f" at a cost of {likely}" if is_priced else ""
             return f"No stop is in sight: {needed} is a guess, and it may never come. {advice}"

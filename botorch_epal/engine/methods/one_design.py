@@ -71,6 +71,21 @@ def _under_members(
     return (centre.mean(0) - EFFORT.caution * spread)[:, 0], risk
 
 
+def is_well_known(problem: PosedProblem, X: Tensor) -> bool:
+    """Whether one design was measured, or has narrow intervals under all the members together."""
+    assert isinstance(worth := problem.criteria, Worth)
+    if problem.is_measured(X).all():
+        return True
+    surrogate, m, parts = problem.surrogate, len(worth.epsilon), []
+    for batch in surrogate.batches(TRUST.members, EFFORT.quick_members):
+        mean, std = surrogate.batch(batch).predict(X)
+        ends = worth.base.box(*(surrogate.observed(mean + z * std) for z in (-1, 1)))
+        parts += [end.expand(len(batch), -1, -1)[:, 0, :m] for end in ends]
+    # Values one deviation to each side of every member have the spread of their mixture.
+    spread = torch.cat(parts).std(0, correction=0) / worth.epsilon
+    return bool((REACH * spread <= TRUST.narrow_interval).all())
+
+
 def only_design(outcome: Outcome, problem: PosedProblem) -> Outcome:
     """A method that bounds boxes may return several designs. Before a stop, measured ones lead."""
     if len(boxes := outcome.boxes) <= 1:

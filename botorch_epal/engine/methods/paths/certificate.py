@@ -125,11 +125,12 @@ class PathCertificate(Certificate):
         return self._quick(replace(self.problem, surrogate=earlier), self.X_returned).holds(limit)
 
     def outcome(self) -> Outcome:
-        full, goal, problem = self.full_certificate, self.goal, self.problem
+        full, X, goal, problem = self.full_certificate, self._final_designs, self.goal, self.problem
+        if self.gap <= 1 < full.gap:  # the quick certificate ruled measured designs out too soon
+            more = self._with_measured(full.gap)
+            full, X = (full, X) if torch.equal(more, X) else (self.sampler.full(more), more)
         values = torch.cat([batch.returned for batch in full.batches], dim=-1)
-        boxes, estimate = simultaneous_intervals(
-            problem, goal, self._final_designs, values, TRUST.interval_factor
-        )
+        boxes, estimate = simultaneous_intervals(problem, goal, X, values, TRUST.interval_factor)
         is_excluded = goal.is_excluded(worst := full.challenges.values)
         worst = worst.T[: goal.m].masked_fill(is_excluded, -torch.inf)
         is_out = is_excluded.double().mean() > 1 - problem.delta
@@ -162,13 +163,16 @@ class PathCertificate(Certificate):
 
     @cached_property
     def _final_designs(self) -> Tensor:
+        return self._with_measured(self.gap)
+
+    def _with_measured(self, gap: float) -> Tensor:
         """With the measured designs that are nearly as good, for a shortlist to choose from."""
         points = self.candidates
         return with_measured(
-            self.problem, self.goal, self._dense_front, points[points.measured], self.gap
+            self.problem, self.goal, self._dense_front, points[points.measured], gap
         )
 
-    @property
+    @cached_property
     def _dense_front(self) -> Tensor:
         """A denser front than a quick certificate needs."""
         problem, points, a = self.problem, self.candidates, len(self.problem.space.axes)

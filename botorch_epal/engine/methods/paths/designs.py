@@ -17,7 +17,7 @@ from botorch_epal.engine.methods.dominance import (
     useful_mask,
 )
 from botorch_epal.engine.methods.front_search import Points
-from botorch_epal.engine.methods.one_design import choose_one
+from botorch_epal.engine.methods.one_design import choose_one, is_well_known
 from botorch_epal.engine.methods.problem import Boxes, Goal, PosedProblem
 from botorch_epal.engine.methods.worth import Worth
 from botorch_epal.engine.utils.tensors import distinct_rows, like, rows_in
@@ -78,7 +78,9 @@ def with_measured(
     While the `gap` is above 1, `X` may be far off, so no estimate of it rules a measured design
     out. One objective has one answer, which is then a measured one.
     """
-    if not len(X) or not len(measured) or isinstance(problem.criteria, Worth):
+    if not len(X) or not len(measured):
+        return X
+    if isinstance(problem.criteria, Worth) and (gap <= 1 or is_well_known(problem, X)):
         return X
     if gap > 1:
         limit = EFFORT.drawn_designs
