@@ -43,7 +43,7 @@ class Plan:
         """The last few evaluations, or the whole of the last batch, unless a stop is at hand."""
         budget = self.analysis.problem.num_results + len(X_pending) + self.left
         last = min(EFFORT.finalists, budget // EFFORT.evaluations_per_finalist)
-        count = q if q >= self.left else min(q, q - (self.left - last))
+        count = q if q >= self.left else q - max(self.left - last, 0)
         if count <= 0 or self.analysis.certificate.is_near_stop and self._can_prove(len(X_pending)):
             return X_pending[:0]
         return finalists(self.analysis.certificate, int(count), X_pending)

@@ -102,7 +102,7 @@ class ClosedForm(ABC):
         gap, furthest = (gaps(x[:, : goal.m], self._front)[0] for x in (centre, upper))
         z = b * (EFFORT.chance_levels[AT_STOP] - gap) / (furthest - gap).clamp_min(1e-9)
         z = z.maximum((b * (goal.floor - centre) / (upper - centre).clamp_min(1e-9)).amax(-1))
-        chance = _tail(z).nan_to_num(0.0)
+        chance = ndtr(-z).nan_to_num(0.0)
         return chance.masked_fill(problem.region.leaves_out(points.X), 0.0) + 1e-200
 
     @property
@@ -171,7 +171,7 @@ class FrontForm(ClosedForm):
             )
         if surrogate.output_scale is not None:
             y = surrogate.output_scale[output].latent(y)
-        return _tail((y - self._points.mean[:, output]) * (weight.sign() / std))
+        return ndtr((self._points.mean[:, output] - y) * (weight.sign() / std))
 
 
 class OneDesignForm(ClosedForm):
@@ -214,7 +214,7 @@ class OneDesignForm(ClosedForm):
         after = torch.searchsorted(values, needed).clamp(1, len(z) - 1)
         low, high = values.gather(-1, after - 1), values.gather(-1, after)
         share = ((needed - low) / (high - low)).nan_to_num(0.0).clamp(-1e3, 1e3)
-        return _tail(z[after - 1].lerp(z[after], share)).movedim(-1, 0), directions
+        return ndtr(-z[after - 1].lerp(z[after], share)).movedim(-1, 0), directions
 
 
 def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Tensor]:
@@ -225,8 +225,3 @@ def _witnesses(lower: Tensor, upper: Tensor, front: Tensor) -> tuple[Tensor, Ten
     lead, is_beaten = excess(upper, front), excess(lower, front) > EFFORT.chance_levels[AT_STOP]
     is_beaten &= ~is_beaten.all(-1, keepdim=True)
     return lead.amin(-1), lead.masked_fill(is_beaten, math.inf).argmin(-1)
-
-
-def _tail(z: Tensor) -> Tensor:
-    """The chance that a standard normal value is above z."""
-    return ndtr(-z)
