@@ -141,12 +141,16 @@ def test_forecasts_that_were_too_sure_widen_the_posterior():
     run.tell(X, Y)
     surrogate = run._run.analysis.problem.surrogate
     rough, calm = surrogate.widenings()
-    assert rough > 1.5 and calm == 1
+    assert rough > 2 and calm < 1.3
     # Far from the data, a posterior is as wide as its prior.
     model = run._run.fit()
     plain = replace(model._fitted, track_record=None).processes(model._data)[0]
     ratio = surrogate.predict(double([[1e6]]))[1] / plain.predict(double([[1e6]]))[1]
     assert ratio[0].tolist() == pytest.approx([rough, calm], rel=0.05)
+    # One design gets the least factor that passes a χ² test of 20 errors at 1%.
+    run.update(prefer="balanced")
+    lenient = run._run.analysis.certificate.problem.surrogate.widenings()
+    assert lenient == pytest.approx([rough * (20 / 37.566) ** 0.5, 1], rel=1e-4)
 
 
 def hidden_peak(X):

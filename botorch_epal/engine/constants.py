@@ -107,7 +107,7 @@ class Trust:
     checked_results: int = 5
     # The posterior is widened if so many of the latest forecasts were further off than it said.
     scaled_results: int = 20
-    # It is widened until a χ² test of those errors at this level would pass.
+    # For one design, it is widened only until a χ² test of those errors at this level would pass.
     widening_level: float = 0.01
     # An error counts there for at most so many deviations. A larger one is the surprise guard's.
     largest_error: float = 5.0

@@ -106,6 +106,7 @@ class Focus:
         least = like([not limit.is_reference for limit in preference.limits], epsilon)
         limited = replace(
             problem,
+            surrogate=problem.surrogate.for_one_design(),
             criteria=criteria,
             region=replace(problem.region, ref_point=None),
             epsilon=epsilon,

@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.engine.models import export
+from botorch_epal.engine.models.averaged import AveragedFit
 from botorch_epal.engine.models.groups import gains_from_parting
 from botorch_epal.engine.models.schedule import fit_on_ladder
 from botorch_epal.engine.models.training_set import Fitted, TrainingSet
@@ -21,6 +22,7 @@ from botorch_epal.engine.surrogates.column import ColumnProcess
 from botorch_epal.engine.surrogates.model import EnsembleModel
 from botorch_epal.engine.surrogates.process import Process
 from botorch_epal.engine.surrogates.surrogate import Members, Surrogate, select
+from botorch_epal.engine.surrogates.track_record import LenientRecord
 from botorch_epal.engine.utils.output_scale import OutputScale
 from botorch_epal.engine.utils.tensors import digest, exact_arithmetic, like, map_tensors
 
@@ -55,8 +57,11 @@ class DefaultModel(EnsembleModel):
 
     def make_surrogate(self, device: torch.device) -> Surrogate:
         fitted, data = map_tensors([self._fitted, self._data], lambda _, x: x.to(device))
-        make, count = partial(_processes, fitted, data, self._layout), fitted.num_members(data)
-        return Surrogate(make(None), Members(make, count) if count else None)
+        surrogate, record = _surrogate(fitted, data, self._layout), fitted.track_record
+        if not isinstance(fitted, AveragedFit) or record is None or record.errors.isnan().all():
+            return surrogate
+        fitted = replace(fitted, track_record=LenientRecord(**record.columns()))
+        return replace(surrogate, lenient=partial(_surrogate, fitted, data, self._layout))
 
     @property
     def has_earlier(self) -> bool:
@@ -187,6 +192,11 @@ class DefaultModel(EnsembleModel):
         elif not self._fitted.scaling.explains(self._data.Y):
             self._fitted = before
         self._show_data(self.train_X)
+
+
+def _surrogate(fitted: Fitted, data: TrainingSet, layout: Layout) -> Surrogate:
+    make, count = partial(_processes, fitted, data, layout), fitted.num_members(data)
+    return Surrogate(make(None), Members(make, count) if count else None)
 
 
 def _processes(

@@ -50,6 +50,12 @@ class Surrogate:
     members: Members | None = None
     limits: Tensor | None = None  # 2 x k: values that the outputs can't pass
     perturb: Callable[[Tensor], Tensor] | None = None  # the model's `InputPerturbation`, if any
+    # Makes the same posterior with less widening. A front rests on the far tails of many designs,
+    # and needs all of it. One design is chosen worse with it.
+    lenient: Callable[[], Surrogate] | None = None
+
+    def for_one_design(self) -> Surrogate:
+        return self if self.lenient is None else replace(self.lenient(), limits=self.limits)
 
     @property
     def num_outputs(self) -> int:
@@ -267,7 +273,12 @@ def with_inputs(surrogate: Surrogate, X: Tensor) -> Surrogate:
         limits = torch.cat(
             [limits, like([[-math.inf], [math.inf]], X).expand(-1, len(columns))], dim=-1
         )
-    return Surrogate([*surrogate.processes, *columns], members, limits)
+    lenient = surrogate.lenient and partial(_lenient_with_inputs, surrogate, X)
+    return Surrogate([*surrogate.processes, *columns], members, limits, lenient=lenient)
+
+
+def _lenient_with_inputs(surrogate: Surrogate, X: Tensor) -> Surrogate:
+    return with_inputs(surrogate.for_one_design(), X)
 
 
 def _members_with(members: Members, more: list[Process], which: range) -> list[Process]:

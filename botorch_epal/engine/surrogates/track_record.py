@@ -34,19 +34,29 @@ class TrackRecord(TensorTable):
     @property
     def widening(self) -> Tensor:
         """`k`: the factor by which the deviations have been too small, or else 1."""
-        return _widening(self.errors[:, -TRUST.scaled_results :])
+        return self._widening(self.errors[:, -TRUST.scaled_results :])
 
     def in_place_of(self, errors: Tensor, rank: Tensor) -> Tensor:
         """`k x N` errors with the latest of the record put in. `rank` numbers results from 1."""
         before, latest = self.errors.tensor_split([TRUST.scaled_results], dim=-1)
-        latest = pad(latest / _widening(before).unsqueeze(-1), (1, 1), value=torch.nan)
+        latest = pad(latest / self._widening(before).unsqueeze(-1), (1, 1), value=torch.nan)
         place = rank - self.count.unsqueeze(-1) + TRUST.checked_results
         recorded = latest.gather(-1, place.clamp(0, TRUST.checked_results + 1))
         return recorded.where(~recorded.isnan(), errors)
 
+    def _widening(self, errors: Tensor) -> Tensor:
+        squares = errors.square().clamp_max(TRUST.largest_error**2).nan_to_num(1.0)
+        return (squares.sum(-1) / self._allowed(errors.shape[-1])).clamp_min(1).sqrt()
 
-def _widening(errors: Tensor) -> Tensor:
-    """The least factor that the errors don't reject, since a right model's are often above 1."""
-    squares = errors.square().clamp_max(TRUST.largest_error**2).nan_to_num(1.0)
-    by_chance = float(chdtri(errors.shape[-1], TRUST.widening_level))
-    return (squares.sum(-1) / by_chance).clamp_min(1).sqrt()
+    @staticmethod
+    def _allowed(count: int) -> float:
+        """The sum of so many squared errors that needs no widening."""
+        return count
+
+
+class LenientRecord(TrackRecord):
+    """It widens by the least factor that the errors don't reject."""
+
+    @staticmethod
+    def _allowed(count: int) -> float:
+        return float(chdtri(count, TRUST.widening_level))
