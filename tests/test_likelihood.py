@@ -16,7 +16,9 @@ from botorch_epal.engine.models.modes import find_modes
 from botorch_epal.engine.models.single import StationaryHyperprior
 from botorch_epal.engine.models.training_set import Geometry, Scaling, TrainingSet
 from botorch_epal.engine.spaces.pool import Pool
+from botorch_epal.engine.surrogates import family
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
+from botorch_epal.engine.utils import tensors
 from botorch_epal.engine.utils.output_scale import OutputScale
 
 
@@ -70,9 +72,40 @@ def test_the_fit_uses_the_density_of_the_process_that_predicts(is_multitask, nu)
         )
         density += scaling.scale[g + task].log().sum() + len(task) * math.log(2 * math.pi) / 2
         assert energy == pytest.approx(shift @ hyperprior.precision @ shift / 2 - density)
-    assert torch.autograd.gradcheck(
-        lambda x: likelihood.energy(x, groups), theta.requires_grad_(), eps=1e-4, atol=1e-3
-    )
+
+
+@pytest.mark.parametrize(
+    ("is_multitask", "nu", "by"),
+    [(False, None, "levels"), (True, None, "levels"), (False, None, "pairs")]
+    + [
+        (False, None, "chunks"),
+        (True, None, "chunks"),
+        (False, 2.5, "pairs"),
+        (True, 2.5, "pairs"),
+    ],
+)
+def test_the_gradient_is_the_slope_of_the_density(is_multitask, nu, by, monkeypatch):
+    whole, theta, *_ = awkward(is_multitask, nu)
+    expected = whole.energy(theta, groups := torch.arange(len(theta)))
+    if by != "levels":
+        monkeypatch.setattr(family, "MAX_LEVELS", 0)
+    if by == "chunks":
+        monkeypatch.setattr(tensors, "CHUNK_ELEMENTS", 2000)
+    likelihood = awkward(is_multitask, nu)[0]
+    energy, gradient = likelihood.with_gradient(theta, groups)
+    torch.testing.assert_close(energy, expected)
+    for i, step in enumerate(1e-4 * torch.eye(theta.shape[-1], dtype=torch.float64)):
+        rise = likelihood.energy(theta + step, groups) - likelihood.energy(theta - step, groups)
+        torch.testing.assert_close(gradient[:, i], rise / 2e-4, atol=1e-3, rtol=1e-4)
+
+
+def test_the_kernel_has_a_gradient_in_the_designs():
+    likelihood, theta, data, _ = awkward(False)
+    kernel, category = likelihood.hyperprior(theta)[0].kernel, data.X[:3, 2:]
+    free = (data.X[:3, :2] + 0.3).requires_grad_()
+    for Z in (data.X, kernel.place(data.X)):
+        against = kernel.against(Z)
+        assert torch.autograd.gradcheck(lambda x, k=against: k(torch.cat([x, category], -1)), free)
 
 
 @pytest.mark.parametrize("is_multitask", [False, True])

@@ -16,10 +16,10 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from helpers import double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, fit_model
-from botorch_epal.engine.surrogates import panels
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES
 from botorch_epal.engine.surrogates.model import read_model
+from botorch_epal.engine.utils import linalg
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.InputDataWarning", "ignore:BoTorch gives tasks"
@@ -253,8 +253,8 @@ def test_a_factor_by_panels_gives_the_same_posterior(is_pool, monkeypatch):
     )
     whole = model.surrogate
     expected = [*whole.predict(Z), *whole.residuals(), whole.batch(range(2)).predict(Z)[0]]
-    monkeypatch.setattr(panels, "LARGE", 10)
-    monkeypatch.setattr(panels, "WIDTH", 16)
+    monkeypatch.setattr(linalg, "LARGE", 10)
+    monkeypatch.setattr(linalg, "WIDTH", 16)
     parts = model.make_surrogate(X.device)
     found = [*parts.predict(Z), *parts.residuals(), parts.batch(range(2)).predict(Z)[0]]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)

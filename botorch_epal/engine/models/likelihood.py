@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 from torch.nn.functional import normalize
 
 from botorch_epal.engine.constants import TRUST
@@ -19,6 +20,7 @@ from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, Prior, by_task
 from botorch_epal.engine.surrogates.sources import Located
+from botorch_epal.engine.utils.linalg import solve, solve_lower
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like, median
 
 ProcessType = TypeVar("ProcessType", bound=ConditionedProcess)
@@ -120,33 +122,44 @@ class MarginalLikelihood:
         if len(theta) > self.batch_size:
             chunks = zip(theta.split(self.batch_size), groups.split(self.batch_size), strict=True)
             return torch.cat([self.energy(*chunk) for chunk in chunks])
-        K, centred, is_measured = self.moments(theta, groups)
-        root, info = torch.linalg.cholesky_ex(K)
-        z = torch.linalg.solve_triangular(root, centred.unsqueeze(-1), upper=False).squeeze(-1)
-        shift = theta - self.hyperprior.table[0]
-        squares = z.square().sum(-1) + (shift @ self.hyperprior.precision * shift).sum(-1)
-        energy = (
-            (root.diagonal(dim1=-2, dim2=-1).log() * is_measured).sum(-1).add(squares, alpha=0.5)
-        )
-        return energy.masked_fill((info > 0) | energy.isnan(), math.inf)
+        return self._energy(theta, *self.moments(theta, groups))[0]
 
     def with_gradient(self, theta: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """`energy` and its gradient."""
-        energies, gradients = [], []
-        for chunk, own in zip(
-            theta.split(self.batch_size), groups.split(self.batch_size), strict=True
-        ):
-            with torch.enable_grad():
-                energy = self.energy(chunk := chunk.detach().requires_grad_(), own)
-                gradients += torch.autograd.grad(energy.sum(), chunk)
-            energies.append(energy.detach())
+        chunks = zip(theta.split(self.batch_size), groups.split(self.batch_size), strict=True)
+        energies, gradients = zip(*(self._with_gradient(*chunk) for chunk in chunks), strict=True)
         return torch.cat(energies), torch.cat(gradients).nan_to_num_(0.0, 0.0, 0.0)
+
+    def _with_gradient(self, theta: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """With w = K⁻¹ y, it is (K⁻¹ − w wᵀ) / 2 in K and w in y. Autograd takes it from there."""
+        with torch.enable_grad():
+            K, centred, is_measured = self.moments(free := theta.detach().requires_grad_(), groups)
+        energy, root, pull = self._energy(theta, K.detach(), centred.detach(), is_measured)
+        root.diagonal(dim1=-2, dim2=-1).masked_fill_(energy.isinf().unsqueeze(-1), math.nan)
+        inverse = torch.cholesky_inverse(root).mT  # it would refuse a failed factor's zeros
+        weights = solve(root, centred.detach().unsqueeze(-1))
+        slopes = {K: inverse.addcmul_(weights, weights.mT, value=-1).mul_(0.5)}
+        if centred.requires_grad:
+            slopes[centred] = weights.squeeze(-1)
+        return energy, torch.autograd.grad(list(slopes), free, list(slopes.values()))[0] + pull
+
+    def _energy(
+        self, theta: Tensor, K: Tensor, centred: Tensor, is_measured: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """With the factor of `K`, and the gradient of the prior's part."""
+        root, info = torch.linalg.cholesky_ex(K)
+        z = solve_lower(root, centred.unsqueeze(-1)).squeeze(-1)
+        shift = theta - self.hyperprior.table[0]
+        pull = shift @ self.hyperprior.precision
+        squares = vecdot(z, z) + vecdot(pull, shift)
+        energy = vecdot(root.diagonal(dim1=-2, dim2=-1).log(), is_measured).add(squares, alpha=0.5)
+        return energy.masked_fill((info > 0) | energy.isnan(), math.inf), root, pull
 
     def moments(self, theta: Tensor, groups: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The values' covariance, the values less their mean, and which of them were measured."""
         (prior, noise), task, T = self.hyperprior(theta), self._task, self.hyperprior.num_tasks
         y, known, is_measured, is_inferred = self._columns[groups].unbind(-2)
-        gram = prior.kernel.against(self._placed)(self._placed)
+        gram = prior.kernel.among(self._placed)
         variance = known.addcmul(is_inferred, by_task(noise, task)) + _floor(prior, task)
         gram = gram.tile(T, T) if T > 1 else gram
         K = prior.of_observations(gram, task, self._is_same, variance, self._where)

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_epal.engine.surrogates import panels
 from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, KernelType, Prior, by_task
 from botorch_epal.engine.surrogates.sources import Located
 from botorch_epal.engine.surrogates.track_record import TrackRecord
+from botorch_epal.engine.utils import linalg
 from botorch_epal.engine.utils.output_scale import OutputScale
-from botorch_epal.engine.utils.tensors import cholesky, chunk_rows, like, row_keys
+from botorch_epal.engine.utils.tensors import chunk_rows, like, row_keys
 from botorch_epal.exceptions import InputError
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
@@ -77,15 +77,15 @@ class ConditionedProcess(Generic[KernelType]):
         self._placed = self.kernel.place(self.designs)
         self._against_data = self.kernel.against(self._placed)
         self.root = self.factor()
-        self.weights = panels.solve(self.root, self.centred.unsqueeze(-1))[..., 0]  # K⁻¹ y
+        self.weights = linalg.solve(self.root, self.centred.unsqueeze(-1))[..., 0]  # K⁻¹ y
 
     def factor(self, with_target: bool = True) -> Tensor:
         """The Cholesky factor of the observations' covariance, or of that of their errors."""
-        if len(self.X) >= panels.LARGE and self.where is None and self.num_tasks == 1:
-            return panels.cholesky_by_panels(self._panel, len(self.X))
+        if len(self.X) >= linalg.LARGE and self.where is None and self.num_tasks == 1:
+            return linalg.cholesky_by_panels(self._panel, len(self.X), self.X.device)
         is_same = None if self.prior.nugget is None else self._is_same()
-        terms = (self._against_data(self._placed), self.task, is_same, self.noise_at_data)
-        return cholesky(self.prior.of_observations(*terms, self.where, with_target))
+        terms = (self.kernel.among(self._placed), self.task, is_same, self.noise_at_data)
+        return linalg.cholesky(self.prior.of_observations(*terms, self.where, with_target))
 
     def _panel(self, a: int, b: int) -> Tensor:
         prior, keys = self.prior, self._keys
@@ -180,7 +180,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def errors_in_turn(self) -> Tensor:
         """`G x N`: each result of the target, in deviations from what those before it predict."""
-        z = torch.linalg.solve_triangular(self.root, self.centred.unsqueeze(-1), upper=False)
+        z = linalg.solve_lower(self.root, self.centred.unsqueeze(-1))
         return z[..., 0].masked_fill(self.y.isnan() | ~self.is_target, torch.nan)
 
     def observations(self) -> list[tuple[Tensor, Tensor]]:
@@ -248,13 +248,11 @@ class ConditionedProcess(Generic[KernelType]):
 
     def whiten(self, cross: Tensor) -> Tensor:
         """L⁻¹ times each row of `cross`, where L Lᵀ is the observations' covariance K."""
-        return self._by_factor(
-            partial(torch.linalg.solve_triangular, self.root, upper=False), cross
-        )
+        return self._by_factor(partial(linalg.solve_lower, self.root), cross)
 
     def solve(self, cross: Tensor) -> Tensor:
         """K⁻¹ times each row of `cross`."""
-        return self._by_factor(partial(panels.solve, self.root), cross)
+        return self._by_factor(partial(linalg.solve, self.root), cross)
 
     @cached_property
     def loadings(self) -> Tensor:
@@ -297,7 +295,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     @cached_property
     def _left_out_std(self) -> Tensor:
-        return panels.inverse_diagonal(self.root).rsqrt()
+        return linalg.inverse_diagonal(self.root).rsqrt()
 
     @cached_property
     def _own_nugget(self) -> Tensor:

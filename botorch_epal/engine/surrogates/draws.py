@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.process import Process
-from botorch_epal.engine.utils.tensors import cholesky
+from botorch_epal.engine.utils.linalg import cholesky, solve_lower
 
 # From `n x d` designs to `M x S x n x k` means and `M x 1 x n x k` deviations, for M members.
 Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -38,7 +38,7 @@ def _moments(
     cross = [
         process.covariance(torch.cat([Z, x]))[:, : len(Z), len(Z) :] for x in X.split(MAX_JOINT)
     ]
-    whitened = torch.linalg.solve_triangular(root, torch.cat(cross, dim=-1), upper=False)
+    whitened = solve_lower(root, torch.cat(cross, dim=-1))
     variance = (std.square() - whitened.square().sum(1).T).maximum(1e-8 * std.square())
     means = mean + (whitened.mT @ normals).permute(2, 1, 0)
     return means[None], variance.clamp_min(1e-300).sqrt()[None, None]
@@ -53,7 +53,7 @@ def _of_exact(process: ConditionedProcess, Z: Tensor, normals: Tensor) -> Moment
     """The values at `Z` are more observations, whose standardised errors are the normal values."""
     if len(Z):
         process = process.given(Z, (1e-4 * process.noise).maximum(1e-10 * process.prior_variance))
-    errors = torch.linalg.solve_triangular(process.root, process.centred.unsqueeze(-1), upper=False)
+    errors = solve_lower(process.root, process.centred.unsqueeze(-1))
     drawn = normals.unflatten(1, (process.num_groups, -1)).transpose(0, 1).flatten(1, 2)
     errors = (errors + pad(drawn, (0, 0, len(process.X) - drawn.shape[1], 0))).unsqueeze(-3)
     prior_mean = process.prior.mean[..., process.selected, None, None]

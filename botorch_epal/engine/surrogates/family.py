@@ -16,17 +16,18 @@ from torch.nn.functional import pad
 
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.differences import FiniteDifferences
-from botorch_epal.engine.surrogates.kernels import PROFILES
+from botorch_epal.engine.surrogates.family_terms import DETAIL, FamilyTerms
 from botorch_epal.engine.surrogates.matheron import MatheronPaths
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.surrogates.spectrum import category_positions, draw_frequencies
 from botorch_epal.engine.utils.tensors import arange, chunk_rows
 from botorch_epal.engine.utils.warp import InputWarp
 
-DETAIL = PROFILES[2.5]
 TO_BASE_2 = 0.5 / math.log(2)
 # With more levels than this for each input, pairs of designs are quicker to work through.
 MAX_LEVELS = 32
+# The tensors of a chunk's size that should fit in the cache together.
+HELD = 4
 
 
 class Levels(NamedTuple):
@@ -75,38 +76,54 @@ class FamilyKernel:
 
     def against(self, Z: Tensor | Placed) -> Callable[[Tensor | Placed], Tensor]:
         """A table has few levels, so each input's factor is worked out for those, not for pairs."""
-        levels, own = Z.levels if isinstance(Z, Placed) else None, [self.share.unsqueeze(-1)]
-        if self.warp.has_categories:
-            lowest = torch.where(self.warp.is_categorical, -TO_BASE_2 * self.rate, -1e30)
-            own.append(lowest.unsqueeze(-1))
+        levels = Z.levels if isinstance(Z, Placed) else None
         if levels is None:
-            other = self._scaled(Z).mT.contiguous()
+            columns = self._scaled(Z).mT.contiguous()
         else:
-            other = (self._scaled(levels.designs) * levels.inputs).sum(-1, keepdim=True)
-            own = [levels.inputs @ x for x in own]
-        share, *lowest_power = (x.unsqueeze(-1) for x in own)
-        scalars = (self.trend_variance, self.detail_variance, self.detail_rate / -TO_BASE_2)
-        terms = [other.unsqueeze(-2), share, 1 - share, *(x.unsqueeze(-1) for x in scalars)]
-        return partial(self._against, levels, terms + lowest_power)
+            columns = (self._scaled(levels.designs) * levels.inputs).sum(-1, keepdim=True)
+        return partial(self._against, levels, self._terms(levels), columns.unsqueeze(-2))
 
-    def _against(self, levels: Levels | None, terms: list[Tensor], X: Tensor | Placed) -> Tensor:
-        (other, share, rest, v, u, r2, *lowest), scaled, parts = terms, self._scaled(X).mT, []
-        width = other.shape[-3:].numel() if levels is None else sum(levels.indicator.shape)
-        size = chunk_rows(8 * scaled.shape[:-2].numel() * width, scaled.device)
-        scaled = (scaled if levels is None else levels.inputs @ scaled).unsqueeze(-1)
-        for chunk in scaled.split(size, dim=-2) if scaled.shape[-2] > size else [scaled]:
-            # In these units the RBF factor is a power of 2, which is the fastest to compute.
-            offset = chunk - other
-            power = offset.square().neg_() if offset.requires_grad else offset.square_().neg_()
-            power = power.clamp_min(*lowest) if lowest else power
-            factors = torch.addcmul(rest, power.exp2(), share)
-            if levels is None:
-                trend, total = factors.prod(-3), power.sum(-3)
-            else:
-                trend = (factors.log2().squeeze(-1).mT @ levels.indicator).exp2()
-                total = power.squeeze(-1).mT @ levels.indicator
-            parts.append((v * trend).add_(1).addcmul_(DETAIL.value(total * r2), u))
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
+    def among(self, X: Placed) -> Tensor:
+        """Each chunk of rows stops at the diagonal, which saves up to half of the work."""
+        if X.levels is not None:
+            return self.against(X)(X)
+        terms, scaled, n = self._terms(None), self._scaled(X).mT.contiguous(), len(X.plain)
+        rows, columns = scaled.unsqueeze(-1), scaled.unsqueeze(-2)
+        if n <= (size := chunk_rows(HELD * scaled.numel(), scaled.device)):
+            return terms(rows, columns)
+        parts = []
+        for start in range(0, n, size):
+            end = min(start + size, n)
+            # The square on the diagonal has both halves, so it is added to itself.
+            weight = pad(scaled.new_ones(start), (0, end - start), value=0.5)
+            part = terms(rows[..., start:end, :], columns[..., :end]) * weight
+            parts.append(pad(part, (0, n - end)))
+        lower = torch.cat(parts, dim=-2)
+        return lower + lower.mT
+
+    def _against(
+        self, levels: Levels | None, terms: FamilyTerms, columns: Tensor, X: Tensor | Placed
+    ) -> Tensor:
+        scaled = self._scaled(X).mT
+        width = columns.shape[-3:].numel() if levels is None else sum(levels.indicator.shape)
+        size = chunk_rows(HELD * scaled.shape[:-2].numel() * width, scaled.device)
+        rows = (scaled if levels is None else levels.inputs @ scaled).unsqueeze(-1)
+        if rows.shape[-2] <= size:
+            return terms(rows, columns)
+        return torch.cat([terms(chunk, columns) for chunk in rows.split(size, dim=-2)], dim=-2)
+
+    def _terms(self, levels: Levels | None) -> FamilyTerms:
+        """Inputs are scaled so that the RBF factor is a power of 2, the fastest to compute."""
+
+        def by_input(values: Tensor) -> Tensor:
+            return (values if levels is None else values @ levels.inputs.T)[..., None, None]
+
+        cap = None
+        if self.warp.has_categories:
+            cap = by_input(torch.where(self.warp.is_categorical, TO_BASE_2 * self.rate, 1e30))
+        scalars = (self.trend_variance, self.detail_variance, self.detail_rate / TO_BASE_2)
+        v, u, r = (x.unsqueeze(-1) for x in scalars)
+        return FamilyTerms(by_input(self.share), v, u, r, cap, levels and levels.indicator)
 
     @property
     def variance(self) -> Tensor:

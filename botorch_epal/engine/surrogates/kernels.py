@@ -51,7 +51,8 @@ class Profile:
         a = self._matern_argument(squared_distance)
         decay = _decay(a)
         if self.nu == 2.5:
-            return (1 + a + a * a / 3) * decay, 5 / 3 * (1 + a) * decay, 25 / 3 * decay
+            linear = decay.addcmul(a, decay)
+            return linear.addcmul(a.square(), decay, value=1 / 3), 5 / 3 * linear, 25 / 3 * decay
         zero = torch.zeros_like(a)
         return ((1 + a) * decay, 3 * decay, zero) if self.nu == 1.5 else (decay, zero, zero)
 
@@ -92,6 +93,9 @@ class Kernel:
 
     def against(self, Z: Tensor) -> Callable[[Tensor], Tensor]:
         return partial(self._against, Z, self._centred(Z))
+
+    def among(self, X: Tensor) -> Tensor:
+        return self.against(X)(X)
 
     def squared_distance(self, X: Tensor, Z: Tensor) -> Tensor:
         return self._squared_distance(*self._centred(Z), X)

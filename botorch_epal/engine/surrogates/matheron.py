@@ -12,10 +12,10 @@ from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.prior import by_task
 from botorch_epal.engine.surrogates.process import PathDraw
+from botorch_epal.engine.utils.linalg import cholesky
 from botorch_epal.engine.utils.tensors import (
     RowIndex,
     arange,
-    cholesky,
     chunk_rows,
     like,
     sample_by_size,

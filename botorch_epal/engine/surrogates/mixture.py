@@ -14,7 +14,8 @@ from torch import Tensor
 
 from botorch_epal.engine.surrogates.posterior import mixture_posterior
 from botorch_epal.engine.surrogates.surrogate import Surrogate
-from botorch_epal.engine.utils.tensors import cholesky, exact_arithmetic, like
+from botorch_epal.engine.utils.linalg import cholesky, solve_lower
+from botorch_epal.engine.utils.tensors import exact_arithmetic, like
 from botorch_epal.exceptions import InputError
 
 
@@ -175,7 +176,7 @@ class FantasyModel(MixtureModel):
         return mean, (own - whitened.mT @ whitened).expand(*mean.shape[:-2], -1, -1)
 
     def _whiten(self, columns: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._root, columns * self._is_told, upper=False)
+        return solve_lower(self._root, columns * self._is_told)
 
 
 def _by_output(values: Tensor) -> Tensor:

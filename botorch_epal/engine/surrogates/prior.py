@@ -27,6 +27,9 @@ class Covariance(Protocol):
     def against(self, Z: Any) -> Callable[[Any], Tensor]:
         """For `N x d` designs, the map from `n x d` others to `... x G x n x N` covariances."""
 
+    def among(self, X: Any) -> Tensor:
+        """`against(X)(X)`, which is symmetric."""
+
     @property
     def variance(self) -> Tensor:
         """`... x G x 1`: k(x, x), which is the same everywhere."""

@@ -13,7 +13,8 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_epal.engine.surrogates.modules import Unsupported
-from botorch_epal.engine.utils.tensors import arange, cholesky
+from botorch_epal.engine.utils.linalg import cholesky
+from botorch_epal.engine.utils.tensors import arange
 from botorch_epal.exceptions import InputError
 
 

@@ -14,20 +14,38 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_epal.exceptions import InputError
-
 # Elements in the largest temporary tensor of a chunked operation: 8 MB in float64.
 CHUNK_ELEMENTS = 1 << 20
 # These are fastest while a chunk stays in the cache. Other devices pay for each kernel call.
 CACHE_BOUND_DEVICES = ("cpu",)
-ACCELERATOR_GROWTH = 16
+# In bytes: what is assumed of a device that doesn't say, and the most that chunks grow with.
+USUAL_MEMORY, LARGEST_MEMORY = 16 << 30, 64 << 30
+
+
+def is_accelerator(device: torch.device | None) -> bool:
+    return device is not None and device.type not in CACHE_BOUND_DEVICES
+
+
+def memory_of(device: torch.device) -> int:
+    """An accelerator's, in bytes. It is the total, so that no result depends on other load."""
+    return _cuda_memory(device) if device.type == "cuda" else USUAL_MEMORY
+
+
+@functools.cache
+def _cuda_memory(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).total_memory
+
+
+def growth_on(device: torch.device | None) -> int:
+    """How many times as large as a CPU's its chunks are: once for each gigabyte."""
+    if device is None or not is_accelerator(device):
+        return 1
+    return max(1, min(memory_of(device), LARGEST_MEMORY) >> 30)
 
 
 def chunk_rows(elements_per_row: int, device: torch.device | None = None) -> int:
     """Without a `device`, the same on all of them."""
-    is_cached = device is None or device.type in CACHE_BOUND_DEVICES
-    elements = CHUNK_ELEMENTS * (1 if is_cached else ACCELERATOR_GROWTH)
-    return max(1, elements // max(1, elements_per_row))
+    return max(1, CHUNK_ELEMENTS * growth_on(device) // max(1, elements_per_row))
 
 
 def like(values: Any, reference: Tensor) -> Tensor:
@@ -96,7 +114,7 @@ def _sobol(n: int, d: int, seed: int) -> np.ndarray:
 
 def distances(A: Tensor, B: Tensor) -> Tensor:
     """Euclidean, between all pairs of rows, and exactly 0 between equal ones."""
-    if A.device.type in CACHE_BOUND_DEVICES:
+    if not is_accelerator(A.device):
         return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
     # That kernel is very slow on CUDA. Matrix products leave rounding where rows are equal.
     squared = A.square().sum(-1, keepdim=True) + B.square().sum(-1).unsqueeze(-2) - 2 * A @ B.mT
@@ -140,19 +158,6 @@ def sample_by_size(size: Tensor, count: int, rng: np.random.Generator) -> tuple[
     drawn = torch.searchsorted(units.cumsum(-1), marks, right=True)
     is_drawn, drawn = drawn < units.shape[-1], drawn.clamp_max(units.shape[-1] - 1)
     return drawn, is_drawn.to(size) * 2**30 / units.gather(-1, drawn).clamp_min(1)
-
-
-def cholesky(K: Tensor) -> Tensor:
-    """Jitter acts as a little more noise, so it can only widen the intervals."""
-    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
-        added = (jitter * K.diagonal(dim1=-2, dim2=-1)).diag_embed() if jitter else None
-        root, info = torch.linalg.cholesky_ex(K if added is None else K + added)
-        if not info.any():
-            return root
-    raise InputError(
-        "model has a training covariance that is not positive definite. "
-        "Check its hyperparameters and noise for NaN or negative values."
-    )
 
 
 def row_keys(X: Tensor) -> Tensor:
