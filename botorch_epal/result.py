@@ -56,7 +56,6 @@ class ParetoResult(Findings):
         status: Why the run ended, or that it has not.
         forecast: The evaluations that a stop still needs: `low`, `median` and `high`.
         caveats: Sentences that say where the promise is weaker than it reads.
-        cells: How the method has cut up the space.
         train_X: `n x d` evaluated designs, in the order of their results.
         train_Y: `n x outputs` results.
         history: `steps x m`: the certified ε at each ask, and now.

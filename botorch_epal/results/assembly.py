@@ -30,7 +30,7 @@ from botorch_epal.engine.utils.tensors import (
     rows_in,
 )
 from botorch_epal.exceptions import EpalWarning, ModelCheckWarning, NoiseWarning, warn
-from botorch_epal.result import Cells, ParetoResult
+from botorch_epal.result import ParetoResult
 from botorch_epal.results.caveats import caveats_of
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
@@ -110,11 +110,7 @@ def assemble(
         cost=spent[-1],
         trust=trust_of(problem.surrogate, settings.names, train_Y.shape[-1]),
         caveats=texts,
-        cells=Cells(
-            outcome.cell_low.to(dtype, copy=True),
-            outcome.cell_high.to(dtype, copy=True),
-            outcome.cell_status,
-        ),
+        _tiling=outcome.tiling,
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
         history=scale.as_shares(like(list(history.values()), train_X)).to(dtype),

@@ -77,9 +77,10 @@ def _with_names(caveat: Caveat, k: int, labels: Labels) -> Caveat:
 def _failing_region(
     problem: PosedProblem, outcome: Outcome, train_X: Tensor, train_Y: Tensor, labels: Labels
 ) -> Caveat:
-    failed, left_out = problem.region.failures.X, outcome.cell_status == CellStatus.failed
-    low = torch.cat([failed, outcome.cell_low[left_out]]).amin(0)
-    high = torch.cat([failed, outcome.cell_high[left_out]]).amax(0)
+    failed, tiling = problem.region.failures.X, outcome.tiling()
+    left_out = tiling.status == CellStatus.failed
+    low = torch.cat([failed, tiling.low[left_out]]).amin(0)
+    high = torch.cat([failed, tiling.high[left_out]]).amax(0)
     is_missing = train_Y[rows_in(train_X, failed)].isnan()
     partial, cause = is_missing[~is_missing.all(-1)], ""
     if len(partial):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
-from botorch_epal.engine.methods.problem import CellStatus, Outcome, Status
+from botorch_epal.engine.methods.problem import CellStatus, Outcome, Status, Tiling
 from botorch_epal.engine.utils.tensors import exact_arithmetic, median
 from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.results.context import Context
@@ -77,7 +77,6 @@ class Findings:
     status: Status
     forecast: Forecast
     caveats: tuple[str, ...]
-    cells: Cells
     train_X: Tensor
     train_Y: Tensor
     history: Tensor
@@ -87,6 +86,7 @@ class Findings:
     forecast_cost: Forecast
     trust: pd.DataFrame
     _context: Context
+    _tiling: Callable[[], Tiling]
     _outcome: Outcome | None = None
     _errors_of: Callable[[Outcome], Tensor] | None = None
     _explanation: Explanation | None = None
@@ -104,6 +104,12 @@ class Findings:
     def num_evals(self) -> int:
         """The number of results, failures included."""
         return len(self.train_X)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """How the method has cut up the space."""
+        low, high, status = self._tiling()
+        return Cells(*(corner.to(self.X.dtype, copy=True) for corner in (low, high)), status)
 
     @cached_property
     def chance(self) -> float:

@@ -20,14 +20,14 @@ from botorch_epal.campaign.state import RunState
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.engine.methods.preference import Preference
-from botorch_epal.engine.methods.problem import CellStatus, Status
+from botorch_epal.engine.methods.problem import CellStatus, Status, Tiling
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.utils.tensors import (
     first_occurrences,
     median,
 )
 from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast
-from botorch_epal.result import Cells, ParetoResult
+from botorch_epal.result import ParetoResult
 from botorch_epal.results.caveats import why_no_model
 from botorch_epal.results.told import Told, context_for, for_picks, signed, spent_on, trials_at
 from botorch_epal.results.wish import Wish
@@ -79,7 +79,7 @@ def without_model(state: RunState, status: Status) -> ParetoResult:
         history_cost=X.new_empty(0, dtype=dtype),
         trust=pd.DataFrame(dtype=float),
         caveats=(why_no_model(train_Y, Labels(settings.names)),),
-        cells=Cells(low.to(dtype, copy=True), high.to(dtype, copy=True), undecided),
+        _tiling=partial(Tiling, low, high, undecided),
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
         history=X.new_empty(0, m, dtype=dtype),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 from functools import cached_property
@@ -182,14 +183,20 @@ class Boxes(TensorTable):
     upper: Tensor
 
 
+class Tiling(NamedTuple):
+    """The cells' corners, and each one's `CellStatus`."""
+
+    low: Tensor
+    high: Tensor
+    status: Tensor
+
+
 @dataclass(frozen=True)
 class Outcome:
     boxes: Boxes  # of the designs to return
     gap: float  # the certificate, in units of ε
     goal: Goal
-    cell_low: Tensor
-    cell_high: Tensor
-    cell_status: Tensor
+    tiling: Callable[[], Tiling]  # few users look at it, so it is worked out when they do
     shortlister: Shortlister
     caveats: list[Caveat]
     estimate: Tensor | None = None  # of their criteria, if not those of the posterior mean

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -29,7 +29,14 @@ from botorch_epal.engine.methods.phases import (
     pessimistic_set,
     remaining_gaps,
 )
-from botorch_epal.engine.methods.problem import Boxes, CellStatus, Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.problem import (
+    Boxes,
+    CellStatus,
+    Outcome,
+    PosedProblem,
+    Status,
+    Tiling,
+)
 from botorch_epal.engine.methods.shortlist import BoxShortlist, greedy_cover
 from botorch_epal.engine.utils.tensors import first_occurrences, rows_in
 
@@ -159,7 +166,8 @@ class BandCertificate(Certificate):
         status[cell_gap >= 0] = CellStatus.pareto
         status[cell_gap > 1] = CellStatus.undecided
         status[leaves.left_out] = CellStatus.failed
-        return Outcome(rows, gap, goal, leaves.low, leaves.high, status, shortlister, caveats)
+        tiling = partial(Tiling, leaves.low, leaves.high, status)
+        return Outcome(rows, gap, goal, tiling, shortlister, caveats)
 
     def _sure(self, tree: BandTree) -> Boxes:
         """The witnesses that there would be if the constraints had no tolerance."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from botorch_epal.engine.methods.problem import (
     Outcome,
     PosedProblem,
     Status,
+    Tiling,
 )
 from botorch_epal.engine.methods.shortlist import BoxShortlist
 from botorch_epal.engine.utils.caveat import Caveat, Kind
@@ -200,7 +201,9 @@ class PaperCertificate(Certificate):
             caveats.append(Caveat(Kind.centres_only, text))
         shortlister = BoxShortlist(targets, rows.X[required])
         low, high = torch.cat([nodes.low, dropped.low]), torch.cat([nodes.high, dropped.high])
-        return Outcome(rows, self.gap, goal, low, high, status, shortlister, caveats)
+        return Outcome(
+            rows, self.gap, goal, partial(Tiling, low, high, status), shortlister, caveats
+        )
 
     def _model(self) -> Nodes:
         """Modeling: R = R ∩ Q, for the nodes whose Q has changed."""

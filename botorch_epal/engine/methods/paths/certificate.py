@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from botorch_epal.engine.methods.paths.sampling import PathSample, PathSampler
 from botorch_epal.engine.methods.paths.screening import rank_challengers
 from botorch_epal.engine.methods.paths.selection import Votes, select
 from botorch_epal.engine.methods.paths.shortlist import PathShortlist
-from botorch_epal.engine.methods.paths.tree import PathTree, classify_cells
+from botorch_epal.engine.methods.paths.tree import PathTree, classify_cells, open_designs
 from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem, Status
 from botorch_epal.engine.surrogates.risk import RiskProcess
@@ -139,7 +139,7 @@ class PathCertificate(Certificate):
             boxes,
             full.gap,
             goal,
-            *classify_cells(problem, goal, full, boxes.X, self._rng(6)),
+            partial(classify_cells, problem, goal, open_designs(full), X, [problem.seed, 6]),
             PathShortlist(self.sampler, boxes.X, values[: goal.m], worst),
             [NOTHING_BEATS_REF_POINT] if beats_nothing else [],
             estimate,

@@ -15,8 +15,8 @@ from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.dominance import excess, gaps, pareto_front
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paths.sampling import PathSample
-from botorch_epal.engine.methods.problem import CellStatus, Goal, PosedProblem
-from botorch_epal.engine.utils.tensors import chunk_rows, like, random_indices
+from botorch_epal.engine.methods.problem import CellStatus, Goal, PosedProblem, Tiling
+from botorch_epal.engine.utils.tensors import chunk_rows, exact_arithmetic, like, random_indices
 
 # A cell is judged by the designs seen in it, so it splits for their gaps only while it has so many.
 MIN_SEEN = 24
@@ -55,21 +55,17 @@ class PathTree:
         return X[found]
 
 
+@exact_arithmetic()
 def classify_cells(
-    problem: PosedProblem,
-    goal: Goal,
-    sample: PathSample,
-    X_returned: Tensor,
-    rng: np.random.Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The cells' lower and upper corners, and each one's `CellStatus`.
+    problem: PosedProblem, goal: Goal, X_open: Tensor, X_returned: Tensor, seed: list[int]
+) -> Tiling:
+    """`X_open` holds the designs at which a path beats the returned ones by ε.
 
     A Pareto cell holds a design that is estimated to be within ε of a returned one in every
-    objective, and that none improves on by ε at no cost. While no stop is certified, a cell is
-    undecided if a path beats the returned designs by ε there.
+    objective, and that none improves on by ε at no cost. A cell that holds one of `X_open` is
+    undecided.
     """
-    space, region, (X, max_gap) = problem.space, problem.region, _seen(sample)
-    X = X[max_gap > 1] if sample.gap > 1 else X[:0]
+    space, region, X, rng = problem.space, problem.region, X_open, np.random.default_rng(seed)
     more = [X_returned, space.candidates(4096 if region.has_holes else NUM_AROUND, seed=0)]
     for step in AROUND_STEPS if len(X_returned) else ():
         parents = X_returned[random_indices(rng, len(X_returned), NUM_AROUND, X)]
@@ -113,7 +109,13 @@ def classify_cells(
         centres, found = space.project((low + high) / 2, low, high)
         is_pareto |= found & (shortfall_at(centres) <= 1)
     status = status.masked_fill(is_pareto, CellStatus.pareto)
-    return low, high, status.masked_fill(region.leaves_out(low, high), CellStatus.failed)
+    return Tiling(low, high, status.masked_fill(region.leaves_out(low, high), CellStatus.failed))
+
+
+def open_designs(sample: PathSample) -> Tensor:
+    """While no stop is certified, those at which a path may beat the returned designs by ε."""
+    X, max_gap = _seen(sample)
+    return X[max_gap > 1] if sample.gap > 1 else X[:0]
 
 
 def _free_gain(Y: Tensor, returned: Tensor) -> Tensor:
