@@ -16,13 +16,13 @@ from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
 from botorch_epal.results.findings import Cells, Findings
 from botorch_epal.results.printing import Standing
-from botorch_epal.results.shortlist import shortened
+from botorch_epal.results.shortlist import shortened, unjudged
 from botorch_epal.results.standing import is_out_of_reach, standing_of
 
 __all__ = ["Cells", "ParetoResult"]
 
-# The most designs that are printed, and the most unless they are measured or may be within ε.
-MAX_PRINTED, MAX_PRINTED_EARLY = 40, 12
+# The most designs that are printed, and the most unless they are measured or have such a chance.
+MAX_PRINTED, MAX_PRINTED_EARLY, LEAST_CHANCE = 40, 12, 0.2
 
 
 class ParetoResult(Findings):
@@ -170,12 +170,16 @@ class ParetoResult(Findings):
     @cached_property
     def _answer(self) -> ParetoResult:
         """The designs that are printed. A long list is worth reading only if it may be right."""
-        short = self.shortlist()
+        if self._outcome is None:
+            return self.shortlist()
+        is_hopeless = self._outcome.gap > 1 and self.chance <= LEAST_CHANCE
+        short = unjudged(self) if is_hopeless else self.shortlist()
         most = min(max(MAX_PRINTED_EARLY, int(short.evaluated.sum())), MAX_PRINTED)
-        most = MAX_PRINTED if self.converged or short.chance > 0.2 else most
-        if len(short.X) <= most or self._outcome is None:
-            return short
-        return short.shortlist(most) if not self.converged else self.shortlist(most)
+        if self.converged or not is_hopeless and short.chance > LEAST_CHANCE:
+            most = MAX_PRINTED
+        if len(short.X) <= most:
+            return self.shortlist()
+        return (self if self.converged else short).shortlist(most)
 
 
 def context_of(result: ParetoResult) -> Context:

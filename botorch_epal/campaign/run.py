@@ -60,6 +60,7 @@ class Run:
         self._model: tuple[Observations, Observations, Model | None] | None = None
         self._analysis: Analysis | None = None
         self._splits: tuple[Observations | None, list[str]] = (None, [])
+        self._is_warned_of_size = False
 
     @staticmethod
     def of(question: Question) -> Run:
@@ -137,6 +138,9 @@ class Run:
         settings = self.settings
         mask, analysis = None, self.analysis
         self.split_notes(NOTES_GROWTH)
+        if analysis is not None and not self._is_warned_of_size and (text := analysis.too_large):
+            self._is_warned_of_size = True
+            warn(text)
         if analysis is not None and fixed is not None:
             analysis = analysis.within(space)
         if analysis is None:

@@ -87,6 +87,18 @@ class Analysis:
         return self.certificate.intervals(problem, goal, problem.X_measured[slack.argmax(), None])
 
     @property
+    def too_large(self) -> str | None:
+        """What to tell a user whose front would take more designs than may be returned."""
+        if (needed := self.certificate.designs_needed) is None:
+            return None
+        size = f"about {float(f'{needed:.1g}'):,.0f}" if needed > 2 * EFFORT.max_designs else "more"
+        return (
+            f"The front is too large to be proved at this ε. A result has at most "
+            f"{EFFORT.max_designs:,} designs, and by the estimates so far it would take {size}. "
+            "State prefer to search for one design, or take a larger epsilon."
+        )
+
+    @property
     def errors_of(self) -> Callable[[Outcome], Tensor]:
         """The errors on paths of `outcome` or of a part of it, which are worked out if needed."""
         problem = self.certificate.problem

@@ -19,6 +19,13 @@ class Trust:
     looks_share: float = 0.1
     # Paths are drawn until about this many would break a certificate that only just holds.
     expected_breaks: int = 50
+    # A result that is far from a stop draws this share of them, but no fewer than the second.
+    light_share: float = 0.2
+    fewest_paths: int = 128
+    # It is far if the quick certificate is above this multiple of ε.
+    far_gap: float = 1.5
+    # Its members times the results are about this many, since more results make members agree.
+    light_members: int = 800
     # Below this δ a certificate takes too many paths, and the band is the better tool.
     least_delta: float = 0.005
     # The points over which the band's rate of excursions is averaged.
@@ -26,8 +33,10 @@ class Trust:
     # The samples of the hyperparameters that a certificate draws paths from.
     members: int = 16
     # There are fewer, and then none, where an output's Cholesky factors would pass so many entries.
+    # On an accelerator, those of all the outputs may also take this share of its memory.
     fewest_members: int = 4
     member_entries: int = 16_000_000
+    member_memory: float = 0.125
     # The random frequencies of each member's draws from the prior.
     frequencies: int = 256
     # So many are drawn for each that is kept. This share of those kept goes by prior weight, for
@@ -87,6 +96,8 @@ class Trust:
     # It sees at most so many designs, and fewer where inputs times pairs would pass the second.
     fitted_designs: int = 400
     fitted_pair_terms: int = 8_000_000
+    # From fresh starts, the scales and the modes are first searched for on so many of those.
+    screened_designs: int = 150
     # Its search ends once a step gains, and promises, less than this in log density.
     fit_tolerance: float = 0.03
     # Two modes are one if no parameter differs by more than this.
@@ -204,6 +215,14 @@ class Effort:
     measured_slack: float = 0.3
     # In units of ε, a hole in the front that is not worth another design.
     resolution: float = 0.01
+    # So many designs are returned for each further objective: at a step, and in a result.
+    quick_designs: int = 48
+    final_designs: int = 128
+    # More are added where holes are what keeps a stop away, until they are this small in ε.
+    filled_hole: float = 0.4
+    # There are never more than so many. A front is too large if those would leave wider holes.
+    max_designs: int = 2000
+    widest_hole: float = 0.8
     # In units of ε, what a design must gain to be worth being feasible only within the tolerance.
     tolerance_cost: float = 0.15
     # So many paths, those with the largest errors, have a say in the next design.

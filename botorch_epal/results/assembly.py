@@ -91,6 +91,7 @@ def assemble(
         scale=scale,
         reachable=outlook.reachable,
         has_drift=any(caveat.kind == Kind.drift for caveat in caveats),
+        is_too_large=analysis.too_large is not None,
     )
     if analysis.focus is not None:
         shown = analysis.nearest or (outcome.boxes, estimate[order])

@@ -31,6 +31,7 @@ class Context:
     scale: Scale | None = None  # once there is a model
     reachable: float | None = None  # a multiple of ε that is within reach, if ε is not
     has_drift: bool = False
+    is_too_large: bool = False  # whether the front takes more designs than a result may have
     left: float = math.inf  # the evaluations that the budget has left
     wish: Wish | None = None  # if one design is wanted
     trials_at: list[int] | None = None  # those that measured it

@@ -57,6 +57,8 @@ def outlook_of(
         fall = progress(n, history)
         if fall is not None and fall < STALLED and most > n:
             needed, reachable = needed._replace(high=math.inf), gap / (1 - 2 * TRUST.shortlist_room)
+    if analysis.too_large:
+        needed = needed._replace(high=math.inf)
     if problem.measurements is None:
         return Outlook(needed, Forecast(*(whole * x for x in needed)), reachable, is_noisy)
     start = (len(spent) - 1) // 2

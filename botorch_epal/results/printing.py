@@ -61,6 +61,7 @@ class Standing:
     waiting_for: str
     reachable: str | None  # an ε that is within reach, if the one asked for is not
     has_drift: bool
+    is_too_large: bool
     is_pick: bool
     num_designs: int
     nearest: pd.DataFrame  # to being feasible, if no design is sure to be
@@ -139,6 +140,7 @@ class Standing:
             Status.running: f"Not finished: still running after {spent}.",
             Status.max_evals: f"Not finished: the budget {budget.format(spent)}.",
             Status.max_cells: f"Not finished: the tree reached max_cells after {spent}.",
+            Status.max_designs: f"Not finished: the front is too large to list, after {spent}.",
             Status.infeasible: f"Finished: infeasible. No design is usable, after {spent}.",
         }[self.status]
 
@@ -175,6 +177,8 @@ class Standing:
             return "The results drift, as a caveat below says. Find the cause before you go on."
         if self.status == Status.max_cells:
             return "More evaluations won't help. Raise max_cells, or accept the certified values."
+        if self.is_too_large:
+            return "No number of evaluations will prove this front, as a caveat below says."
         more = "Raise max_evals or max_cost" if self.status == Status.max_evals else "Go on"
         if self.is_pick:
             more = "Go on with this as the run's prefer"

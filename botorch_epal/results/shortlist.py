@@ -50,6 +50,17 @@ def shortened(result: Result, n: int | None) -> Result:
     return with_rows(short, keep)
 
 
+@exact_arithmetic()
+def unjudged(result: Result) -> Result:
+    """The designs of the shortlist of a result that is not certified, without their certificate."""
+    outcome, scale = result._outcome, result._context.scale
+    assert outcome is not None and scale is not None
+    is_preferred = _penalty(result, outcome) == 0
+    return with_rows(
+        result, _cover_of_estimates(result, scale, result._is_established, is_preferred)
+    )
+
+
 def with_rows(result: Result, keep: Tensor) -> Result:
     """With only these designs, and all else as it is."""
     rows = ("X", "Y", "lower", "upper", "evaluated", "feasible")

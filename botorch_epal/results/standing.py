@@ -46,6 +46,7 @@ def standing_of(result: Findings, short: Findings, pick: Findings | None = None)
         waiting_for=context.waiting_for,
         reachable=in_words(result, context.reachable) if context.reachable else None,
         has_drift=context.has_drift,
+        is_too_large=context.is_too_large,
         is_pick=context.is_pick,
         num_designs=len(result.X),
         table=_table(short),
@@ -66,7 +67,7 @@ def is_out_of_reach(result: Findings) -> bool:
     if result._outcome is None or result._context.wish is not None or result.Y.shape[-1] < 2:
         return False
     if result.status != Status.running:
-        return result.status in (Status.max_evals, Status.max_cells)
+        return result.status not in (Status.converged, Status.infeasible)
     left = result._context.left if result._context.left < math.inf else result.num_evals
     return result.forecast.high == math.inf or result.forecast.median > left
 

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_epal.engine.constants import EFFORT, TRUST
+from botorch_epal.engine.constants import EFFORT
+from botorch_epal.engine.methods.paths.sampling import num_members
 from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.pool import Pool
@@ -27,9 +28,11 @@ from botorch_epal.engine.utils.tensors import (
 )
 
 # The designs that are varied, and the most that they come to with all their variations.
-NUM_DESIGNS, MAX_EVALUATED = 4096, 16_384
-# From each member, for each stretch of designs that a model without paths draws jointly.
-NUM_PATHS, MAX_JOINT = 6, 480
+NUM_DESIGNS, MAX_EVALUATED = 4096, 8192
+# The paths from all members, and the designs at which a model without any draws jointly.
+NUM_PATHS, MAX_JOINT = 96, 480
+# An index is nearly all in the low ones.
+FREQUENCIES = 96
 # An input is drawn so many times to find a legal value, before the others make room for it.
 TRIES = 12
 
@@ -67,15 +70,16 @@ def _objectives(problem: PosedProblem, X: Tensor, rng: np.random.Generator) -> T
     m = problem.criteria.num_objectives
     designs = X.flatten(0, 1)
     probes, parts = designs[random_indices(rng, len(designs), 24, X)], []
-    for members in surrogate.batches(TRUST.members, EFFORT.quick_members):
+    count = NUM_PATHS // (total := num_members(problem, is_light=True))
+    for members in surrogate.batches(total, EFFORT.quick_members):
         paths = (model := surrogate.batch(members)).paths(
-            PathDraw(len(members), NUM_PATHS, TRUST.frequencies, probes, rng)
+            PathDraw(len(members), count, FREQUENCIES, probes, rng)
         )
         stretches = []
         for stretch in X.split(len(X) if model.has_paths else max(MAX_JOINT // X.shape[1], 1)):
             # A path has one value at a design only if it is asked once.
             distinct = distinct_rows(stretch.flatten(0, 1))
-            size = chunk_rows(NUM_PATHS * len(members)) if model.has_paths else len(distinct)
+            size = chunk_rows(count * len(members), X.device) if model.has_paths else len(distinct)
             Y = torch.cat([paths(chunk) for chunk in distinct.split(size)], dim=2)
             values = criteria.of_paths(model.observed(Y.permute(2, 0, 3, 1)))[..., :m]
             stretches.append(values.flatten(1, 2)[RowIndex(distinct).find(stretch)])

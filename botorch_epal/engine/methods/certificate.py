@@ -58,6 +58,11 @@ class Certificate(Protocol):
         return X_pending[:0]
 
     @property
+    def designs_needed(self) -> float | None:
+        """About how many designs would cover the front, if that is more than may be returned."""
+        return None
+
+    @property
     def can_propose(self) -> bool:
         return len(self.propose(1, self.problem.X_measured[:0])) > 0
 

@@ -71,13 +71,13 @@ def _under_members(
     return (centre.mean(0) - EFFORT.caution * spread)[:, 0], risk
 
 
-def is_well_known(problem: PosedProblem, X: Tensor) -> bool:
+def is_well_known(problem: PosedProblem, X: Tensor, members: int) -> bool:
     """Whether one design was measured, or has narrow intervals under all the members together."""
     assert isinstance(worth := problem.criteria, Worth)
     if problem.is_measured(X).all():
         return True
     surrogate, m, parts = problem.surrogate, len(worth.epsilon), []
-    for batch in surrogate.batches(TRUST.members, EFFORT.quick_members):
+    for batch in surrogate.batches(members, EFFORT.quick_members):
         mean, std = surrogate.batch(batch).predict(X)
         ends = worth.base.box(*(surrogate.observed(mean + z * std) for z in (-1, 1)))
         parts += [end.expand(len(batch), -1, -1)[:, 0, :m] for end in ends]

@@ -30,6 +30,7 @@ class Status(StrEnum):
     converged = "converged"
     max_evals = "max_evals"
     max_cells = "max_cells"
+    max_designs = "max_designs"
     infeasible = "infeasible"
 
 

@@ -23,7 +23,10 @@ from botorch_epal.engine.utils.tensors import arange, rows_in
 NUM_VOTERS = 2048
 # In units of ε, what a row must gain to be chosen over a preferred one.
 PREFERENCE = 0.03
-SWAP_ROUNDS = 8
+# Swaps take time as the square of a list's length, so a long list has none.
+SWAP_ROUNDS, LONGEST_SWAPPED = 8, 48
+# Once so many rows are chosen, the next is among so many that suit the neediest target best.
+FIRST_ROWS, NUM_TRIED = 4, 96
 
 
 @dataclass(frozen=True)
@@ -65,26 +68,37 @@ def best_rows(cost: Tensor, n: int, penalty: Tensor) -> Tensor:
     if n >= len(penalty) or not len(cost):
         return rows < n
     cost = (cost + penalty).T.nan_to_num(0.0).clamp(0, 1e6).float().contiguous()
-    chosen, least = rows[:0], cost.amax(0)
+    chosen, least, cheapest = rows[:0], cost.amax(0), cost.amin(0)
     for _ in range(n):
-        chosen = _with_best(cost, least, chosen)
+        chosen = _with_best(cost, least, cheapest, chosen)
         least = least.minimum(cost[chosen[-1:]][0])
-    for _ in range(SWAP_ROUNDS):
+    for _ in range(SWAP_ROUNDS if n <= LONGEST_SWAPPED else 0):
         before = chosen
         for _ in range(n):
             least = cost[chosen[1:]].amin(0) if n > 1 else cost.amax(0)
-            chosen = _with_best(cost, least, chosen[1:])
+            chosen = _with_best(cost, least, cheapest, chosen[1:], chosen[:1])
         if torch.equal(chosen, before):
             break
     return torch.zeros_like(rows, dtype=torch.bool).index_fill_(0, chosen, True)
 
 
-def _with_best(cost: Tensor, least: Tensor, taken: Tensor) -> Tensor:
-    """One more row, by the sum of eighth powers, which follows the largest costs but sees
-    them all."""
+def _with_best(
+    cost: Tensor, least: Tensor, cheapest: Tensor, taken: Tensor, removed: Tensor | None = None
+) -> Tensor:
+    """One more row, by the sum of eighth powers, which follows the largest costs but sees them all.
+
+    Each target costs `least` so far, and `cheapest` at best. A `removed` row is always tried.
+    """
+    rows = arange(len(cost), cost)
+    if len(taken) >= FIRST_ROWS and len(cost) > 2 * NUM_TRIED:
+        neediest = (least**8 - cheapest**8).nan_to_num(torch.inf).argmax(0, keepdim=True)
+        own = cost[:, neediest][:, 0].index_fill(0, taken, torch.inf)
+        rows = own.topk(NUM_TRIED, largest=False).indices
+        cost = cost[rows := rows if removed is None else torch.cat([removed, rows])]
     left = cost.minimum(least)
     left.div_(left.amax(1).min() + 1e-9).clamp_(1e-3, 1e3).square_().square_().square_()
-    return torch.cat([taken, left.sum(1).index_fill_(0, taken, torch.inf).argmin(0, keepdim=True)])
+    total = left.sum(1).masked_fill((rows.unsqueeze(-1) == taken).any(-1), torch.inf)
+    return torch.cat([taken, rows[total.argmin(0, keepdim=True)]])
 
 
 def greedy_cover(targets: Tensor, reach: Tensor, required: Tensor, preferred: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.differences import estimate_caveat
 from botorch_epal.engine.surrogates.family import FamilyProcess
 from botorch_epal.engine.surrogates.track_record import TrackRecord
-from botorch_epal.engine.utils.tensors import arange
+from botorch_epal.engine.utils.tensors import arange, is_accelerator, memory_of
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class AveragedFit:
         some, alone = data.affordable(), None
         hyperprior = FamilyHyperprior(data.geometry, data.num_tasks)
         if previous is None:
-            scale, alone = choose_scales(data, some)
+            scale, alone = choose_scales(data, few := data.affordable(TRUST.screened_designs))
         else:
             scale = previous.scaling.output
         likelihood = MarginalLikelihood.of(hyperprior, some, scaling := Scaling.of(data, scale))
@@ -44,6 +44,10 @@ class AveragedFit:
             modes = find_modes(likelihood, last.theta, groups, last.inverse_hessian)
         elif alone is not None and data.num_tasks == 1 and not data.earlier:
             modes, groups = alone
+            if len(few.X) < len(some.X):
+                found = Particles.of(likelihood, modes, groups)
+                theta, groups = found.modes.theta, found.groups
+                modes = find_modes(likelihood, theta, groups, found.modes.inverse_hessian)
         else:
             starts = hyperprior.starts.repeat_interleave(len(likelihood.y), dim=0)
             groups = arange(len(starts), starts) % len(likelihood.y)
@@ -64,8 +68,11 @@ class AveragedFit:
     def num_members(self, data: TrainingSet) -> int:
         """As many as keep their Cholesky factors within bounds."""
         entries = (data.num_tasks * data.size) ** 2
-        counts = (TRUST.members, TRUST.fewest_members)
-        return next((count for count in counts if count * entries <= TRUST.member_entries), 0)
+        counts, room = (TRUST.members, TRUST.fewest_members), float(TRUST.member_entries)
+        if is_accelerator(device := data.X.device):
+            each = memory_of(device) / data.X.element_size() / len(self.particles.best)
+            room = max(room, TRUST.member_memory * each)
+        return next((count for count in counts if count * entries <= room), 0)
 
     @cached_property
     def _process_options(self) -> dict:

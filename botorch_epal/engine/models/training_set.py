@@ -78,12 +78,12 @@ class TrainingSet:
     def rows(self, which: slice | Tensor) -> TrainingSet:
         return replace(self, X=self.X[which], Y=self.Y[which], Yvar=self.Yvar[which])
 
-    def affordable(self) -> TrainingSet:
+    def affordable(self, size: int | None = None) -> TrainingSet:
         """The rows with a result, or a random part of them where a fit would take too long."""
         data = self.rows((~self.Y.isnan().all(-1)).nonzero()[:, 0])
         step = math.ceil(sum(map(len, self.earlier)) / TRUST.fitted_earlier)
         data = replace(data, earlier=[campaign[::step] for campaign in self.earlier])
-        most = TRUST.fitted_designs * min(1, 2 / self.num_tasks)
+        most = (size or TRUST.fitted_designs) * min(1, 2 / self.num_tasks)
         most = int(min(most, (TRUST.fitted_pair_terms / self.X.shape[-1]) ** 0.5))
         if len(data.X) <= most:
             return data

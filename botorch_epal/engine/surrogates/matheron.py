@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +12,11 @@ from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.prior import by_task
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.utils.linalg import cholesky
+from botorch_epal.engine.utils.seeding import Normals
 from botorch_epal.engine.utils.tensors import (
     RowIndex,
     arange,
     chunk_rows,
-    like,
     sample_by_size,
 )
 
@@ -32,6 +31,7 @@ class MatheronPaths:
 
     def __init__(self, process: ConditionedProcess, draw: PathDraw) -> None:
         self._process, self._draw, self._prior = process, draw, process.prior
+        self._normal = Normals(draw.rng, process.X)
         X, task, T = process.designs, process.task, process.num_tasks
         self._mixing = (cholesky if T > 1 else torch.sqrt)(self._prior.task_covariance)
         self._dtype = _feature_dtype(process)
@@ -57,10 +57,8 @@ class MatheronPaths:
     def __call__(self, X: Tensor) -> Tensor:
         """`n x d`, or `M x n x d` with designs for each block, to `M x k x n x S`."""
         process = self._process
-        # A nugget is drawn chunk by chunk, and a seed must mean the same on every device.
-        device = X.device if self._prior.nugget is None else None
         width = self._coefficients.shape[-2] + len(process.X)
-        size = chunk_rows(self._draw.blocks * process.num_groups * width, device)
+        size = chunk_rows(self._draw.blocks * process.num_groups * width, X.device)
         parts = [self._centred(chunk) for chunk in X.split(size, dim=-2)]
         paths = parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
         return paths.add_(self._prior.mean[..., process.selected, None, None]).flatten(1, 2)
@@ -81,7 +79,7 @@ class MatheronPaths:
     def _normals(self, tasks: int, n: int) -> Tensor:
         draw = self._draw
         shape = (draw.blocks, self._process.num_groups, tasks, n, draw.count)
-        return like(draw.rng.standard_normal(shape, dtype=np.float32), self._process.X)
+        return self._normal(shape)
 
     def _nugget(self, n: int) -> Tensor:
         assert (nugget := self._prior.nugget) is not None

@@ -107,7 +107,7 @@ class Surrogate:
     def batches(self, count: int, first: int) -> list[range]:
         """`count` members: the `first` few, and then the rest in as few batches as can be."""
         size = count if self.members is None else self.members.count
-        starts = [0, *range(first, count, size)]
+        starts = sorted({0, *range(first, count, size)})
         return [range(a, b) for a, b in zip(starts, [*starts[1:], count], strict=True)]
 
     def observed(self, latent: Tensor) -> Tensor:

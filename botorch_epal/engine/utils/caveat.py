@@ -31,6 +31,7 @@ class Kind(Enum):
     ref_point = auto()
     noise = auto()
     tree_limit = auto()
+    large_front = auto()
 
 
 @dataclass(frozen=True)

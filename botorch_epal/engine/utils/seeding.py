@@ -1,14 +1,15 @@
-"""Repeatable random numbers for code that is not ours, without touching torch's
-global generators."""
+"""Repeatable random numbers that leave torch's global generators alone."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+HAVE_GENERATORS = ("cpu", "cuda")
 _FACTORIES = ("rand", "randint", "randn", "randperm")
 _OF_TENSORS = ("bernoulli", "binomial", "multinomial", "normal", "poisson")
 _OF_LAWS = ("_sample_dirichlet", "_standard_gamma")
@@ -32,8 +33,22 @@ _RANDOM = {
 _LIKE = {"rand_like": "uniform_", "randn_like": "normal_"}
 
 
+class Normals:
+    """Standard normal values like `reference`. Each kind of device draws other ones."""
+
+    def __init__(self, rng: np.random.Generator, reference: Tensor) -> None:
+        device = reference.device if reference.device.type in HAVE_GENERATORS else "cpu"
+        self._generator = torch.Generator(device).manual_seed(int(rng.integers(2**63)))
+        self._reference = reference
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        own = self._generator
+        values = torch.randn(shape, generator=own, dtype=torch.float32, device=own.device)
+        return values.to(self._reference)
+
+
 class seeded(TorchFunctionMode):
-    """In this thread alone, torch draws from generators of its own with this seed.
+    """For code that is not ours: in this thread, torch draws from generators with this seed.
 
     Seeding the global ones would make other threads draw the same numbers twice.
     """
@@ -51,7 +66,7 @@ class seeded(TorchFunctionMode):
             return func(*args, **kwargs)
         tensors = (x.device for x in (*args, *kwargs.values()) if isinstance(x, Tensor))
         device = torch.device(kwargs.get("device") or next(tensors, torch.get_default_device()))
-        if device.type not in ("cpu", "cuda"):
+        if device.type not in HAVE_GENERATORS:
             return func(*args, **kwargs)
         if device not in self._generators:
             self._generators[device] = torch.Generator(device).manual_seed(

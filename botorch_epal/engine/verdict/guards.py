@@ -223,7 +223,7 @@ class Averaged(Guard):
         text = (
             "The certificate rests on a single fit of the hyperparameters, which stops falsely "
             "more often than δ unless they are known. method='posterior' has room for that, and "
-            "the default model averages over them up to 2,000 results."
+            "the default model averages over them up to 2,000 results, or more on a GPU."
         )
         return [Caveat(Kind.single_fit, text)]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +16,10 @@ from botorch_epal.engine.methods.dominance import thin
 from botorch_epal.engine.methods.front_search import Points, evolve, search_front
 from botorch_epal.engine.methods.paths.challenge import Batch
 from botorch_epal.engine.methods.paths.closed_form import ClosedForm, closed_form_of
+from botorch_epal.engine.methods.paths.cover import Cover
 from botorch_epal.engine.methods.paths.designs import (
     choose_designs,
+    safe_under,
     simultaneous_intervals,
     with_measured,
 )
@@ -25,13 +28,22 @@ from botorch_epal.engine.methods.paths.screening import rank_challengers
 from botorch_epal.engine.methods.paths.selection import Votes, select
 from botorch_epal.engine.methods.paths.shortlist import PathShortlist
 from botorch_epal.engine.methods.paths.tree import PathTree, classify_cells, open_designs
-from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT
+from botorch_epal.engine.methods.phases import NOTHING_BEATS_REF_POINT, largest
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem, Status
 from botorch_epal.engine.surrogates.risk import RiskProcess
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import distinct_rows
 
 RETURNED_LEVELS = (-EFFORT.caution, -1.2 * EFFORT.caution)
+
+
+class _Listing(NamedTuple):
+    """A step's returned designs, with their quick certificate."""
+
+    X: Tensor
+    quick: PathSample | ClosedForm
+    has_holes: bool = False  # whether holes between the designs are most of that
+    is_full: bool = False  # whether there may be no more designs
 
 
 class PathCertificate(Certificate):
@@ -48,26 +60,26 @@ class PathCertificate(Certificate):
     def candidates(self) -> Points:
         return self._points
 
-    @cached_property
+    @property
     def X_returned(self) -> Tensor:
         """The pessimistic Pareto set: the designs that would be returned now."""
-        limit = max(48 * min(self.goal.m - 1, 4), 1)
-        return choose_designs(self.problem, self.goal, self.candidates, limit, EFFORT.quick_members)
+        return self._listing.X
 
-    @cached_property
+    @property
     def quick_certificate(self) -> PathSample | ClosedForm:
         """Discarding and covering, by a few paths or by none: which designs still beat those?"""
-        return self._quick(self.problem, self.X_returned)
+        return self._listing.quick
 
     @cached_property
     def sampler(self) -> PathSampler:
         """Refining: a full search starts from the cells that those paths challenge."""
         problem, quick, ranked = self.problem, self.quick_certificate, self._challengers[0]
         if isinstance(quick, ClosedForm) or not len(problem.space.axes):
-            return PathSampler(problem, self.goal, ranked)
-        inside = PathTree.grow(problem, quick).sample(problem, 256, self._rng(4))
-        starts = torch.cat([ranked[: 2 * EFFORT.path_starts], quick.challenges.X, inside])
-        return PathSampler(problem, self.goal, starts)
+            return PathSampler(problem, self.goal, ranked, is_light=self._is_far)
+        starts = [ranked[: EFFORT.path_starts * (1 if self._is_far else 2)], quick.challenges.X]
+        if not self._is_far:  # far from a stop, nearly every cell is challenged
+            starts.append(PathTree.grow(problem, quick).sample(problem, 256, self._rng(4)))
+        return PathSampler(problem, self.goal, torch.cat(starts), is_light=self._is_far)
 
     @cached_property
     def full_certificate(self) -> PathSample:
@@ -97,23 +109,36 @@ class PathCertificate(Certificate):
 
     @property
     def is_near_stop(self) -> bool:
-        return self.gap <= 1
+        return self.gap <= 1 or self._lacks_only_designs
+
+    @cached_property
+    def designs_needed(self) -> float | None:
+        listing = self._listing
+        if listing.is_full and listing.has_holes:
+            return max(self._size_needed, EFFORT.max_designs)
+        return (
+            self._size_needed if self.gap > 1 and self._size_needed > EFFORT.max_designs else None
+        )
 
     @cached_property
     def status(self) -> Status:
+        if self._lacks_only_designs:
+            return Status.max_designs
         if not self._is_worth_checking or self._breaking is not None:
             return Status.running
         return Status.converged if len(self._final_designs) else Status.infeasible
 
     @property
     def is_closing(self) -> bool:
+        if self._listing.has_holes:  # its challengers are holes, so a band's gaps lead
+            return False
         return not len(self.X_returned) or (
             self.gap > EFFORT.ample_gap and self.status == Status.running
         )
 
     @property
     def band(self) -> float | None:
-        return EFFORT.paths_band if self.is_closing else None
+        return EFFORT.paths_band if self.is_closing or self._listing.has_holes else None
 
     @property
     def known_designs(self) -> Tensor:
@@ -122,7 +147,10 @@ class PathCertificate(Certificate):
 
     def held_under(self, earlier: Surrogate, limit: float) -> bool:
         """Whether a quick certificate under an earlier posterior has today's designs in `limit`."""
-        return self._quick(replace(self.problem, surrogate=earlier), self.X_returned).holds(limit)
+        problem = replace(self.problem, surrogate=earlier)
+        if self._lacks_only_designs:
+            return self._gap_without_holes(problem, Points.at(problem, self.candidates.X)) <= limit
+        return self._quick(problem, self.X_returned).holds(limit)
 
     def outcome(self) -> Outcome:
         full, X, goal, problem = self.full_certificate, self._final_designs, self.goal, self.problem
@@ -147,9 +175,68 @@ class PathCertificate(Certificate):
         )
 
     def intervals(self, problem: PosedProblem, goal: Goal, X: Tensor) -> tuple[Boxes, Tensor]:
-        sampler = PathSampler(problem, goal, X)
+        sampler = PathSampler(problem, goal, X, is_light=self._is_far)
         values = sampler.values(X) if len(X) else X.new_empty(len(goal.unit), 0, 0)
         return simultaneous_intervals(problem, goal, X, values)
+
+    @cached_property
+    def _first_designs(self) -> Tensor:
+        limit = max(EFFORT.quick_designs * min(self.goal.m - 1, 4), 1)
+        return choose_designs(self.problem, self.goal, self.candidates, limit, EFFORT.quick_members)
+
+    @cached_property
+    def _first_cover(self) -> Cover | None:
+        """Unless they are too few for their limit to have left a hole."""
+        if len(X := self._first_designs) <= EFFORT.quick_designs * min(self.goal.m - 1, 4) // 2 + 1:
+            return None
+        return Cover.of(self.problem, self.goal, X)
+
+    @cached_property
+    def _listing(self) -> _Listing:
+        """The first designs, and more of them if their holes are most of what the paths find."""
+        problem, X = self.problem, self._first_designs
+        quick = self._quick(problem, X)
+        if (cover := self._first_cover) is None or quick.gap <= EFFORT.ample_gap:
+            return _Listing(X, quick)
+        points = self._with_challengers(quick)
+        hole = cover.widest_hole(points)
+        if hole <= EFFORT.filled_hole or quick.gap - hole > max(hole, 1):
+            return _Listing(X, quick)
+        is_unknown = self._gap_without_holes(problem, self.candidates) > EFFORT.closing_gap
+        if is_unknown or self._size_needed > EFFORT.max_designs:
+            return _Listing(X, quick, has_holes=quick.gap > 1)
+        cover = cover.filled(EFFORT.filled_hole, points, self._rng(7))
+        quick = self._quick(problem, cover.X)
+        if not cover.is_full or quick.gap <= 1:
+            return _Listing(cover.X, quick)
+        hole = cover.widest_hole(self._with_challengers(quick))
+        return _Listing(cover.X, quick, has_holes=hole > EFFORT.widest_hole, is_full=True)
+
+    @cached_property
+    def _size_needed(self) -> float:
+        cover = self._first_cover
+        return 0.0 if cover is None else cover.size_needed(self.candidates, self._rng(8))
+
+    def _with_challengers(self, quick: PathSample | ClosedForm) -> Points:
+        if not len(self.problem.space.axes):
+            return self.candidates
+        return Points.cat([self.candidates, Points.at(self.problem, quick.challenges.X)])
+
+    @cached_property
+    def _lacks_only_designs(self) -> bool:
+        """Whether the front is too large to be listed, and is known to within ε."""
+        is_short = self._listing.has_holes
+        return is_short and self._gap_without_holes(self.problem, self.candidates) <= 1
+
+    def _gap_without_holes(self, problem: PosedProblem, points: Points) -> float:
+        """Under a band, with every point as a possible witness."""
+        lower, upper = points.box(problem, self.goal, EFFORT.paths_band)
+        witnesses = lower[points.witnesses(problem, self.goal, lower)]
+        return largest(points.gaps(problem, self.goal, upper, witnesses)[0])
+
+    @property
+    def _is_far(self) -> bool:
+        return self.gap > TRUST.far_gap
 
     @property
     def _is_worth_checking(self) -> bool:
@@ -167,18 +254,21 @@ class PathCertificate(Certificate):
 
     def _with_measured(self, gap: float) -> Tensor:
         """With the measured designs that are nearly as good, for a shortlist to choose from."""
-        points = self.candidates
+        problem, points, members = self.problem, self.candidates, self.sampler.members
         return with_measured(
-            self.problem, self.goal, self._dense_front, points[points.measured], gap
+            problem, self.goal, self._dense_front, points[points.measured], gap, members
         )
 
     @cached_property
     def _dense_front(self) -> Tensor:
         """A denser front than a quick certificate needs."""
-        problem, points, a = self.problem, self.candidates, len(self.problem.space.axes)
-        limit = max(128 * min(self.goal.m - 1, 6), 1)
+        problem, members, a = self.problem, self.sampler.members, len(self.problem.space.axes)
+        limit = max(EFFORT.final_designs * min(self.goal.m - 1, 6), 1)
+        points = self._with_challengers(self.quick_certificate)
+        if len(self.X_returned) > limit:
+            return safe_under(problem, self.goal, self.X_returned, members)
         if a:
-            points = Points.cat([points, Points.at(problem, self.quick_certificate.challenges.X)])
+            points = Points.cat([points, Points.at(problem, self.X_returned)])
             steps = np.geomspace(0.15, 0.005, min(4 + 3 * a, 24))
             levels, rng = [*RETURNED_LEVELS], self._rng(1)
             points = evolve(
@@ -191,10 +281,10 @@ class PathCertificate(Certificate):
                 max(limit, 32),
                 rng,
             )
-        X = choose_designs(problem, self.goal, points, limit, TRUST.members)
+        X = choose_designs(problem, self.goal, points, limit, members)
         if self.gap > EFFORT.ample_gap:
             return X
-        strict = choose_designs(problem, self.goal, points, limit, TRUST.members, strict=True)
+        strict = choose_designs(problem, self.goal, points, limit, members, strict=True)
         if not len(strict) or torch.equal(strict, X):
             return X
         return strict if self._quick(problem, strict).holds(EFFORT.ample_gap) else X
@@ -221,7 +311,10 @@ class PathCertificate(Certificate):
         return X
 
     def _quick(self, problem: PosedProblem, X_returned: Tensor) -> PathSample | ClosedForm:
-        if len(X_returned) and (form := closed_form_of(problem)):
+        # The closed form leaves holes of its own in a long list.
+        if 0 < len(X_returned) <= max(len(self._first_designs), EFFORT.chance_boxes) and (
+            form := closed_form_of(problem)
+        ):
             is_today = problem is self.problem
             points = self.candidates if is_today else Points.at(problem, self.candidates.X)
             return form(problem, self.goal, points, X_returned, self._rng(2))

@@ -25,6 +25,8 @@ from botorch_epal.engine.utils.tensors import (
     rows_in,
 )
 
+SEARCHED_RETURNED = 128
+
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
@@ -79,7 +81,11 @@ def challenge(
     starts = starts[is_new & ~problem.region.leaves_out(starts)]
     if not model.has_paths:
         starts = _likely_challengers(problem, goal, draw, X_returned, starts, search, rng)
-    size = chunk_rows(4 * len(members) * search.paths) if model.has_paths else len(starts)
+    size = (
+        chunk_rows(4 * len(members) * search.paths, starts.device)
+        if model.has_paths
+        else len(starts)
+    )
     first = min(size, search.first) if model.has_paths else size
     yield (worst := WorstDesigns(goal, draw, X_returned, starts[:first]))
     for start in range(first, len(starts), size or 1):
@@ -132,7 +138,11 @@ class WorstDesigns:
         self.X = X.new_zeros(len(self.gap), X.shape[-1])
         self._values = X.new_zeros(len(self.gap), len(values))
         self._seen: list[tuple[Tensor, Tensor]] = []
-        self.look_at(X, values)
+        # A returned design has no gap, so a few are enough for the search to start from.
+        rows = arange(len(X), X)
+        step = math.ceil(len(X_returned) / SEARCHED_RETURNED) or 1
+        rows = torch.cat([rows[: len(X_returned) : step], rows[len(X_returned) :]])
+        self.look_at(*((X, values) if step == 1 else (X[rows], values[:, rows])))
 
     def look_at(self, X: Tensor, values: Tensor | None = None) -> None:
         """`X` is `n x d`, or `M x n x d` with designs for each block."""
@@ -166,7 +176,7 @@ class WorstDesigns:
         witness = (values.T[:m, None] - returned[:m]).amax(0).argmin(0)
 
         # Accuracy: a design is within `error` of a returned one, which bounds its lead over any.
-        lead, leader, beaten = largest_leads(returned[:m])
+        lead, leader, beaten = largest_leads(returned[:m], error)
         takes_over = lead > error
         error = error.maximum((error + lead) / 2)
         witness = torch.where(takes_over, beaten, witness)

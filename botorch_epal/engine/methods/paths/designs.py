@@ -37,6 +37,19 @@ def choose_designs(
     """
     if isinstance(problem.criteria, Worth):
         return choose_one(problem, goal, points, members)
+    X, values = returnable(problem, goal, points, members, strict)
+    if not len(X):
+        return X
+    front = pareto_mask(values).nonzero()[:, 0]
+    front = front[thin(values[front], 4 * limit)]
+    front = front[_fill_holes(values[front], limit)]
+    return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
+
+
+def returnable(
+    problem: PosedProblem, goal: Goal, points: Points, members: int, strict: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The points that may be returned, and their cautious objectives."""
     m, values = goal.m, points.box(problem, goal, EFFORT.caution)[0]
     assured = points.box(problem, goal, TRUST.feasible_deviations)[0]
     values = values - EFFORT.tolerance_cost * ~goal.needs_no_tolerance(assured).unsqueeze(-1)
@@ -47,31 +60,31 @@ def choose_designs(
     eligible = eligible.nonzero()[:, 0]
     X, values = points.X[eligible], values[eligible]
     if len(goal.unit) > m and len(X):
-        # One in fifty paths is enough to sink a design, so every member must find it feasible.
-        near = (gaps(values[:, :m], pareto_front(values[:, :m]))[0] > -2) | points.measured[
-            eligible
-        ]
-        X, values = X[near], values[near]
-        for batch in problem.surrogate.batches(members, EFFORT.quick_members):
-            mean, std = problem.surrogate.batch(batch).predict(X)
-            is_safe = goal.is_feasible(
-                problem.box(mean, TRUST.member_deviations * std)[0] / goal.unit
-            )
-            is_safe = is_safe.all(0) if is_safe.dim() > 1 else is_safe
-            X, values = X[is_safe], values[is_safe]
-    if not len(X):
-        return X
+        is_near = gaps(values[:, :m], pareto_front(values[:, :m]))[0] > -2
+        is_near |= points.measured[eligible]
+        X, values = X[is_near], values[is_near]
+        X, values = X[is_safe := _is_safe(problem, goal, X, members)], values[is_safe]
     values = values[:, :m]
     relevant = (values + 1 >= goal.floor[:m]).all(-1)
-    values = values.masked_fill((~relevant & relevant.any()).unsqueeze(-1), -torch.inf)
-    front = pareto_mask(values).nonzero()[:, 0]
-    front = front[thin(values[front], 4 * limit)]
-    front = front[_fill_holes(values[front], limit)]
-    return X[front[useful_mask(values[front], LOOSE_TIE if strict else TIE)]]
+    return X, values.masked_fill((~relevant & relevant.any()).unsqueeze(-1), -torch.inf)
+
+
+def safe_under(problem: PosedProblem, goal: Goal, X: Tensor, members: int) -> Tensor:
+    return X[_is_safe(problem, goal, X, members)] if len(goal.unit) > goal.m else X
+
+
+def _is_safe(problem: PosedProblem, goal: Goal, X: Tensor, members: int) -> Tensor:
+    """One in fifty paths is enough to sink a design, so every member must find it feasible."""
+    is_safe = torch.ones_like(X[:, 0], dtype=torch.bool)
+    for batch in problem.surrogate.batches(members, EFFORT.quick_members):
+        mean, std = problem.surrogate.batch(batch).predict(X)
+        lower = problem.box(mean, TRUST.member_deviations * std)[0] / goal.unit
+        is_safe &= goal.is_feasible(lower).view(-1, len(X)).all(0)
+    return is_safe
 
 
 def with_measured(
-    problem: PosedProblem, goal: Goal, X: Tensor, measured: Points, gap: float
+    problem: PosedProblem, goal: Goal, X: Tensor, measured: Points, gap: float, members: int
 ) -> Tensor:
     """`X`, and the surely feasible designs among `measured` that none of `X` beats by much.
 
@@ -80,11 +93,11 @@ def with_measured(
     """
     if not len(X) or not len(measured):
         return X
-    if isinstance(problem.criteria, Worth) and (gap <= 1 or is_well_known(problem, X)):
+    if isinstance(problem.criteria, Worth) and (gap <= 1 or is_well_known(problem, X, members)):
         return X
     if gap > 1:
         limit = EFFORT.drawn_designs
-        own = choose_designs(problem, goal, measured, limit, TRUST.members)
+        own = choose_designs(problem, goal, measured, limit, members)
         return own if goal.m == 1 and len(own) else distinct_rows(torch.cat([X, own]))
     if goal.m == 1:
         return X
@@ -92,10 +105,9 @@ def with_measured(
     values, assured = (
         measured.box(problem, goal, b)[0] for b in (EFFORT.caution, TRUST.feasible_deviations)
     )
-    lead = front - values[:, None, :m]
-    least, most = lead.aminmax(dim=-1)
+    least, most = -excess(values[:, :m], front), excess(-values[:, :m], -front)
     is_outdone = ((least > EFFORT.measured_slack) | (least > -TIE) & (most > 1)).any(-1)
-    is_kept = ~is_outdone & (lead.abs().amax(-1).amin(-1) < 1) & ~goal.is_excluded(values)
+    is_kept = ~is_outdone & (most.maximum(-least).amin(-1) < 1) & ~goal.is_excluded(values)
     is_kept &= goal.needs_no_tolerance(assured) & problem.region.admits(measured.X)
     near = is_kept & ~rows_in(measured.X, X)
     X_near, values = measured.X[near], values[near, :m]

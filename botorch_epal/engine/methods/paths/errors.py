@@ -7,9 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_epal.engine.utils.tensors import arange, chunk_rows
+from botorch_epal.engine.methods.dominance import excess
+from botorch_epal.engine.utils.tensors import arange, chunk_rows, is_accelerator
 
 NEAREST = 4
+# The designs that are compared at a time with those that could lead them.
+SLAB = 128
 
 
 def gap_bounds(values: Tensor, returned: Tensor, floor: Tensor) -> Tensor:
@@ -22,13 +25,9 @@ def gap_bounds(values: Tensor, returned: Tensor, floor: Tensor) -> Tensor:
     if not R:
         bound = torch.full_like(values[0], math.inf)
     elif _are_few(values, returned):
-        bound = values[0, :, None] - returned[0]
-        for j in range(1, m):
-            torch.maximum(bound, values[j, :, None] - returned[j], out=bound)
-        bound = bound.amin(1)
+        bound = _exact_gaps(values[:m], returned)
     else:
-        typical = (values[:m].mean(-1).unsqueeze(2) - returned.mean(-1).unsqueeze(1)).amax(0)
-        nearest = typical.topk(min(NEAREST, R), dim=1, largest=False).indices.transpose(0, 1)
+        nearest = _nearest(values[:m].mean(-1), returned.mean(-1))
         bound = (
             returned[:, nearest, arange(M, values)].sub_(values[:m, None]).amin(0).amax(0).neg_()
         )
@@ -50,8 +49,7 @@ def worst_designs(
     paths, count, bound = arange(S, bound), 6, bound.clone()
     while len(paths):
         top, designs = bound[:, paths].topk(min(count, n), dim=0)
-        own = values[:m, designs, paths].unsqueeze(2)
-        gap = (own - returned[:, None, :, paths]).amax(0).amin(1).minimum(top)
+        gap = _exact_gaps(values[:m, designs, paths], returned[..., paths]).minimum(top)
         gap, place = gap.max(0)
         index[paths] = torch.where(
             gap > best[paths], designs.gather(0, place[None])[0], index[paths]
@@ -59,8 +57,35 @@ def worst_designs(
         best[paths] = best[paths].maximum(gap)
         bound[designs, paths] = -math.inf
         paths = (bound.amax(0) > best.maximum(to_beat).clamp_min(0)).nonzero()[:, 0]
-        count = min(3 * count, chunk_rows(m * returned.shape[1] * len(paths) // 4))
+        count = min(3 * count, chunk_rows(m * returned.shape[1] * len(paths) // 4, bound.device))
     return best, index
+
+
+def _exact_gaps(values: Tensor, returned: Tensor) -> Tensor:
+    """`n x ...`, from `m x n x ...` and `m x R x ...`."""
+    gaps = []
+    for chunk in values.split(chunk_rows(8 * returned[0].numel(), values.device), dim=1):
+        lead = chunk[0].unsqueeze(1) - returned[0]
+        for own, theirs in zip(chunk[1:], returned[1:], strict=True):
+            torch.maximum(lead, own.unsqueeze(1) - theirs, out=lead)
+        gaps.append(lead.amin(1))
+    return gaps[0] if len(gaps) == 1 else torch.cat(gaps)
+
+
+def _nearest(values: Tensor, returned: Tensor) -> Tensor:
+    """`NEAREST x n x M`: the designs that cover each best, from means `m x n x M`, `m x R x M`."""
+    origin, count, parts = returned[:, :1], min(NEAREST, returned.shape[1]), []
+    values, returned = (_single(x - origin).mT.contiguous() for x in (values, returned))
+    for chunk in values.split(chunk_rows(4 * returned[0].numel(), values.device), dim=-1):
+        lead = chunk[0].unsqueeze(-1) - returned[0].unsqueeze(1)
+        for own, theirs in zip(chunk[1:], returned[1:], strict=True):
+            torch.maximum(lead, own.unsqueeze(-1) - theirs.unsqueeze(1), out=lead)
+        parts.append(lead.topk(count, largest=False, sorted=False).indices)
+    return torch.cat(parts, dim=1).permute(2, 1, 0)
+
+
+def _single(values: Tensor) -> Tensor:
+    return values.clamp(-1e30, 1e30).float()
 
 
 def _are_few(values: Tensor, returned: Tensor) -> bool:
@@ -68,16 +93,29 @@ def _are_few(values: Tensor, returned: Tensor) -> bool:
     return values.shape[1] * returned.numel() <= chunk_rows(1, values.device) * 1.5
 
 
-def largest_leads(returned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """On each path, the most by which one design beats another everywhere, and the two."""
-    R, parts = returned.shape[1], []
-    centred = (returned - returned[:, :1]).clamp(-1e30, 1e30).float().mT.contiguous()
-    for chunk in centred.split(chunk_rows(8 * R * R, returned.device), dim=1):
-        behind = chunk[0, :, :, None] - chunk[0, :, None]
-        for values in chunk[1:]:
-            torch.maximum(behind, values[:, :, None] - values[:, None], out=behind)
-        by_row = behind.amin(-1)
-        least, beaten = by_row.min(-1)
-        parts.append((-least, behind[arange(len(behind), returned), beaten].argmin(-1), beaten))
-    lead, leader, beaten = (torch.cat(part) for part in zip(*parts, strict=True))
-    return lead.to(returned), leader, beaten
+def largest_leads(returned: Tensor, to_beat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """On each path, the most by which one design beats another everywhere, and the two.
+
+    It is exact wherever it is above `to_beat`, which is not negative.
+    """
+    values = _single(returned - returned[:, :1])
+    leads = torch.zeros_like(values[0])
+    for own, rivals in _slabs(values, to_beat):
+        leads[own] = -_exact_gaps(values[:, own], values[:, rivals])
+    lead, beaten = leads.max(0)
+    own = values.take_along_dim(beaten.expand(1, 1, -1), dim=1)
+    return lead.to(returned), (values - own).amin(0).argmax(0), beaten
+
+
+def _slabs(values: Tensor, to_beat: Tensor) -> list[tuple[Tensor | slice, Tensor | slice]]:
+    """Designs that are near each other, and those that could lead one of them by `to_beat`.
+
+    A lead on a path is at most that of the means, plus how far each design strays from its own.
+    """
+    if values.shape[1] <= 2 * SLAB or is_accelerator(values.device):
+        return [(slice(None), slice(None))]
+    mean = values.mean(-1)
+    down, up = (values - mean.unsqueeze(-1)).aminmax(dim=0)
+    reach = (up.amax(0) - down - to_beat).amax(-1).clamp_min(0)
+    could_lead = ~(excess(mean.T, mean.T) > 1.001 * reach.unsqueeze(-1) + 1e-3)
+    return [(own, could_lead[own].any(0).nonzero()[:, 0]) for own in mean[0].argsort().split(SLAB)]

@@ -23,10 +23,12 @@ from botorch_epal.engine.methods.paths.challenge import (
     draw_paths,
 )
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
-from botorch_epal.engine.utils.tensors import arange
+from botorch_epal.engine.utils.tensors import arange, is_accelerator
 
 # Each use draws from a stream of random numbers of its own.
 QUICK_STREAM, FULL_STREAM, VALUES_STREAM = 2, 3, 9
+# Fewer paths need fewer designs for each to be searched as well.
+LIGHT_SEARCH = 0.25
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,12 @@ class PathSampler:
     goal: Goal
     starts: Tensor  # n x d: where the search of each path begins
     effort: float = 1.0  # scales that search
+    is_light: bool = False  # for a result that is far from a stop, and so needs fewer paths
+
+    @property
+    def members(self) -> int:
+        """The samples of the hyperparameters that a certificate has."""
+        return num_members(self.problem, self.is_light)
 
     def quick(self, X_returned: Tensor) -> PathSample:
         """Few paths and a light search. It steers a run, and never ends one."""
@@ -58,45 +66,66 @@ class PathSampler:
 
         Without a `share` of the looks, it takes that of a stop at this step.
         """
-        problem, a = self.problem, len(self.problem.space.axes)
+        problem, a, blocks = self.problem, len(self.problem.space.axes), self.members
         # Where paths are joint draws, their cost is in the designs and hardly in their number.
-        blocks, first = (
-            (TRUST.members, EFFORT.quick_members) if problem.surrogate.has_paths else (2, 1)
-        )
-        count = math.ceil(budget.num_paths(problem.delta) / blocks)
-        scale = self.effort * min(max(a / 3, 1.0), 3.0)
+        blocks = blocks if problem.surrogate.has_paths else 2
+        count, scale = math.ceil(self._num_paths / blocks), self.effort * min(max(a / 3, 1.0), 3.0)
+        breadth = LIGHT_SEARCH if self.is_light else 1.0
+        children = min(64 + 24 * a, TRUST.search_children) * max(1, count / 256)
         search = Search(
             paths=count,
             frequencies=TRUST.frequencies,
-            first=EFFORT.min_screened if not a else sys.maxsize,
-            fresh=round(scale * TRUST.fresh_starts * min(a, 4)),
+            first=EFFORT.min_screened if not a and not self.is_light else sys.maxsize,
+            fresh=round(breadth * scale * TRUST.fresh_starts * min(a, 4)),
             rounds=round(math.sqrt(scale) * min(3 + a, TRUST.search_rounds)),
-            children=round(
-                math.sqrt(scale) * min(64 + 24 * a, TRUST.search_children) * max(1, count / 256)
-            ),
+            children=round(breadth * math.sqrt(scale) * children),
         )
-        rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
+        total = budget.num_paths(problem.delta) if self.is_light else count * blocks
+        rank = budget.certifying_rank(total, problem.delta, problem.num_results)
         if share is not None:
-            rank = budget.rank_for_share(count * blocks, problem.delta, share)
+            rank = budget.rank_for_share(total, problem.delta, share)
         draw = partial(self._batch, X_returned, search, stream)
-        delta = problem.delta if problem.surrogate.has_paths else None
-        return PathSample(draw, problem.surrogate.batches(blocks, first), rank, delta)
+        if self.is_light:
+            rank = budget.light_rank(count * blocks, rank, total, problem.delta)
+        delta = problem.delta if problem.surrogate.has_paths and not self.is_light else None
+        return PathSample(draw, self._batches(blocks), rank, delta)
 
     def values(self, X: Tensor) -> Tensor:
         """`c x n x S`: the criteria of a few designs on as many paths as a certificate has."""
         problem, parts = self.problem, []
-        count = math.ceil(budget.num_paths(problem.delta) / TRUST.members)
-        for members in problem.surrogate.batches(TRUST.members, EFFORT.quick_members):
+        count = math.ceil(self._num_paths / self.members)
+        for members in self._batches(self.members):
             rng = np.random.default_rng([problem.seed, VALUES_STREAM, members.start])
             draw = draw_paths(problem, self.goal, members, X, count, TRUST.frequencies, rng)
             parts.append(draw(X).flatten(2))
         return torch.cat(parts, dim=-1)
+
+    @property
+    def _num_paths(self) -> int:
+        return (budget.num_light_paths if self.is_light else budget.num_paths)(self.problem.delta)
+
+    def _batches(self, blocks: int) -> list[range]:
+        """A few members first, which often show that a stop fails. A GPU is as quick with all."""
+        surrogate = self.problem.surrogate
+        if not surrogate.has_paths:
+            return surrogate.batches(blocks, 1)
+        if is_accelerator(self.starts.device):
+            return surrogate.batches(blocks, 0)
+        return surrogate.batches(blocks, EFFORT.quick_members)
 
     def _batch(
         self, X_returned: Tensor, search: Search, stream: int, members: range
     ) -> Iterator[WorstDesigns]:
         rng = np.random.default_rng([self.problem.seed, stream, members.start])
         return challenge(self.problem, self.goal, members, X_returned, self.starts, search, rng)
+
+
+def num_members(problem: PosedProblem, is_light: bool) -> int:
+    if not is_light:
+        return TRUST.members
+    least = EFFORT.quick_members
+    wanted = TRUST.light_members / max(problem.num_results, 1)
+    return min(least * math.ceil(wanted / least), TRUST.members)
 
 
 class PathSample:
