@@ -1,6 +1,7 @@
 """A pool's step without paths, against brute force and the plain posterior."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,11 @@ def test_the_gap_is_near_that_of_many_paths_of_the_same_fit(f, options):
     model = fit_model(choices[:25], Y[:25], choices=choices, noise_std=noise).best_fit()
     goal = {"choices": choices, "epsilon": 0.03, **options}
     certificate = qEpsilonPAL(model, **goal)._analysis.certificate
-    errors = certificate.sampler.full(certificate.X_returned).challenges.error
+    errors = (
+        replace(certificate.final.sampler, is_light=False)
+        .full(certificate.X_returned)
+        .challenges.error
+    )
     assert isinstance(certificate.quick_certificate, closed_form.ClosedForm)
     low, high = errors.quantile(double([0.6, 0.997]))
     assert 0.7 * low < certificate.gap < 1.3 * high + 0.1

@@ -66,7 +66,10 @@ def test_the_fit_uses_the_density_of_the_process_that_predicts(is_multitask, nu)
     process = posterior(ConditionedProcess, *hyperprior(theta), data, scaling)
     for g, energy in enumerate(likelihood.energy(theta, groups)):
         seen, shift = ~process.y[g].isnan(), theta[g] - hyperprior.table[0]
-        K, task = (process.root[g] @ process.root[g].T)[seen][:, seen], process.task[seen]
+        K, task = (
+            (process.factor.root[g] @ process.factor.root[g].T)[seen][:, seen],
+            process.task[seen],
+        )
         density = stats.multivariate_normal(process.prior.mean[g, task], K).logpdf(
             process.y[g, seen]
         )

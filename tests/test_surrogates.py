@@ -1,5 +1,6 @@
 import copy
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,13 +14,13 @@ from botorch.models import (
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
 from botorch.models.transforms.outcome import StratifiedStandardize
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
-from helpers import double, grid, points, two_bowls
+from helpers import UNIT_2D, double, grid, points, two_bowls
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, fit_model
 from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.kernels import PROFILES
 from botorch_epal.engine.surrogates.model import read_model
-from botorch_epal.engine.utils import linalg
+from botorch_epal.engine.utils import factor
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.InputDataWarning", "ignore:BoTorch gives tasks"
@@ -253,8 +254,33 @@ def test_a_factor_by_panels_gives_the_same_posterior(is_pool, monkeypatch):
     )
     whole = model.surrogate
     expected = [*whole.predict(Z), *whole.residuals(), whole.batch(range(2)).predict(Z)[0]]
-    monkeypatch.setattr(linalg, "LARGE", 10)
-    monkeypatch.setattr(linalg, "WIDTH", 16)
+    monkeypatch.setattr(factor, "LARGE", 10)
+    monkeypatch.setattr(factor, "HEIGHT", 16)
     parts = model.make_surrogate(X.device)
     found = [*parts.predict(Z), *parts.residuals(), parts.batch(range(2)).predict(Z)[0]]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+    for designs in (X, Z):
+        torch.testing.assert_close(parts.expected(designs), whole.predict(designs)[0])
+
+
+def test_more_results_share_the_panels_of_a_factor_and_change_no_number(monkeypatch):
+    monkeypatch.setattr(factor, "LARGE", 10)
+    monkeypatch.setattr(factor, "HEIGHT", 16)
+    X = points(60, 2)
+    model = fit_model(X[:40], two_bowls(X[:40]), UNIT_2D)
+    (before,) = model.surrogate.processes
+    after, other = before.given(X[40:]), before.given(X[41:])
+    changed = replace(after, X=after.X.roll(1, 0))
+    wider = replace(
+        before, prior=replace(before.prior, task_covariance=2 * before.prior.task_covariance)
+    )
+
+    def shared(one, another):
+        return [a is b for a, b in zip(one.factor.panels, another.factor.panels, strict=False)]
+
+    assert shared(before, after) == [True, True, False]
+    assert shared(after, other) == [True, True, False, False]
+    assert not any(shared(after, changed) + shared(before, wider))
+    factor._in_use.clear()
+    assert not any(shared(after, afresh := replace(after)))
+    assert all(map(torch.equal, after.predict(X / 2), afresh.predict(X / 2)))

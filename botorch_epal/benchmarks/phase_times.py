@@ -18,6 +18,7 @@ from botorch_epal.engine.methods import phases
 from botorch_epal.engine.methods.band.certificate import BandCertificate
 from botorch_epal.engine.methods.band.tree import bound_leaves, judge_points
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
+from botorch_epal.engine.methods.paths.final import FinalCheck
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.fitting import fit_model
 
@@ -70,7 +71,7 @@ def ready_to_ask(name: str, n: int, device: str) -> Run:
 
 def _full_certificate(run: Run) -> float:
     assert run.analysis is not None
-    return PathCertificate(run.analysis.problem).full_certificate.gap
+    return FinalCheck(PathCertificate(run.analysis.problem).listing, is_light=False).sample.gap
 
 
 def phase_times(sizes: Sequence[int], device: str) -> str:

@@ -271,10 +271,13 @@ class Run:
         """The model of the results so far, or None while they are too few."""
         state = self.state
         if self._model is None or self._model[0] is not state.data:
-            self._model = self._analysis = None  # their factors may be large
+            # Their factors may be large. The new model may share those of the best fit.
+            shared = self._analysis and self._analysis.problem.surrogate.processes
+            self._model = self._analysis = None
             data = (fitter := Fitter(self.settings)).usable(state.data)
             model = fitter.fit(data) if self._model_leads(data) else None
             self._model, self._analysis = (state.data, data, model), None
+            del shared
         return self._model[2]
 
     @property

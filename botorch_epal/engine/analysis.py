@@ -242,8 +242,9 @@ class Analysis:
 
     @cached_property
     def _own_outcome(self) -> Outcome:
-        outcome = self.certificate.outcome()
-        return outcome if self.focus is None else only_design(outcome, self.problem)
+        if self.focus is not None:
+            return only_design(self.certificate.outcome(), self.problem)
+        return self.certificate.early_outcome() if self.waiting else self.certificate.outcome()
 
     @cached_property
     def _evidence(self) -> Evidence:

@@ -20,7 +20,7 @@ class Trust:
     # Paths are drawn until about this many would break a certificate that only just holds.
     expected_breaks: int = 50
     # A result that is far from a stop draws this share of them, but no fewer than the second.
-    light_share: float = 0.2
+    light_share: float = 0.25
     fewest_paths: int = 128
     # It is far if the quick certificate is above this multiple of ε.
     far_gap: float = 1.5
@@ -185,6 +185,11 @@ class Effort:
     spanning_points: int = 512
     # The places along the front at which that search pushes outwards.
     front_directions: int = 40
+    # A prediction takes time as the square of the results. Above so many, that search shrinks as
+    # they grow, down to the second's share, and starts from the third's number of the best of them.
+    many_results: int = 1000
+    least_search: float = 0.25
+    searched_results: int = 256
     # The samples of the hyperparameters behind a quick certificate, and behind a policy.
     quick_members: int = 4
     # A certificate is given up once its breaks are so many deviations more than it can afford.

@@ -55,8 +55,8 @@ def caveats_of(
             "max_depth, or accept a larger ε."
         )
         caveats.append(Caveat(Kind.tree_limit, text))
-    if (text := analysis.too_large) is not None:
-        caveats.append(Caveat(Kind.large_front, text))
+    if analysis.too_large is not None:
+        caveats.append(Caveat(Kind.large_front, analysis.too_large))
     return caveats + _unusable(train_X, told_Y, train_Y, labels)
 
 

@@ -109,7 +109,7 @@ class Findings:
     def cells(self) -> Cells:
         """How the method has cut up the space."""
         low, high, status = self._tiling()
-        return Cells(*(corner.to(self.X.dtype, copy=True) for corner in (low, high)), status)
+        return Cells(low.to(self.X.dtype, copy=True), high.to(self.X.dtype, copy=True), status)
 
     @cached_property
     def chance(self) -> float:

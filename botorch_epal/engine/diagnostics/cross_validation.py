@@ -84,7 +84,7 @@ def _without_each_trial(process: ConditionedProcess) -> tuple[Tensor, Tensor]:
     # For each observation, its trial's observation of each task.
     of_task = in_trial.unsqueeze(1) & (arange(T, task).unsqueeze(-1) == task)
     has, members = of_task.any(-1), of_task.byte().argmax(-1)
-    precision = torch.cholesky_inverse(process.root[0])[
+    precision = torch.cholesky_inverse(process.factor.root[0])[
         members.unsqueeze(-1), members.unsqueeze(-2)
     ]
     identity = torch.ones_like(precision[0, 0]).diag()

@@ -69,6 +69,10 @@ class Certificate(Protocol):
     def outcome(self) -> Outcome:
         """The designs to return, and what is proved about them."""
 
+    def early_outcome(self) -> Outcome:
+        """The same, perhaps less sharp, where a guard would hold up a stop whatever it proves."""
+        return self.outcome()
+
     def intervals(self, problem: PosedProblem, goal: Goal, X: Tensor) -> tuple[Boxes, Tensor]:
         """For a few designs under other criteria of the same model: intervals and estimates."""
         points = Points.at(problem, X)

@@ -107,10 +107,13 @@ def excess(A: Tensor, B: Tensor) -> Tensor:
     columns = B.T.contiguous()
     if A.numel() * len(B) < chunk_rows(16, A.device):
         return (A.unsqueeze(-1) - columns).amax(-2)
-    result = A[..., :1] - columns[0]
-    for j in range(1, len(columns)):
-        result = result.maximum(A[..., j : j + 1] - columns[j])
-    return result
+    parts = []
+    for chunk in A.split(chunk_rows(32 * A.shape[:-2].numel() * len(B), A.device), dim=-2):
+        result = chunk[..., :1] - columns[0]
+        for j in range(1, len(columns)):
+            result = result.maximum(chunk[..., j : j + 1] - columns[j])
+        parts.append(result)
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
 
 
 def at_least(by: Tensor, queries: Tensor) -> Tensor:

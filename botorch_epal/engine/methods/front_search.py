@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT
-from botorch_epal.engine.methods.dominance import excess, pareto_mask
+from botorch_epal.engine.methods.dominance import excess, gaps, pareto_front, pareto_mask
 from botorch_epal.engine.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.spaces.pool import Pool
@@ -29,6 +29,8 @@ from botorch_epal.engine.utils.tensors import (
 
 # In units of ε, what leaving the region of interest costs a point, per leeway.
 PENALTY = 100.0
+# As a share of its range, a slack that many results leave in no doubt.
+SAFE_SLACK = 0.05
 
 
 @dataclass(frozen=True)
@@ -68,33 +70,46 @@ def search_front(
 ) -> tuple[Points, Goal]:
     """Points that span the space, then an evolution strategy on each front."""
     space = problem.space
+    share = min(max(EFFORT.many_results / max(problem.num_results, 1), EFFORT.least_search), 1)
+    directions = round(share * EFFORT.front_directions)
     if isinstance(space, Pool):
         X, moments = space.rows, problem.surrogate.predict_pool(space.rows, space.index)
         points = Points(X.to(problem.dtype).double(), *moments, problem.is_measured(X))
     else:
-        spanning = space.candidates(EFFORT.spanning_points, problem.seed).to(problem.dtype).double()
-        points = Points.at(problem, distinct_rows(torch.cat([problem.X_measured, spanning])))
+        spanning = space.candidates(round(share * EFFORT.spanning_points), problem.seed)
+        X = torch.cat([_best_measured(problem), spanning.to(problem.dtype).double()])
+        points = Points.at(problem, distinct_rows(X))
     goal, count = Goal.of(problem, points.mean, points.std), len(points)
     if len(space.axes) and levels:
         rounds = min(3 + len(space.axes), 12)
         steps = np.geomspace(0.25, 0.02, rounds)
-        points = evolve(problem, goal, points, levels, b, steps, EFFORT.front_directions, rng)
+        points = evolve(problem, goal, points, levels, b, steps, directions, rng)
         if problem.region.has_holes:
             levels = [level for level in levels if level > -b]
             points = evolve(
-                problem,
-                goal,
-                points,
-                levels,
-                b,
-                steps,
-                EFFORT.front_directions,
-                rng,
-                with_margin=True,
+                problem, goal, points, levels, b, steps, directions, rng, with_margin=True
             )
         if problem.epsilon is None or problem.leeway.isnan().any():
             goal = Goal.of(problem, points.mean, points.std, count)
     return points, goal
+
+
+def _best_measured(problem: PosedProblem) -> Tensor:
+    """Of very many, the estimated front, the designs nearest to it, and each criterion's worst."""
+    X, m = problem.X_measured, problem.criteria.num_objectives
+    if len(X) <= EFFORT.many_results:
+        return X
+    values = problem.criteria.of_paths(problem.surrogate.observed(problem.surrogate.expected(X)))
+    values = values / (values.amax(0) - values.amin(0)).clamp_min(1e-300)
+    broken = values[:, m:].clamp_max(0).sum(-1)
+    # Those that are feasible by a hair may not be returned, so those with room have a front too.
+    is_safe = (values[:, m:] >= SAFE_SLACK).all(-1)
+    kept = [values.argmin(0)]
+    for is_in in (broken == broken.max(), is_safe) if values.shape[-1] > m else (is_safe,):
+        depth = gaps(values[:, :m], pareto_front(values[is_in, :m]))[0].clamp_max(0) + broken
+        depth = depth.masked_fill(~is_in & (depth == 0), -math.inf)
+        kept.append((depth >= depth.topk(EFFORT.searched_results).values[-1]).nonzero()[:, 0])
+    return X[torch.cat(kept).unique()]
 
 
 def evolve(

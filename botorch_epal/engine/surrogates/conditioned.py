@@ -15,9 +15,18 @@ from botorch_epal.engine.surrogates.kernels import same_design
 from botorch_epal.engine.surrogates.prior import UNMEASURED, KernelType, Prior, by_task
 from botorch_epal.engine.surrogates.sources import Located
 from botorch_epal.engine.surrogates.track_record import TrackRecord
-from botorch_epal.engine.utils import linalg
+from botorch_epal.engine.utils import factor
+from botorch_epal.engine.utils.factor import Factor
+from botorch_epal.engine.utils.linalg import cholesky
 from botorch_epal.engine.utils.output_scale import OutputScale
-from botorch_epal.engine.utils.tensors import chunk_rows, like, row_keys
+from botorch_epal.engine.utils.tensors import (
+    RowIndex,
+    chunk_rows,
+    digest,
+    like,
+    map_tensors,
+    row_keys,
+)
 from botorch_epal.exceptions import InputError
 
 # Variances are differences of numbers of the prior's size. Rounding must not make them zero.
@@ -76,24 +85,41 @@ class ConditionedProcess(Generic[KernelType]):
         self.designs, self.where = prior.at_target(self.X), prior.locate(self.X, self.campaign)
         self._placed = self.kernel.place(self.designs)
         self._against_data = self.kernel.against(self._placed)
-        self.root = self.factor()
-        self.weights = linalg.solve(self.root, self.centred.unsqueeze(-1))[..., 0]  # K⁻¹ y
+        is_large = len(self.X) >= factor.LARGE and self.where is None and self.num_tasks == 1
+        self.factor = self._by_panels() if is_large else Factor.whole(self.root())
+        self.weights = self.factor.solve(self.centred.unsqueeze(-1))[..., 0]  # K⁻¹ y
 
-    def factor(self, with_target: bool = True) -> Tensor:
+    def root(self, with_target: bool = True) -> Tensor:
         """The Cholesky factor of the observations' covariance, or of that of their errors."""
-        if len(self.X) >= linalg.LARGE and self.where is None and self.num_tasks == 1:
-            return linalg.cholesky_by_panels(self._panel, len(self.X), self.X.device)
         is_same = None if self.prior.nugget is None else self._is_same()
         terms = (self.kernel.among(self._placed), self.task, is_same, self.noise_at_data)
-        return linalg.cholesky(self.prior.of_observations(*terms, self.where, with_target))
+        return cholesky(self.prior.of_observations(*terms, self.where, with_target))
 
-    def _panel(self, a: int, b: int) -> Tensor:
+    def _by_panels(self) -> Factor:
+        numbers: dict[str, Tensor] = {}
+        map_tensors(self.prior, numbers.setdefault)
+        shapes = tuple((path, x.shape, x.device) for path, x in numbers.items())
+        name = (digest(*numbers.values()), shapes, getattr(self.kernel, "profile", None))
+        keys = row_keys(torch.cat([self.X, self.noise_at_data.flatten(0, -2).T], dim=-1))
+        return Factor.by_panels(self._rows, name, keys)
+
+    def _rows(self, a: int, b: int) -> Tensor:
         prior, keys = self.prior, self._keys
-        K = self.kernel.against(self.X[a:b])(self.X[a:]) * prior.task_covariance
+        K = self.kernel.against(self.X[:b])(self.X[a:b]).mul_(prior.task_covariance)
         if prior.nugget is not None:
-            K.addcmul_((keys[a:, None] == keys[a:b]).to(K), prior.nugget.unsqueeze(-1))
-        K.diagonal(dim1=-2, dim2=-1).add_(self.noise_at_data[..., a:b])
+            K.addcmul_((keys[a:b, None] == keys[:b]).to(K), prior.nugget.unsqueeze(-1))
+        K.diagonal(a, dim1=-2, dim2=-1).add_(self.noise_at_data[..., a:b])
         return K
+
+    def expected(self, X: Tensor) -> Tensor:
+        """The mean alone. At a result's design it is that result, less its inferred noise."""
+        if self.where is None and self.num_tasks == 1 and len(self.X) and X.dim() == 2:
+            rows = RowIndex(self.X).find(X)
+            if (rows >= 0).all():
+                centred = self.centred - self.noise_at_data * self.weights
+                return (centred[..., rows] + self.prior.mean).mT
+        chunks = X.split(chunk_rows(4 * self.weights.numel(), X.device), dim=-2)
+        return torch.cat([self.mean(self.cross_covariance(chunk)) for chunk in chunks], dim=-2)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if X.shape[-2] > (size := max(chunk_rows(4 * self.weights.numel(), X.device), 256)):
@@ -180,7 +206,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def errors_in_turn(self) -> Tensor:
         """`G x N`: each result of the target, in deviations from what those before it predict."""
-        z = linalg.solve_lower(self.root, self.centred.unsqueeze(-1))
+        z = self.factor.whiten(self.centred.unsqueeze(-1))
         return z[..., 0].masked_fill(self.y.isnan() | ~self.is_target, torch.nan)
 
     def observations(self) -> list[tuple[Tensor, Tensor]]:
@@ -248,11 +274,11 @@ class ConditionedProcess(Generic[KernelType]):
 
     def whiten(self, cross: Tensor) -> Tensor:
         """L⁻¹ times each row of `cross`, where L Lᵀ is the observations' covariance K."""
-        return self._by_factor(partial(linalg.solve_lower, self.root), cross)
+        return self._by_factor(self.factor.whiten, cross)
 
     def solve(self, cross: Tensor) -> Tensor:
         """K⁻¹ times each row of `cross`."""
-        return self._by_factor(partial(linalg.solve, self.root), cross)
+        return self._by_factor(self.factor.solve, cross)
 
     @cached_property
     def loadings(self) -> Tensor:
@@ -261,7 +287,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     def _by_factor(self, solve: Callable[[Tensor], Tensor], cross: Tensor) -> Tensor:
         """All the rows that share a factor are one solve, so that no factor is copied."""
-        batch = self.root.dim() - 2
+        batch = self.factor.batch_dims
         dims, front = tuple(range(-3 - batch, -3)), tuple(range(batch))
         moved = cross.movedim(dims, front)
         return solve(moved.flatten(batch, -2).mT).mT.reshape(moved.shape).movedim(front, dims)
@@ -295,7 +321,7 @@ class ConditionedProcess(Generic[KernelType]):
 
     @cached_property
     def _left_out_std(self) -> Tensor:
-        return linalg.inverse_diagonal(self.root).rsqrt()
+        return self.factor.inverse_diagonal().rsqrt()
 
     @cached_property
     def _own_nugget(self) -> Tensor:

@@ -53,7 +53,7 @@ def _of_exact(process: ConditionedProcess, Z: Tensor, normals: Tensor) -> Moment
     """The values at `Z` are more observations, whose standardised errors are the normal values."""
     if len(Z):
         process = process.given(Z, (1e-4 * process.noise).maximum(1e-10 * process.prior_variance))
-    errors = solve_lower(process.root, process.centred.unsqueeze(-1))
+    errors = process.factor.whiten(process.centred.unsqueeze(-1))
     drawn = normals.unflatten(1, (process.num_groups, -1)).transpose(0, 1).flatten(1, 2)
     errors = (errors + pad(drawn, (0, 0, len(process.X) - drawn.shape[1], 0))).unsqueeze(-3)
     prior_mean = process.prior.mean[..., process.selected, None, None]

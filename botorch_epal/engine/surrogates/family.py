@@ -99,6 +99,7 @@ class FamilyKernel:
             part = terms(rows[..., start:end, :], columns[..., :end]) * weight
             parts.append(pad(part, (0, n - end)))
         lower = torch.cat(parts, dim=-2)
+        del parts  # they may be large
         return lower + lower.mT
 
     def _against(

@@ -50,7 +50,7 @@ class MatheronPaths:
             noise = process.noise_at_data.sqrt()[..., None, :, None] * noise
         else:  # a source's discrepancy is noise that is correlated
             drawn = drawn * process.source_loadings[..., None, :, None]
-            noise = process.factor(with_target=False).unsqueeze(-3) @ noise
+            noise = process.root(with_target=False).unsqueeze(-3) @ noise
         self._update = process.solve((process.centred[..., None, :, None] - drawn - noise).mT).mT
         self._coefficients = coefficients[:, :, process.selected]
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.surrogates.column import ColumnProcess
+from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
 from botorch_epal.engine.surrogates.draws import Moments, given_draws
 from botorch_epal.engine.surrogates.process import CellBounds, PathDraw, Process, Smoothness
 from botorch_epal.engine.surrogates.rank_one import predict_pool
@@ -130,6 +131,14 @@ class Surrogate:
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, stds = zip(*(p.predict(X) for p in self.processes), strict=True)
         return _side_by_side(means, -1), _side_by_side(stds, -1)
+
+    def expected(self, X: Tensor) -> Tensor:
+        """The mean alone, which takes far less time among many results."""
+        means = [
+            p.expected(X) if isinstance(p, ConditionedProcess) else p.predict(X)[0]
+            for p in self.processes
+        ]
+        return _side_by_side(means, -1)
 
     def predict_pool(self, rows: Tensor, index: RowIndex) -> tuple[Tensor, Tensor]:
         """The same for all the rows of a pool, which is quick from one step to the next."""

@@ -43,11 +43,7 @@ class Audit:
         """`X` and `Y` are the results in order, and `known` holds designs on and near the front."""
         self._problem, self._goal, self._X = problem, goal, X[-TRUST.audit_results :]
         if (is_other := Y.isnan().all(0)).any():  # outputs that have an audit of their own
-            Y = (
-                problem.surrogate.observed(problem.surrogate.predict(X)[0])
-                .mean(0)
-                .where(is_other, Y)
-            )
+            Y = problem.surrogate.observed(problem.surrogate.expected(X)).mean(0).where(is_other, Y)
         space, values = problem.space, problem.criteria(Y) / goal.unit
         self._spread = (values - values.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(0.0)
         count = (
@@ -178,7 +174,7 @@ class Audit:
 
     def _mean(self, X: Tensor) -> Tensor:
         surrogate = self._problem.surrogate
-        Y = surrogate.observed(surrogate.predict(X)[0])
+        Y = surrogate.observed(surrogate.expected(X))
         return self._problem.criteria.of_paths(Y) / self._goal.unit
 
     def _place(self, X: Tensor) -> Tensor:

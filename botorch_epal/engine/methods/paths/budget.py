@@ -20,11 +20,6 @@ def num_light_paths(delta: float) -> int:
     return min(full, max(math.ceil(TRUST.light_share * full), TRUST.fewest_paths))
 
 
-def light_rank(count: int, rank: int, full: int, delta: float) -> int:
-    """For `count` paths, about the quantile that `rank` is among `full`, if one look allows it."""
-    return min(max(round(rank * count / full), min(rank, 1)), single_look_rank(count, delta))
-
-
 def certifying_rank(count: int, delta: float, n: int) -> int:
     """The k for which the k-th largest of `count` errors may decide a stop after `n` results."""
     # These shares sum to 1 over n = 0, 1, 2, …

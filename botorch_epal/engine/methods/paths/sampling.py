@@ -37,7 +37,7 @@ class PathSampler:
     goal: Goal
     starts: Tensor  # n x d: where the search of each path begins
     effort: float = 1.0  # scales that search
-    is_light: bool = False  # for a result that is far from a stop, and so needs fewer paths
+    is_light: bool = False  # with fewer paths, for a result on which no stop depends
 
     @property
     def members(self) -> int:
@@ -64,7 +64,8 @@ class PathSampler:
     ) -> PathSample:
         """Enough paths for a certificate, from a `stream` that chose none of the designs.
 
-        Without a `share` of the looks, it takes that of a stop at this step.
+        Without a `share` of the looks, it takes that of a stop at this step. A light one ends no
+        run, so it is a single look.
         """
         problem, a, blocks = self.problem, len(self.problem.space.axes), self.members
         # Where paths are joint draws, their cost is in the designs and hardly in their number.
@@ -80,14 +81,11 @@ class PathSampler:
             rounds=round(math.sqrt(scale) * min(3 + a, TRUST.search_rounds)),
             children=round(breadth * math.sqrt(scale) * children),
         )
-        total = budget.num_paths(problem.delta) if self.is_light else count * blocks
-        rank = budget.certifying_rank(total, problem.delta, problem.num_results)
-        if share is not None:
-            rank = budget.rank_for_share(total, problem.delta, share)
+        rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
+        if share is not None or self.is_light:
+            rank = budget.rank_for_share(count * blocks, problem.delta, share or 1.0)
         draw = partial(self._batch, X_returned, search, stream)
-        if self.is_light:
-            rank = budget.light_rank(count * blocks, rank, total, problem.delta)
-        delta = problem.delta if problem.surrogate.has_paths and not self.is_light else None
+        delta = problem.delta if problem.surrogate.has_paths else None
         return PathSample(draw, self._batches(blocks), rank, delta)
 
     def values(self, X: Tensor) -> Tensor:

@@ -57,12 +57,11 @@ def select(
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
     appeal = torch.where(problem.region.with_margin().leaves_out(X), EFFORT.risky_weight, 1.0).to(X)
 
-    known = Points.at(problem, torch.cat([X, problem.X_measured[-MAX_MEASURED:]]))
-    appeal = appeal * (1 + EFFORT.front_bonus * _beyond_measured(problem, goal, known.mean, len(X)))
+    points = Points.at(problem, X)
+    mean = torch.cat([points.mean, problem.surrogate.expected(problem.X_measured[-MAX_MEASURED:])])
+    appeal = appeal * (1 + EFFORT.front_bonus * _beyond_measured(problem, goal, mean, len(X)))
 
-    candidates = _CandidateCovariance(
-        problem, goal, replace(votes, challenges=challenges), known[: len(X)]
-    )
+    candidates = _CandidateCovariance(problem, goal, replace(votes, challenges=challenges), points)
     for index in RowIndex(X).find(recent) if len(recent) else ():
         candidates.measure(index)
     chosen = []
