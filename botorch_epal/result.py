@@ -172,6 +172,8 @@ class ParetoResult(Findings):
         """The designs that are printed. A long list is worth reading only if it may be right."""
         if self._outcome is None:
             return self.shortlist()
+        if self.converged and len(self.X) > 2 * MAX_PRINTED < len(unjudged(self, 1.0).X):
+            return self.shortlist(MAX_PRINTED)  # no list that is short enough will be certified
         is_hopeless = self._outcome.gap > 1 and self.chance <= LEAST_CHANCE
         short = unjudged(self) if is_hopeless else self.shortlist()
         most = min(max(MAX_PRINTED_EARLY, int(short.evaluated.sum())), MAX_PRINTED)

@@ -45,7 +45,7 @@ from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, first_occurrences, rows_in
 from botorch_epal.exceptions import InputError, ModelCheckWarning, warn
 
-# Notes are checked again once the results have grown by this factor.
+# Notes, and the size of the front, are checked again once the results have grown by this factor.
 NOTES_GROWTH = 1.25
 # From so many results on, an ask takes long enough to show its progress.
 MANY_RESULTS = 1000
@@ -60,7 +60,7 @@ class Run:
         self._model: tuple[Observations, Observations, Model | None] | None = None
         self._analysis: Analysis | None = None
         self._splits: tuple[Observations | None, list[str]] = (None, [])
-        self._is_warned_of_size = False
+        self._size_is_checked_at = 0.0  # the number of results
 
     @staticmethod
     def of(question: Question) -> Run:
@@ -138,9 +138,8 @@ class Run:
         settings = self.settings
         mask, analysis = None, self.analysis
         self.split_notes(NOTES_GROWTH)
-        if analysis is not None and not self._is_warned_of_size and (text := analysis.too_large):
-            self._is_warned_of_size = True
-            warn(text)
+        if analysis is not None:
+            self._check_size(analysis)
         if analysis is not None and fixed is not None:
             analysis = analysis.within(space)
         if analysis is None:
@@ -153,6 +152,14 @@ class Run:
             return plan.designs(q, pending), None
         found = plan.measurements(q, self.state.pending_measurements())
         return found.X, found.mask
+
+    def _check_size(self, analysis: Analysis) -> None:
+        """Warn once of a front that is too large to be proved."""
+        if (n := len(analysis.data)) >= self._size_is_checked_at:
+            self._size_is_checked_at = NOTES_GROWTH * n
+            if (text := analysis.too_large) is not None:
+                self._size_is_checked_at = math.inf
+                warn(text)
 
     @property
     def gaps(self) -> dict[int, float]:

@@ -33,7 +33,10 @@ def write_example(path: Path) -> None:
 
 
 def next_round(path: Path, q: int, accept: bool = False) -> None:
-    """The run is saved before its sheet is written, so a kill at any moment loses nothing."""
+    """The run is saved before its sheet is written, so a kill at any moment loses nothing.
+
+    The sheet comes before the result, which may take far longer.
+    """
     q, saved = as_count("-q", q, 0), path.with_suffix(".npz")
     with _as_notes():
         campaign = read_campaign(path)
@@ -41,9 +44,6 @@ def next_round(path: Path, q: int, accept: bool = False) -> None:
             run = _caught_up(path, campaign, saved, accept)
             saving.save(run, saved)
             exchange.check_closed(campaign.sheet)
-            result = quiet_result(run)
-            if run.num_evals:
-                print(result)
             new = run.ask(q - len(run.pending)) if len(run.pending) < q else []
             saving.save(run, saved)
             exchange.write_sheet(run, campaign.sheet)
@@ -51,9 +51,10 @@ def next_round(path: Path, q: int, accept: bool = False) -> None:
     added = f"trial {new[0]}" if new else "no trials"
     if len(new) > 1:
         added = f"trials {new[0]} to {new[-1]}"
-    print(f"Added {added}. {campaign.sheet} has {len(run.pending)} pending.")
+    print(f"Added {added}. {campaign.sheet} has {len(run.pending)} pending.", flush=True)
     if run.num_evals:
-        refresh_report(quiet_result(run) if new else result, path)
+        print(result := quiet_result(run), flush=True)
+        refresh_report(result, path)
 
 
 def report_on(path: Path, output: Path | None) -> None:

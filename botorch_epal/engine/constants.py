@@ -20,7 +20,7 @@ class Trust:
     # Paths are drawn until about this many would break a certificate that only just holds.
     expected_breaks: int = 50
     # A result that is far from a stop draws this share of them, but no fewer than the second.
-    light_share: float = 0.25
+    light_share: float = 0.32
     fewest_paths: int = 128
     # It is far if the quick certificate is above this multiple of ε.
     far_gap: float = 1.5

@@ -51,13 +51,13 @@ def shortened(result: Result, n: int | None) -> Result:
 
 
 @exact_arithmetic()
-def unjudged(result: Result) -> Result:
-    """The designs of the shortlist of a result that is not certified, without their certificate."""
+def unjudged(result: Result, hole: float = HOLE) -> Result:
+    """A shortlist that is chosen by the estimates, without a certificate of its own."""
     outcome, scale = result._outcome, result._context.scale
     assert outcome is not None and scale is not None
     is_preferred = _penalty(result, outcome) == 0
     return with_rows(
-        result, _cover_of_estimates(result, scale, result._is_established, is_preferred)
+        result, _cover_of_estimates(result, scale, result._is_established, is_preferred, hole)
     )
 
 
@@ -81,7 +81,7 @@ def _penalty(result: Findings, outcome: Outcome) -> Tensor:
 
 
 def _cover_of_estimates(
-    result: Findings, scale: Scale, is_eligible: Tensor, is_preferred: Tensor
+    result: Findings, scale: Scale, is_eligible: Tensor, is_preferred: Tensor, hole: float = HOLE
 ) -> Tensor:
     """Measured designs are covered by measured ones, so that no estimate hides them."""
     values, counts = scale.in_units(result.Y), result._beats_ref_point & is_eligible
@@ -89,5 +89,5 @@ def _cover_of_estimates(
     for some in (result.evaluated & counts, counts if counts.any() else is_eligible):
         if some.any():
             own = values[some]
-            keep[some] = greedy_cover(own, own + HOLE, keep[some], is_preferred[some])
+            keep[some] = greedy_cover(own, own + hole, keep[some], is_preferred[some])
     return keep

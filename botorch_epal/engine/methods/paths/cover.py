@@ -15,7 +15,6 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.dominance import (
-    excess,
     gaps,
     pareto_front,
     pareto_mask,
@@ -23,16 +22,24 @@ from botorch_epal.engine.methods.dominance import (
 )
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.paths.designs import returnable
+from botorch_epal.engine.methods.phases import largest
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
-from botorch_epal.engine.utils.tensors import arange, like, random_indices
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.utils.tensors import arange, distances, like, random_indices
 
-MAX_ROUNDS, LEAST_CHILDREN, STEP = 12, 1024, 0.03
+MAX_ROUNDS, LEAST_CHILDREN, STEP = 20, 1024, 0.03
+# A round fills holes down to this share of its widest, so that the limit leaves them even.
+ROUND_SHARE = 0.6
 # A search ends once its new designs find no hole over this many times the size that is wanted.
 SETTLED = 1.25
 # So many designs are added between two looks from the host at the hole that is left.
 BLOCK = 64
 # New designs push some old ones out, so a list counts as full at this share of its limit.
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.97
+# A front is flat along an axis if it spreads less than this share of the most that it does.
+FLAT = 0.3
+# So many holes are climbed, by so many tries in each of these shares of their own width.
+NUM_CLIMBED, NUM_TRIES, CLIMBS = 96, 6, (0.5, 0.25, 0.1, 0.04)
 
 
 @dataclass(frozen=True)
@@ -52,44 +59,41 @@ class Cover:
         return len(self.X) >= NEARLY_ALL * EFFORT.max_designs
 
     def widest_hole(self, points: Points) -> float:
-        return _widest(self._rivals(points)[1], self.values)
+        return max(largest(_holes(self._rivals(points)[1], self.values)), 0.0)
 
     def size_needed(self, points: Points, rng: np.random.Generator) -> float:
-        """About how many designs would leave no hole that is too wide for a stop."""
-        size = self._size_among(points)
-        # Few points hide most of the holes of a front of many dimensions.
-        if len(self.problem.space.axes) and size > EFFORT.max_designs / 8:
-            size = max(size, self._size_among(Points.cat([points, self._children(rng)])))
-        return min(size, self.problem.space.size or math.inf)
+        """About how many designs would leave no hole that is too wide for a stop.
+
+        On a front of p dimensions, holes shrink as the p-th root of the number of designs.
+        """
+        m, space, widest = self.goal.m, self.problem.space, self.widest_hole(points)
+        if len(space.axes) and m > 2:  # few points hide most of the holes of a surface
+            widest = max(widest, self.widest_hole(self._children(rng)))
+        if widest <= EFFORT.widest_hole:
+            return len(self.X)
+        dimensions = min(_dimensions(self.values), m - 1, len(space.axes) or m)
+        size = len(self.X) * (widest / EFFORT.widest_hole) ** dimensions
+        return min(size, space.size or math.inf)
 
     def filled(self, size: float, points: Points, rng: np.random.Generator) -> Cover:
         """With holes of this size, by `points` and then by designs between its own."""
-        cover = self._with(points, size)[0]
-        for _ in range(MAX_ROUNDS if len(self.problem.space.axes) else 0):
-            if cover.is_full:
-                break
-            cover, widest = cover._with(cover._children(rng), size)
-            if widest <= SETTLED * size:
+        cover, is_finite = self, not len(self.problem.space.axes)
+        for i in range(MAX_ROUNDS):
+            cover, widest = cover._with(
+                points if is_finite or not i else cover._children(rng), size
+            )
+            if cover.is_full or (i and widest <= SETTLED * size):
                 break
         return cover._only(useful_mask(cover.values))
-
-    def _size_among(self, points: Points) -> float:
-        """On a front of p dimensions, holes shrink as the p-th root of the number of designs."""
-        values, count = self._rivals(points)[1], len(self.X)
-        coarse, fine = (_widest(values, self.values[:n]) for n in (max(count // 4, 1), count))
-        if fine <= EFFORT.widest_hole:
-            return count
-        most = min(self.goal.m - 1, len(self.problem.space.axes) or self.goal.m)
-        dimensions = math.log(4) / math.log(coarse / fine + 1e-9)
-        return count * (fine / EFFORT.widest_hole) ** min(max(dimensions, 1), most)
 
     def _with(self, points: Points, size: float) -> tuple[Cover, float]:
         """Each new design goes where the widest hole is left. Also returns the first such hole."""
         X, values = self._rivals(points)
-        hole = gaps(values, pareto_front(self.values))[0]
+        hole = _holes(values, self.values)
+        size = max(size, ROUND_SHARE * largest(hole))
         rows = (hole > size).nonzero()[:, 0]
         if not len(rows := rows[pareto_mask(values[rows])]):
-            return self, size
+            return self, 0.0
         X, values, hole = X[rows], values[rows], hole[rows]
         columns, chosen, sizes = values.T.contiguous(), [], []
         for i in range(min(len(X), EFFORT.max_designs - len(self.X))):
@@ -111,17 +115,59 @@ class Cover:
         return returnable(self.problem, self.goal, points, EFFORT.quick_members)
 
     def _children(self, rng: np.random.Generator) -> Points:
-        """Designs between neighbours on the front stay near it, in any number of inputs."""
-        X, space, count = self.X, self.problem.space, max(3 * len(self.X), LEAST_CHILDREN)
-        apart = excess(self.values.float(), self.values.float())
-        nearest = apart.maximum(apart.T).topk(min(3 * self.goal.m, len(X)), largest=False).indices
-        first = arange(count, X) % len(X)
-        second = nearest[first, random_indices(rng, nearest.shape[-1], count, X)]
-        between = X[first].lerp(X[second], like(rng.uniform(-0.3, 0.8, size=(count, 1)), X))
-        kept, moved = between.tensor_split(2)
-        children = (space.neighbours(kept, 0.0, rng), space.neighbours(moved, STEP, rng))
-        return Points.at(self.problem, torch.cat(children))
+        return Points.at(self.problem, _between(self.problem.space, self.X, self.values, rng))
 
 
-def _widest(values: Tensor, among: Tensor) -> float:
-    return float(gaps(values, pareto_front(among))[0].max()) if len(values) else 0.0
+def deepest_holes(problem: PosedProblem, goal: Goal, X: Tensor, rng: np.random.Generator) -> Tensor:
+    """The designs whose estimates `X` covers worst.
+
+    Between many designs, holes are too narrow for the search of a path to find their depth.
+    """
+    surrogate, space = problem.surrogate, problem.space
+
+    def estimates(Z: Tensor) -> Tensor:
+        return problem.criteria.of_paths(surrogate.observed(surrogate.expected(Z))) / goal.unit
+
+    def depth_at(Z: Tensor) -> Tensor:
+        is_out = goal.is_excluded(values := estimates(Z)) | problem.region.leaves_out(Z)
+        return gaps(values[:, : goal.m], front)[0].masked_fill(is_out, -math.inf)
+
+    front = pareto_front(listed := estimates(X)[:, : goal.m])
+    Z = torch.cat([_between(space, X, listed, rng), space.random(LEAST_CHILDREN, rng)])
+    if not len(Z):
+        return Z
+    depth, rows = depth_at(Z).topk(min(NUM_CLIMBED, len(Z)))
+    Z, own = Z[rows], arange(len(rows), Z)
+    width = distances(Z / space.scale, X / space.scale).amin(-1, keepdim=True) * space.scale
+    for share in CLIMBS:
+        steps = like(rng.normal(size=(NUM_TRIES, *Z.shape)) * share / space.d**0.5, Z)
+        tried, is_legal = space.project((Z + steps * width).flatten(0, 1), space.low, space.high)
+        found, best = depth_at(tried).masked_fill(~is_legal, -math.inf).view(NUM_TRIES, -1).max(0)
+        Z = tried[best * len(Z) + own].where((found > depth).unsqueeze(-1), Z)
+        depth = depth.maximum(found)
+    return Z
+
+
+def _between(space: Box, X: Tensor, values: Tensor, rng: np.random.Generator) -> Tensor:
+    """Designs between neighbours on the front, which stay near it in any number of inputs."""
+    count, values = max(3 * len(X), LEAST_CHILDREN), (values - values[:1]).float()
+    apart = torch.cdist(values, values, compute_mode="use_mm_for_euclid_dist")
+    nearest = apart.topk(min(6 * values.shape[-1], len(X)), largest=False).indices
+    first = arange(count, X) % len(X)
+    second = nearest[first, random_indices(rng, nearest.shape[-1], count, X)]
+    between = X[first].lerp(X[second], like(rng.uniform(-0.3, 0.8, size=(count, 1)), X))
+    kept, moved = between.tensor_split(2)
+    return torch.cat([space.neighbours(kept, 0.0, rng), space.neighbours(moved, STEP, rng)])
+
+
+def _dimensions(values: Tensor) -> float:
+    """Of a front near its designs: the axes along which each one's neighbours are spread."""
+    count = min(2 * values.shape[-1] + 2, len(values))
+    near = values[distances(values, values).topk(count, largest=False).indices]
+    centred = near - near.mean(1, keepdim=True)
+    spread = torch.linalg.eigvalsh(centred.mT @ centred)
+    return max(float((spread > FLAT**2 * spread[:, -1:]).sum(-1).double().mean()), 1.0)
+
+
+def _holes(values: Tensor, among: Tensor) -> Tensor:
+    return gaps(values, pareto_front(among))[0]

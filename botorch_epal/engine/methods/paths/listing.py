@@ -20,13 +20,14 @@ from botorch_epal.engine.methods.phases import largest
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 
 QuickCertificate = PathSample | ClosedForm
+MAX_FILLINGS, FILLING_STAGE = 3, 20
 
 
 class Listed(NamedTuple):
     X: Tensor
     quick: QuickCertificate
     has_holes: bool = False  # whether holes between the designs are most of what that finds
-    is_full: bool = False  # whether there may be no more designs
+    is_full: bool = False  # whether they are left although the list was filled
 
 
 @dataclass(frozen=True)
@@ -45,22 +46,24 @@ class Listing:
         if hole <= EFFORT.filled_hole or quick.gap - hole > max(hole, 1):
             return Listed(X, quick)
         is_known = quick.gap <= TRUST.far_gap or self.gap_without_holes() <= EFFORT.closing_gap
-        if not is_known or self._size_needed > EFFORT.max_designs:
+        if not is_known or self._is_too_large:
             return Listed(X, quick, has_holes=quick.gap > 1)
-        cover = cover.filled(EFFORT.filled_hole, points, self.rng(7))
-        quick = self.judged(cover.X)
-        if not cover.is_full or quick.gap <= 1:
-            return Listed(cover.X, quick)
-        hole = cover.widest_hole(self.with_challengers(quick))
-        return Listed(cover.X, quick, has_holes=hole > EFFORT.widest_hole, is_full=True)
+        for attempt in range(MAX_FILLINGS):  # the paths may find holes that the last one missed
+            cover = cover.filled(EFFORT.filled_hole, points, self.rng(FILLING_STAGE + attempt))
+            if (quick := self.judged(cover.X)).gap <= 1 - TRUST.shortlist_room:
+                return Listed(cover.X, quick)
+            hole = cover.widest_hole(points := self.with_challengers(quick))
+            if cover.is_full or hole <= EFFORT.widest_hole:
+                break
+        has_holes = hole > EFFORT.widest_hole and quick.gap > 1
+        return Listed(cover.X, quick, has_holes, is_full=has_holes)
 
     @property
     def designs_needed(self) -> float | None:
         """About how many designs would cover the front, if that is more than may be returned."""
-        if self.listed.is_full and self.listed.has_holes:
+        if self.listed.is_full:
             return max(self._size_needed, EFFORT.max_designs)
-        is_too_many = self.listed.quick.gap > 1 and self._size_needed > EFFORT.max_designs
-        return self._size_needed if is_too_many else None
+        return self._size_needed if self.listed.quick.gap > 1 and self._is_too_large else None
 
     def judged(self, X: Tensor, under: PosedProblem | None = None) -> QuickCertificate:
         """The quick certificate of these designs, under today's posterior or another."""
@@ -112,6 +115,11 @@ class Listing:
     def _size_needed(self) -> float:
         cover = self._first_cover
         return 0.0 if cover is None else cover.size_needed(self.points, self.rng(8))
+
+    @property
+    def _is_too_large(self) -> bool:
+        """The estimate is rough, so a front that is near the limit is filled to find out."""
+        return self._size_needed > 1.5 * EFFORT.max_designs
 
     def _points_under(self, problem: PosedProblem | None) -> Points:
         return self.points if problem is None else Points.at(problem, self.points.X)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,6 +22,7 @@ from botorch_epal.engine.methods.paths.challenge import (
     challenge,
     draw_paths,
 )
+from botorch_epal.engine.methods.paths.cover import deepest_holes
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange, is_accelerator
 
@@ -29,6 +30,8 @@ from botorch_epal.engine.utils.tensors import arange, is_accelerator
 QUICK_STREAM, FULL_STREAM, VALUES_STREAM = 2, 3, 9
 # Fewer paths need fewer designs for each to be searched as well.
 LIGHT_SEARCH = 0.25
+# The holes between so few designs are wide enough for a path's own search.
+FEW_DESIGNS = 24
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,12 @@ class PathSampler:
         rank = budget.certifying_rank(count * blocks, problem.delta, problem.num_results)
         if share is not None or self.is_light:
             rank = budget.rank_for_share(count * blocks, problem.delta, share or 1.0)
-        draw = partial(self._batch, X_returned, search, stream)
+        sampler = self
+        if a and self.goal.m > 1 and len(X_returned) > FEW_DESIGNS:
+            rng = np.random.default_rng([problem.seed, stream])
+            holes = deepest_holes(problem, self.goal, X_returned, rng)
+            sampler = replace(self, starts=torch.cat([holes, self.starts]))
+        draw = partial(sampler._batch, X_returned, search, stream)
         delta = problem.delta if problem.surrogate.has_paths else None
         return PathSample(draw, self._batches(blocks), rank, delta)
 
