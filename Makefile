@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DEVICE ?= cuda
+TABLE ?= gpu.md
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test lint docs notebooks gpu
 
 demo: .venv/.installed
 	$(BIN)/python tutorials/quick_start.py
@@ -20,6 +22,12 @@ lint: .venv/.installed
 
 docs: .venv/.installed
 	$(BIN)/zensical build --strict --clean
+
+# It installs nothing, since a GPU's machine may have no network. A failed test still gets timings.
+gpu: RUN := DEVICE=$(DEVICE) PYTHONPATH=$(CURDIR) $(or $(wildcard $(BIN)/python),$(PYTHON))
+gpu:
+	$(RUN) -m pytest -q tests/test_devices.py; failed=$$?; \
+	$(RUN) studies/gpu.py --device $(DEVICE) --output $(TABLE) && exit $$failed
 
 notebooks: .venv/.installed
 	$(BIN)/jupytext --to ipynb tutorials/*.py

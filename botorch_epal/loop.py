@@ -24,6 +24,7 @@ from botorch_epal.campaign.question.question import explains_options
 from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.trials import parts
+from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.exceptions import InputError, warn
 from botorch_epal.optimizer import RescuedRun
 from botorch_epal.result import ParetoResult
@@ -97,7 +98,8 @@ def find_pareto_set(
             budget = max_evals * parts.whole_cost(settings) if budget is None else budget
             max_evals *= CHEAP_GROWTH
         budget = math.inf if budget is None else float(budget)
-        with tqdm(total=max_evals, initial=run.num_evals, disable=hidden, unit="eval") as bar:
+        bar = tqdm(total=max_evals, initial=run.num_evals, disable=hidden, unit="eval")
+        with bar, showing_progress(False):  # that bar is enough
             driver = Driver(run, functions, max_evals, budget, path, bar)
             driver.save()  # a path that can't be written fails before any evaluation
             try:

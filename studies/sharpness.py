@@ -17,6 +17,7 @@ from botorch_epal.benchmarks.meters import Clock, peak_memory
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
+from botorch_epal.engine.methods.paths.final import FinalCheck
 from botorch_epal.engine.methods.paths.sampling import PathSample
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.surrogate import Members
@@ -70,20 +71,33 @@ def certificate_of(run: AdaptiveEpsilonPAL) -> PathCertificate:
     return run._run.analysis.certificate
 
 
+def full_check(run: AdaptiveEpsilonPAL) -> FinalCheck:
+    """With all the paths of a stop, however far that is."""
+    return FinalCheck(certificate_of(run).listing, is_light=False)
+
+
+def light_over_full(name: str, n: int, seed: int) -> tuple[float, float]:
+    """A light certificate over a full one of its designs, and how often those paths break it."""
+    run = told(name, n, seed)
+    light = FinalCheck(certificate_of(run).listing, is_light=True)
+    full = full_check(run).sampler.full(light.X, stream=1)
+    breaks = float((full.challenges.error > light.sample.gap).double().mean())
+    return round(light.sample.gap / full.gap, 2), round(breaks, 3)
+
+
 def effort_ratio(run: AdaptiveEpsilonPAL, effort: float) -> float:
     """The certificate of the same rows on the same paths, after more search, over the usual one."""
-    certificate = certificate_of(run)
-    more = replace(certificate.sampler, effort=effort).full(certificate.outcome().boxes.X)
-    return more.gap / certificate.full_certificate.gap
+    check = full_check(run)
+    return replace(check.sampler, effort=effort).full(check.X).gap / check.sample.gap
 
 
 def true_rate(name: str, n: int, seed: int) -> float:
     """In percent, how often the paths of 192 fresh members break a full certificate."""
-    certificate = certificate_of(told(name, n, seed))
-    full, problem = certificate.full_certificate, certificate.problem
+    check = full_check(told(name, n, seed))
+    full, problem = check.sample, check.listing.problem
     more = replace(problem.surrogate, members=Members(problem.surrogate.members._make, 208))
-    sampler = replace(certificate.sampler, problem=replace(problem, surrogate=more))
-    draw = sampler.full(certificate.outcome().boxes.X)._draw
+    sampler = replace(check.sampler, problem=replace(problem, surrogate=more))
+    draw = sampler.full(check.X)._draw
     fresh = PathSample(draw, [range(i, i + 16) for i in range(16, 208, 16)], rank=1)
     return 100 * float((fresh.challenges.error > full.gap).double().mean())
 
@@ -106,7 +120,7 @@ def first_certified(seed: int) -> int:
     problem = instantiate("paper", seed)
     run = AdaptiveEpsilonPAL(problem.bounds, epsilon=0.05, model=problem.model, num_initial=0)
     f, n = problem.noisy(seed), 0
-    while (certificate := certificate_of(run)).gap > 1.3 or certificate.full_certificate.gap > 1:
+    while (certificate := certificate_of(run)).gap > 1.3 or certificate.final.sample.gap > 1:
         X, n = run.ask(), n + 1
         run.tell(X, f(X))
     return n
@@ -115,7 +129,7 @@ def first_certified(seed: int) -> int:
 def confirming_cost() -> str:
     run = told("DTLZ2/10", 200, 0)
     with peak_memory(torch.device("cpu")) as peak, Clock() as clock:
-        run.result()
+        full_check(run).outcome()
     return f"{clock.seconds:.1f} s, {peak.megabytes:.0f} MB"
 
 
@@ -133,6 +147,10 @@ STUDIES = {
     "members": lambda: {
         name: [round(true_rate(name, n, seed), 1) for n in (20, 40) for seed in (100, 101)]
         for name in ("BraninCurrin", "GMM", "ZDT3/2")
+    },
+    "light": lambda: {
+        name: [light_over_full(name, n, seed) for n in (30, 100, 220) for seed in (100, 101)]
+        for name in ("ZDT3", "VehicleSafety", "DTLZ2/10")
     },
     "band": lambda: {
         name: [band_over_paths(name, seed) for seed in range(2)]

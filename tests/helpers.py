@@ -1,11 +1,16 @@
 """Small problems with known fronts, and the promise as a brute-force assertion."""
 
 import numpy as np
+import pytest
 import torch
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
+from gpytorch.kernels import RBFKernel
 
+from botorch_epal import AdaptiveEpsilonPAL, certify
 from botorch_epal.engine.utils.tensors import sobol
+from botorch_epal.exceptions import InputError
 
 UNIT_1D = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
 UNIT_2D = UNIT_1D.repeat(1, 2)
@@ -70,3 +75,20 @@ def uneven_table(seed=0):
 
 def look_up(choices, Y):
     return lambda X: Y[(X.unsqueeze(1) == choices).all(-1).byte().argmax(-1)]
+
+
+def assert_wrong_indices_are_named(device):
+    """Each would be an assertion inside a CUDA kernel, after which nothing more can run."""
+    X, bounds = points(8, 2).to(device), UNIT_2D.to(device)
+    for options in (
+        {"objective": IdentityMCMultiOutputObjective(outcomes=[0, 2]).to(device)},
+        {"objective": lambda Y, X=None: Y[..., [0, 2]]},
+        {"constraints": [lambda Y: Y[..., [-3]].sum(-1)]},
+        {"nonlinear_inequality_constraints": [lambda x: x[[0, 2]].sum()]},
+    ):
+        with pytest.raises(InputError, match="out of.* bounds"):
+            AdaptiveEpsilonPAL(bounds, **options).tell(X, two_bowls(X))
+    wider = points(8, 3).to(device)
+    model = SingleTaskGP(wider, two_bowls(wider), covar_module=RBFKernel(active_dims=[0, 2]))
+    with pytest.raises(InputError, match="inputs"):
+        certify(model, bounds)

@@ -6,7 +6,14 @@ import second_device  # isort: skip
 import pytest
 import torch
 from botorch.optim import optimize_acqf
-from helpers import UNIT_1D, UNIT_2D, points, smooth_model, two_bowls
+from helpers import (
+    UNIT_1D,
+    UNIT_2D,
+    assert_wrong_indices_are_named,
+    points,
+    smooth_model,
+    two_bowls,
+)
 
 from botorch_epal import (
     AdaptiveEpsilonPAL,
@@ -18,6 +25,7 @@ from botorch_epal import (
     fit_model,
     qEpsilonPAL,
 )
+from botorch_epal.engine.utils.linalg import solve_lower
 
 DEVICE = second_device.DEVICE
 QUICK = {"epsilon": 0.3, "delta": 0.5, "max_cells": 150, "seed": 0}
@@ -32,11 +40,24 @@ def check(*values):
 
 def the_device_refuses_what_cuda_does():
     X = points(4, 2).to(DEVICE)
-    for mistake in (lambda: X + UNIT_2D[0], lambda: X.median(0), lambda: UNIT_2D[X[0].long()]):
-        with pytest.raises(RuntimeError):
+    wide = X.new_ones(1, 2, 524_281)
+    for mistake in (
+        lambda: X + UNIT_2D[0],
+        lambda: X.median(0),
+        lambda: UNIT_2D[X[0].long()],
+        lambda: X[:, [2]],
+        lambda: torch.linalg.solve_triangular(X[None, :2], wide, upper=False),
+    ):
+        with pytest.raises((IndexError, RuntimeError)):
             mistake()
-    assert len(second_device.refusals) == 3
+    assert len(second_device.refusals) == 5
     second_device.refusals.clear()
+    lower = X[None, :2].tril()
+    torch.testing.assert_close((lower @ solve_lower(lower, wide)).cpu(), wide.cpu())
+
+
+def a_wrong_index_never_reaches_it():
+    assert_wrong_indices_are_named(DEVICE)
 
 
 def runs_of_every_method():
@@ -134,6 +155,7 @@ if __name__ == "__main__":
     torch.use_deterministic_algorithms(True)
     for case in (
         the_device_refuses_what_cuda_does,
+        a_wrong_index_never_reaches_it,
         runs_of_every_method,
         whole_runs_keep_their_tensors_there,
         one_design_and_a_budget,

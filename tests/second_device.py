@@ -18,6 +18,8 @@ INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot"}
 # CUDA has no deterministic form of these, or adds their floats in no fixed order.
 UNORDERED = {"median", "nanmedian", "cumsum", "index_add", "index_add_", "scatter_add"}
+# Batched triangular solves are reported to be wrong beyond this.
+MAX_COLUMNS = 524_280
 refusals = []
 # The size of each tensor that was copied to the host, with the file that asked for it.
 transfers = []
@@ -71,6 +73,8 @@ def objection(name, args, on_host):
         return "mixes devices"
     if name in PRODUCTS and not args[0].is_floating_point():
         return "multiplies integers"
+    if name == "linalg_solve_triangular" and args[1].shape[-1] > MAX_COLUMNS:
+        return "has too many right-hand sides"
     is_refused = name in UNORDERED and torch.are_deterministic_algorithms_enabled()
     if is_refused and len(args) > 1 and args[0].is_floating_point():
         return "is not deterministic"
@@ -113,7 +117,9 @@ def through_host(op, name):
             raise RuntimeError(refusals[-1])
         try:
             result = op(*args, **kwargs)
-        except RuntimeError as error:
+        except (IndexError, RuntimeError) as error:
+            if "out of" in str(error):
+                refusals.append(f"{op} has a wrong index, which ends a CUDA process")
             if "Expected a value of type 'Tensor'" not in str(error):
                 raise
             result = op.overloadpacket(*args, **kwargs)  # a number arrived in place of a tensor

@@ -1,22 +1,41 @@
-import contextlib
-import subprocess
-import sys
-from pathlib import Path
+"""These run on `$DEVICE`, and by default on a GPU if there is one. `make gpu` runs them."""
 
+import contextlib
+import os
+from functools import partial
+
+import pandas as pd
 import pytest
 import torch
-from helpers import UNIT_2D, points, run_steps, smooth_model, two_bowls, uneven_table
+from helpers import (
+    UNIT_2D,
+    assert_wrong_indices_are_named,
+    noisy,
+    points,
+    run_steps,
+    smooth_model,
+    two_bowls,
+    uneven_table,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from botorch_epal import AdaptiveEpsilonPAL, Integer, Real, certify, find_pareto_set, qEpsilonPAL
-from botorch_epal.benchmarks.operations import count_operations
-from botorch_epal.benchmarks.phase_times import ready_to_ask, round_of_phases
-from botorch_epal.engine.utils import tensors
+from botorch_epal import (
+    AdaptiveEpsilonPAL,
+    Integer,
+    Real,
+    certify,
+    find_pareto_set,
+    fit_model,
+    qEpsilonPAL,
+)
+from botorch_epal.benchmarks.operations import as_on_a_gpu
+from botorch_epal.engine.constants import TRUST
+from botorch_epal.engine.utils import factor
+from botorch_epal.engine.utils.linalg import solve_lower
 from botorch_epal.exceptions import CheckpointError, InputError
 
-NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+DEVICE = torch.device(os.environ.get("DEVICE", "cuda" if torch.cuda.is_available() else "cpu"))
 CODE = ("objective", "constraints", "nonlinear_inequality_constraints")
-DEVICES = ["cpu", pytest.param("cuda", marks=NO_GPU)]
 
 
 class RefuseMeta(TorchDispatchMode):
@@ -50,7 +69,6 @@ def three_outputs(X):
     return Y.masked_fill(X[:, 1:] > 0.9, torch.nan)
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize(
     "options",
     [
@@ -69,67 +87,39 @@ def three_outputs(X):
         },
     ],
 )
-def test_a_run_stays_on_the_device_of_bounds(device, options, tmp_path):
-    bounds = UNIT_2D.to(device)
+def test_a_run_stays_on_the_device_of_bounds(options):
+    bounds = UNIT_2D.to(DEVICE)
     with guard():
         run = AdaptiveEpsilonPAL(bounds, **{"epsilon": 0.1, "max_cells": 300, "seed": 0} | options)
-        run_steps(run, three_outputs, 4, q=3).save(tmp_path / "run")
+        run_steps(run, three_outputs, 4, q=3)
         result = run.result().shortlist()
         loaded = AdaptiveEpsilonPAL.load(
             run.state_dict(),
             **{k: options[k] for k in CODE if k in options},
         )
         tensors = [*vars(result).values(), *vars(result.cells).values(), loaded.ask()]
-    assert {t.device.type for t in tensors if torch.is_tensor(t)} == {device}
+    assert {t.device.type for t in tensors if torch.is_tensor(t)} == {DEVICE.type}
 
 
-@pytest.mark.parametrize("device", DEVICES)
-def test_a_long_run_on_a_table_stays_on_the_device_of_choices(device):
-    choices, Y = (part.to(device) for part in uneven_table())
+def test_a_long_run_on_a_table_stays_on_the_device_of_choices():
+    choices, Y = (part.to(DEVICE) for part in uneven_table())
     with guard():
         run = AdaptiveEpsilonPAL(choices=choices, cat_dims=[0], epsilon=0.02, seed=0)
         run.tell(choices[::2], Y[::2])
         X, result, saved = run.ask(2), run.result(), run.state_dict()
         tensors = [X, result.upper, AdaptiveEpsilonPAL.load(saved).ask()]
-    assert {t.device.type for t in tensors} == {device}
+    assert {t.device.type for t in tensors} == {DEVICE.type}
 
 
-@pytest.mark.parametrize("device", DEVICES)
-def test_the_acquisition_function_stays_on_the_device_of_bounds(device):
-    X, bounds = points(12, 2).to(device), UNIT_2D.to(device)
+def test_the_acquisition_function_stays_on_the_device_of_bounds():
+    X, bounds = points(12, 2).to(DEVICE), UNIT_2D.to(DEVICE)
     model = smooth_model(X, two_bowls(X))
     with guard():
         acqf = qEpsilonPAL(model, bounds, epsilon=0.1, X_pending=X[:2] / 2)
         batch = (0.9 * X).view(4, 3, 2).requires_grad_()
         (gradient,) = torch.autograd.grad(acqf(batch).sum(), batch)
         tensors = [gradient, acqf.propose(2), acqf.result.X]
-    assert {t.device.type for t in tensors} == {device}
-
-
-def test_synchronisations_do_not_grow_with_the_cells():
-    X, counts = points(12, 2), []
-    step = qEpsilonPAL(smooth_model(X, two_bowls(X)), UNIT_2D)._analysis.certificate
-    for n in (100, 50_000):
-        phases = round_of_phases(step, n)
-        with count_operations() as counter:
-            for phase in phases:
-                phase()
-        counts.append(counter.synchronisations)
-    assert 0 < counts[0] == counts[1]
-
-
-def test_the_counter_sees_every_kind_of_wait():
-    X = points(4, 2)
-    with count_operations() as counts:
-        _ = X[[0, 1]], X[X > 0.5], X.tolist(), X.cpu(), float(X[0, 0]), X[:2] + 1
-    assert counts.synchronisations == 5
-
-
-def test_an_ask_without_a_fit_seldom_waits():
-    run = ready_to_ask("BraninCurrin", 48, "cpu")
-    with count_operations() as counts:
-        run.ask(1)
-    assert 0 < counts.synchronisations <= 40 and counts.kernels < 2800
+    assert {t.device.type for t in tensors} == {DEVICE.type}
 
 
 def test_a_named_run_makes_no_stray_tensor():
@@ -141,20 +131,21 @@ def test_a_named_run_makes_no_stray_tensor():
         assert "measured" in repr(find_pareto_set(f, space, max_evals=10, seed=0))
 
 
-@NO_GPU
+@pytest.mark.skipif(DEVICE.type == "cpu", reason="needs another device")
 def test_bounds_given_as_a_list_follow_the_model():
-    X = points(12, 2).cuda()
-    assert certify(smooth_model(X, two_bowls(X)), UNIT_2D.tolist(), epsilon=0.1).X.is_cuda
+    X = points(12, 2).to(DEVICE)
+    assert (
+        certify(smooth_model(X, two_bowls(X)), UNIT_2D.tolist(), epsilon=0.1).X.device == X.device
+    )
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("method", ["paths", "posterior"])
-def test_a_seed_repeats_a_run_under_deterministic_algorithms(device, method):
+def test_a_seed_repeats_a_run_under_deterministic_algorithms(method):
     options = {"epsilon": 0.1, "noise_std": 0, "method": method, "seed": 0, "max_evals": 20}
     torch.use_deterministic_algorithms(True)
     try:
         first, second = (
-            find_pareto_set(lambda X: three_outputs(X)[:, :2], UNIT_2D.to(device), **options)
+            find_pareto_set(lambda X: three_outputs(X)[:, :2], UNIT_2D.to(DEVICE), **options)
             for _ in range(2)
         )
         assert torch.equal(first.shortlist().X, second.shortlist().X)
@@ -163,27 +154,120 @@ def test_a_seed_repeats_a_run_under_deterministic_algorithms(device, method):
     assert torch.equal(first.train_X, second.train_X)
 
 
-@pytest.mark.parametrize("is_pool", [False, True])
-def test_the_larger_chunks_of_a_gpu_give_the_same_certificate(is_pool, monkeypatch):
-    X = points(1500, 4)
+def test_a_wrong_index_is_named_and_leaves_the_device_usable():
+    assert_wrong_indices_are_named(DEVICE)
+    assert UNIT_2D.to(DEVICE).sum() == 2
 
-    def certified():
-        run = AdaptiveEpsilonPAL(
-            [[0.0] * 4, [1.0] * 4], choices=X if is_pool else None, epsilon=0.05, seed=0
+
+def test_a_wide_triangular_solve_is_right():
+    lower = (points(8, 2).view(4, 2, 2) + 1).tril().to(DEVICE)
+    columns = torch.linspace(0, 1, 1_200_000, dtype=torch.float64, device=DEVICE).view(2, -1)
+    torch.testing.assert_close(lower @ solve_lower(lower, columns), columns.expand(4, -1, -1))
+
+
+def results(device, n=20):
+    X = points(n, 2).to(device)
+    return X, noisy(two_bowls, 0.02)(X)
+
+
+def told(device, n=20, **options):
+    """A run's result. A third output is there for constraints."""
+    X, Y = results(device, n)
+    if "constraints" in options:
+        Y = torch.cat([Y, X[:, :1] - 0.6], dim=-1)
+    run = AdaptiveEpsilonPAL(UNIT_2D.to(device), **AGREED | options)
+    run.tell(X, Y)
+    return run.result()
+
+
+def of_a_model(way_in, device, **options):
+    model = smooth_model(*results(device))
+    return way_in(model, UNIT_2D.to(device), **AGREED | options)
+
+
+def of_fit_model(device):
+    bounds = UNIT_2D.to(device)
+    return certify(fit_model(*results(device), bounds), bounds, **AGREED)
+
+
+def of_the_loop(device):
+    """Its budget is its first designs, so both devices have the same results."""
+    options = {"num_initial": 20, "max_evals": 20, "q": 20}
+    return find_pareto_set(noisy(two_bowls, 0.02), UNIT_2D.to(device), **AGREED, **options)
+
+
+def by_name(device):
+    X, Y = (part.numpy() for part in results("cpu"))
+    space, maximize = {"x": Real(0, 1), "y": Real(0, 1)}, {"a": True, "b": True}
+    run = AdaptiveEpsilonPAL(space, maximize=maximize, device=device, **AGREED)
+    run.tell(pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "a": Y[:, 0], "b": Y[:, 1]}))
+    return AdaptiveEpsilonPAL.load(run.state_dict()).result()
+
+
+def of_optuna(device):
+    optuna = pytest.importorskip("optuna")
+    from botorch_epal.optuna import certify_study
+
+    study = optuna.create_study(directions=["maximize"] * 2)
+    ranges = dict.fromkeys("xy", optuna.distributions.FloatDistribution(0, 1))
+    for x, y in zip(*(part.tolist() for part in results("cpu")), strict=True):
+        params = dict(zip("xy", x, strict=True))
+        study.add_trial(optuna.create_trial(params=params, distributions=ranges, values=y))
+    return certify_study(study, device=device, **AGREED)
+
+
+AGREED = {"epsilon": 0.04, "seed": 0, "max_cells": 2000}
+WAYS = {
+    "paths": told,
+    "band": partial(told, method="posterior"),
+    "paper": partial(told, method="paper", max_depth=6),
+    "multitask": partial(told, model="multitask"),
+    "pool": lambda device: told(device, choices=points(600, 2).to(device)),
+    "levels": lambda device: told(device, cat_dims={0: points(20, 2)[:, 0].tolist()}),
+    "constraints": partial(told, objective=lambda Y: Y[..., :2], constraints=[lambda Y: Y[..., 2]]),
+    "costs": partial(told, costs=[1, 10]),
+    "prefer": partial(told, prefer={"weights": [1, 2]}),
+    "pick": lambda device: told(device).pick(0, at_least={1: -0.3}),
+    "loop": of_the_loop,
+    "names": by_name,
+    "certify": partial(of_a_model, certify),
+    "certify by paths": partial(of_a_model, certify, method="paths"),
+    "fit_model": of_fit_model,
+    "acquisition": lambda device: of_a_model(qEpsilonPAL, device).result,
+    "optuna": of_optuna,
+}
+
+
+@pytest.mark.filterwarnings("ignore::botorch_epal.exceptions.EpalWarning")
+@pytest.mark.parametrize("way", WAYS)
+def test_a_certificate_agrees_with_the_cpus(way):
+    """A device draws other paths. Without one, the CPU stands in with a GPU's batches."""
+    theirs = WAYS[way]("cpu")
+    with as_on_a_gpu() if DEVICE.type == "cpu" else contextlib.nullcontext():
+        ours = WAYS[way](DEVICE)
+        likely = ours.likely_epsilon.cpu()
+    assert ours.X.device.type == DEVICE.type and ours.status == theirs.status
+    # A quantile of a few hundred paths has an error of about a tenth. Their median has less.
+    ratio = ours.certified_epsilon.cpu() / theirs.certified_epsilon
+    assert ratio.log().abs().max() < (0.05 if way in ("band", "paper", "certify") else 0.5)
+    torch.testing.assert_close(likely, theirs.likely_epsilon, rtol=0.25, atol=0.004)
+
+
+@pytest.mark.skipif(DEVICE.type == "cpu", reason="needs another device")
+@pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.parametrize("model", ["independent", "multitask"])
+def test_a_posterior_agrees_with_the_cpus(model, n, monkeypatch):
+    monkeypatch.setattr(factor, "LARGE", 100)
+    monkeypatch.setattr(factor, "HEIGHT", 16)
+    monkeypatch.setitem(vars(TRUST), "fitted_designs", 50)
+    (mean, std), (our_mean, our_std) = (
+        fit_model(*results(device, n), UNIT_2D.to(device), model=model).surrogate.predict(
+            points(50, 2, seed=1).to(device)
         )
-        run.tell(X[:20], two_bowls(X[:20]))
-        return run.result().certified_epsilon
-
-    on_cpu = certified()
-    monkeypatch.setattr(tensors, "CACHE_BOUND_DEVICES", ())
-    assert tensors.chunk_rows(100, X.device) > tensors.chunk_rows(100)
-    torch.testing.assert_close(certified(), on_cpu, rtol=1e-3, atol=0)
-
-
-def test_every_way_in_on_a_simulated_device():
-    script = Path(__file__).with_name("on_second_device.py")
-    run = subprocess.run([sys.executable, script], capture_output=True, text=True)
-    assert run.returncode == 0 and "botorch_loops" in run.stdout, run.stderr[-3000:]
+        for device in ("cpu", DEVICE)
+    )
+    assert ((our_mean.cpu() - mean).abs() < 0.05 * std).all()
+    torch.testing.assert_close(our_std.cpu(), std, rtol=0.05, atol=0)
 
 
 def test_a_device_that_is_not_there_is_named():

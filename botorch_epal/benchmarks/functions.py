@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from botorch.test_functions import multi_objective
 from botorch.test_functions.base import ConstrainedBaseTestProblem, MultiObjectiveTestProblem
-from pymoo.problems import get_problem
 from torch import Tensor
 
 from botorch_epal.engine.utils.seeding import seeded
@@ -38,6 +37,8 @@ def named_function(name: str) -> Function:
         f, d = (twist, 3) if name == "Twist" else (hills, 5)
         return Function(f, torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64), 2)
     if name in FROM_PYMOO:
+        from pymoo.problems import get_problem  # the other functions need no extra
+
         problem = get_problem(FROM_PYMOO[name])
         bounds = torch.tensor(np.array([problem.xl, problem.xu]), dtype=torch.float64)
         if name == "TwoBarTruss":  # a bar with no cross-section has infinite stress

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import psutil
 import torch
 
 
@@ -40,12 +39,15 @@ class Peak:
 @contextmanager
 def peak_memory(device: torch.device) -> Iterator[Peak]:
     """The whole process's resident memory, sampled every 10 ms, or what CUDA allocated."""
-    peak, process, stop = Peak(), psutil.Process(), threading.Event()
+    peak = Peak()
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         yield peak
         peak.megabytes = torch.cuda.max_memory_allocated(device) / 1e6
         return
+    import psutil  # a GPU's machine may lack it
+
+    process, stop = psutil.Process(), threading.Event()
 
     def watch() -> None:
         while True:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 from unittest.mock import patch
@@ -41,11 +41,15 @@ class Operations:
     seconds_in_large: float = 0.0  # in those with an operand or a result of `LARGE` elements
 
 
+def as_on_a_gpu() -> AbstractContextManager[Any]:
+    """Meanwhile a CPU takes the chunks and the batches of a GPU of 16 GB."""
+    return patch.object(tensors, "CACHE_BOUND_DEVICES", ())
+
+
 @contextmanager
 def count_operations() -> Iterator[Operations]:
-    """A CPU takes the larger chunks of a GPU meanwhile."""
     counts = Operations()
-    with patch.object(tensors, "CACHE_BOUND_DEVICES", ()), _HostReads(counts), _Kernels(counts):
+    with as_on_a_gpu(), _HostReads(counts), _Kernels(counts):
         yield counts
 
 

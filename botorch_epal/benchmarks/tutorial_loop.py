@@ -13,18 +13,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP, SingleTaskGP
-from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions.multi_objective import C2DTLZ2, BraninCurrin
 from botorch.utils.sampling import manual_seed
-from gpytorch.mlls import SumMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_epal.acquisition import qEpsilonPAL
+from botorch_epal.benchmarks.acquiring import next_batch, tutorial_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.benchmarks.report import grouped, interval, markdown
@@ -35,7 +29,6 @@ from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
 
-OPTIONS = {"batch_limit": 5, "maxiter": 200}
 WAYS = ("qlognehvi", "swap", "fit_model")
 
 
@@ -90,8 +83,6 @@ def _mean(runs: list[dict[str, Any]], key: str) -> float:
 
 @dataclass(frozen=True)
 class Loop:
-    """`qEpsilonPAL` gets qLogNEHVI's arguments and the bounds, and is asked if it is done."""
-
     problem: str
     method: str
     seed: int
@@ -113,7 +104,7 @@ class Loop:
         problem = BraninCurrin(negate=True) if tutorial.noise_std else C2DTLZ2(4, 2, negate=True)
         bounds, rng = problem.to(self.device).bounds, np.random.default_rng([self.seed, 1])
         noise = tutorial.noise_std and bounds.new_tensor(tutorial.noise_std)
-        goal: dict[str, Any] = {"ref_point": problem.ref_point, "prune_baseline": True}
+        goal: dict[str, Any] = {"ref_point": problem.ref_point}
         if noise is None:
             goal["objective"] = IdentityMCMultiOutputObjective(outcomes=[0, 1])
             goal["constraints"] = [lambda Y: Y[..., -1]]
@@ -130,15 +121,8 @@ class Loop:
             for _ in range(tutorial.steps):
                 with fitting:
                     model = self._model(X, Y, bounds, noise)
-                goal |= {"X_baseline": X, "sampler": SobolQMCNormalSampler(torch.Size([128]))}
                 with acquiring:
-                    if self.method == "qlognehvi":
-                        acqf = qLogNoisyExpectedHypervolumeImprovement(model, **goal)
-                    else:
-                        _ = (acqf := qEpsilonPAL(model, bounds, **goal)).done
-                    new = optimize_acqf(
-                        acqf, bounds, tutorial.q, 10, 512, OPTIONS, sequential=True
-                    )[0]
+                    new = next_batch(self.method, model, X, bounds, tutorial.q, **goal)
                 X, Y = torch.cat([X, new]), torch.cat([Y, measure(new)])
         found = hypervolume(problem(X)[(Y[:, 2:] <= 0).all(-1)], problem.ref_point)
         return {
@@ -154,6 +138,4 @@ class Loop:
     def _model(self, X: Tensor, Y: Tensor, bounds: Tensor, noise: Any) -> Any:
         if self.method == "fit_model":
             return fit_model(X, Y, bounds, noise_std=noise)
-        variances = [None] * 3 if noise is None else noise.square().expand_as(Y).split(1, -1)
-        model = ModelListGP(*map(SingleTaskGP, [X] * 3, Y.split(1, -1), variances))
-        return fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model)).model
+        return tutorial_model(X, Y, noise)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,6 @@ from typing import Any
 import torch
 from botorch.models.model import Model
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from botorch_epal.campaign import notes
 from botorch_epal.campaign.names.states import State
@@ -42,13 +40,12 @@ from botorch_epal.engine.planning import Plan
 from botorch_epal.engine.registry import METHODS, POLICIES
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model
+from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, first_occurrences, rows_in
 from botorch_epal.exceptions import InputError, ModelCheckWarning, warn
 
 # Notes, and the size of the front, are checked again once the results have grown by this factor.
 NOTES_GROWTH = 1.25
-# From so many results on, an ask takes long enough to show its progress.
-MANY_RESULTS = 1000
 
 
 class Run:
@@ -88,6 +85,7 @@ class Run:
         return designs_of(self.settings, self.state.record, numbers)
 
     @exact_arithmetic()
+    @showing_progress()
     def ask(
         self,
         q: int,
@@ -110,14 +108,9 @@ class Run:
             return []
         left = left if left > 0 else math.inf
         q = int(min(q, left))
-        with _progress(len(self.state.data)) as bar:
-            self.fit()
-            bar.update()
-            is_done = not past_stop and self.is_done
-            bar.update()
-            if is_done:
-                return []
-            X, mask = self._proposals(q, space, fixed, pending, left)
+        if not past_stop and self.is_done:
+            return []
+        X, mask = self._proposals(q, space, fixed, pending, left)
         new = self._trials_at(X.to(settings.dtype).double(), None if is_whole else mask)
         longer = record.with_trials((None, trial) for trial in new)
         while (
@@ -240,6 +233,7 @@ class Run:
 
     @property
     @exact_arithmetic()
+    @showing_progress()
     def status(self) -> Status:
         if (analysis := self.analysis) is not None:
             status = analysis.status
@@ -274,6 +268,7 @@ class Run:
         )
 
     @exact_arithmetic()
+    @showing_progress()
     def fit(self) -> Model | None:
         """The model of the results so far, or None while they are too few."""
         state = self.state
@@ -353,9 +348,3 @@ class Run:
             if len(X := X[~rows_in(X, known)]) >= q:
                 break
         return X[:q]
-
-
-def _progress(n: int) -> AbstractContextManager[Any]:
-    """A bar of an ask's three stages, which shows in terminals and notebooks."""
-    text = f"Fitting {n:,} results, certifying and choosing"
-    return tqdm(total=3, desc=text, leave=False, disable=None if n >= MANY_RESULTS else True)

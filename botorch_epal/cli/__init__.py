@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import botorch_epal
+from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.exceptions import CheckpointError, InputError
 
 
@@ -42,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
             convert(args.old, args.new)
         else:
-            from botorch_epal.benchmarks.command import bench
+            with needs_extra("bench"):
+                from botorch_epal.benchmarks.command import bench
 
             bench(args)
     except (CheckpointError, InputError, ModuleNotFoundError, OSError) as error:

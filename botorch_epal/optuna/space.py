@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
@@ -138,18 +139,22 @@ def _entry(name: str, ranges: list[BaseDistribution]) -> Real | Integer | Choice
             f"The range of the parameter {name!r} changes from trial to trial, so it can't be "
             "modelled. Give each range a name of its own, or suggest a share of the range."
         )
-    latest: Any = ranges[-1]
     try:
-        if isinstance(latest, CategoricalDistribution):
+        if isinstance(latest := ranges[-1], CategoricalDistribution):
             return Choice(list(dict.fromkeys(map(_level, latest.choices))))
-        if isinstance(latest, IntDistribution):
-            step = None if latest.step == 1 else latest.step
-            entry: Real | Integer = Integer(latest.low, latest.high, latest.log, step=step)
-        else:
-            entry = Real(latest.low, latest.high, latest.log, step=latest.step)
-        Column.of_entry(name, entry)
+        return _range(name, latest)
     except InputError as error:
         raise InputError(f"The parameter {name!r} can't be modelled: {error}") from None
+
+
+@lru_cache(maxsize=256)  # each trial asks several times
+def _range(name: str, given: Any) -> Real | Integer:
+    if isinstance(given, IntDistribution):
+        step = None if given.step == 1 else given.step
+        entry: Real | Integer = Integer(given.low, given.high, given.log, step=step)
+    else:
+        entry = Real(given.low, given.high, given.log, step=given.step)
+    Column.of_entry(name, entry)
     return entry
 
 

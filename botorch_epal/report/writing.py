@@ -13,6 +13,7 @@ import pandas as pd
 from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.campaign.io.atomic import in_a_folder, replacing
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.exceptions import InputError
 from botorch_epal.report import front, model
 from botorch_epal.report.figures import cells
@@ -27,6 +28,7 @@ with needs_extra("report"):
 MARK = '<meta name="generator" content="botorch_epal">'
 
 
+@showing_progress()
 def write_report(contents: Contents, path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report's name must end in .html, got {os.fspath(path)!r}.")

@@ -23,6 +23,7 @@ from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.problem import Boxes, Outcome, PosedProblem, Status
 from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.engine.utils.tensors import (
     exact_arithmetic,
     first_occurrences,
@@ -44,6 +45,7 @@ from botorch_epal.results.wish import Wish
 
 
 @exact_arithmetic()
+@showing_progress()
 def result_of(run: Run, max_evals: int | None = None) -> ParetoResult:
     """`max_evals` is the budget, if it is not the question's own."""
     analysis, status, state = run.analysis, run.status, run.state
@@ -56,6 +58,7 @@ def result_of(run: Run, max_evals: int | None = None) -> ParetoResult:
     return replace(result, caveats=caveats, _context=replace(result._context, left=left))
 
 
+@showing_progress()
 def assemble(
     told: Told, analysis: Analysis, status: Status, history: dict[int, list[float]]
 ) -> ParetoResult:
@@ -197,6 +200,7 @@ def _with_wish(
 
 
 @exact_arithmetic()
+@showing_progress()
 def _picked(
     told: Told, analysis: Analysis, own_caveats: tuple[str, ...], of: ParetoResult, stated: Any
 ) -> ParetoResult:

@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_epal.engine.methods.dominance import excess
 from botorch_epal.engine.methods.problem import Judged, Outcome
 from botorch_epal.engine.methods.shortlist import PREFERENCE, best_rows, greedy_cover
+from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.results.findings import Findings
 from botorch_epal.results.scale import Scale
@@ -24,6 +25,7 @@ HOLE = 0.35
 
 
 @exact_arithmetic()
+@showing_progress()
 def shortened(result: Result, n: int | None) -> Result:
     """Designs that are not certified within ε are chosen by their estimates."""
     outcome, scale = result._outcome, result._context.scale

@@ -20,6 +20,7 @@ from botorch_epal.engine.methods.criteria import (
     make_criteria,
 )
 from botorch_epal.engine.surrogates.risk import Risk
+from botorch_epal.engine.utils.indexing import checked_indices
 from botorch_epal.engine.utils.tensors import sobol
 from botorch_epal.exceptions import InputError
 
@@ -55,7 +56,8 @@ def read_criteria(
     """For `k` measured outputs."""
     if isinstance(objective, RiskMeasureMCObjective):
         try:
-            m = (risk := Risk(objective)).of_results(bounds, bounds.new_ones(2, k)).shape[-1]
+            with checked_indices(bounds.device):
+                m = (risk := Risk(objective)).of_results(bounds, bounds.new_ones(2, k)).shape[-1]
         except (IndexError, RuntimeError) as error:
             raise InputError(f"objective failed on a tensor of {k} outputs: {error}") from error
         return replace(make_criteria(m, None, [], maximize, bounds), derived=risk)
@@ -81,7 +83,8 @@ def _reads_designs(objective: Any, k: int, bounds: Tensor) -> bool:
     Y, X = unit[:, :k], bounds[0].lerp(bounds[1], unit[:, k:])
     values = []
     for given in ({"X": X}, {}):
-        with suppress(AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+        errors = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
+        with suppress(*errors), checked_indices(X.device):
             values.append(objective(Y, **given).nan_to_num())
     return len(values) == 1 or (len(values) == 2 and not torch.equal(*values))
 

@@ -16,6 +16,7 @@ from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.process import PathDraw
+from botorch_epal.engine.utils.progress import advance
 from botorch_epal.engine.utils.tensors import (
     RowIndex,
     arange,
@@ -75,6 +76,7 @@ def _objectives(problem: PosedProblem, X: Tensor, rng: np.random.Generator) -> T
         paths = (model := surrogate.batch(members)).paths(
             PathDraw(len(members), count, FREQUENCIES, probes, rng)
         )
+        advance("Explaining the inputs")
         stretches = []
         for stretch in X.split(len(X) if model.has_paths else max(MAX_JOINT // X.shape[1], 1)):
             # A path has one value at a design only if it is asked once.

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from botorch_epal.engine.surrogates.surrogate import Surrogate, with_inputs
+from botorch_epal.engine.utils.indexing import checked_indices
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like, median
 from botorch_epal.engine.utils.warp import signed_exp
 from botorch_epal.exceptions import InputError
@@ -205,7 +206,8 @@ def make_criteria(
     # Probing at many scales tells an affine map from one that only looks so near the data.
     rng = np.random.default_rng(0)
     probes = like(rng.normal(size=(96, k)) * 10.0 ** rng.uniform(-4, 9, size=(96, 1)), reference)
-    m = _check_callables(probes, objective, constraints)
+    with checked_indices(probes.device):
+        m = _check_callables(probes, objective, constraints)
     if len(maximize) not in (1, m):
         raise InputError(f"maximize must be one flag or {m}, one per objective, got {maximize}.")
     signs = like([1.0 if flag else -1.0 for flag in maximize], reference)

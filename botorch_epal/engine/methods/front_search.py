@@ -18,6 +18,7 @@ from botorch_epal.engine.methods.phases import pessimistic_set, remaining_gaps
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.surrogate import Surrogate
+from botorch_epal.engine.utils.progress import advance
 from botorch_epal.engine.utils.tensors import (
     TensorTable,
     distinct_rows,
@@ -157,6 +158,7 @@ def evolve(
     parents, found = points.X[winner], [points]
     kept = [torch.ones_like(points.measured)]
     for i, step in enumerate(steps):
+        advance("Searching for the front")
         X = problem.space.neighbours(parents.flatten(0, 1), float(step), rng)
         if not len(X):
             continue

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.likelihood import MarginalLikelihood
+from botorch_epal.engine.utils.progress import advance
 from botorch_epal.engine.utils.tensors import TensorTable, arange
 
 MAX_STEPS = 80
@@ -55,6 +56,7 @@ def find_modes(
             is_free, direction, length, progress = (
                 x[kept] for x in (is_free, direction, length, progress)
             )
+        advance("Fitting the model")
         tried = theta.addcmul(length.unsqueeze(-1), direction).clamp_(low, high)
         new_energy, new_gradient = likelihood.with_gradient(tried, groups[rows])
         H = _updated(H, tried - theta, (new_gradient - gradient) * is_free, identity)

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.likelihood import MarginalLikelihood
 from botorch_epal.engine.models.modes import Modes
+from botorch_epal.engine.utils.progress import advance
 from botorch_epal.engine.utils.tensors import arange, like
 
 STEP_SIZES = (0.2, 0.4, 0.7)
@@ -89,6 +90,7 @@ class Particles:
         root, mode, excess = roots[which], self.modes.theta[which], self.modes.energy[which]
         theta, z = mode, torch.zeros_like(mode)
         for step in range(steps):
+            advance("Sampling the model's hyperparameters")
             size = STEP_SIZES[step % len(STEP_SIZES)]
             moved = (math.sqrt(1 - size**2) * z).add_(normals[step], alpha=size)
             # Past a limit the density goes on as the prior's would, from the likelihood there.

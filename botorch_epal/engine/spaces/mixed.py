@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_epal.engine.spaces.box import TOLERANCE, Box
 from botorch_epal.engine.spaces.conditions import Conditions
-from botorch_epal.engine.utils.tensors import like, random_indices, sobol
+from botorch_epal.engine.utils.tensors import arange, like, random_indices, sobol
 from botorch_epal.engine.utils.warp import InputWarp
 
 MAX_KNOTS = 33
@@ -135,12 +135,27 @@ class Mixed(Box):
         return X
 
     def _snap(self, X: Tensor) -> Tensor:
-        X = X.clone()
-        for i in self._integers:
-            X[:, i] = X[:, i].round()
-        for i, values in self.levels.items():
-            X[:, i] = values[torch.bucketize(X[:, i].contiguous(), (values[1:] + values[:-1]) / 2)]
+        X = X.round().where(self._is_integer, X)
+        if self.levels:
+            inputs, table, _ = self._level_table
+            middles = (table[:, 1:] + table[:, :-1]) / 2
+            X[:, inputs] = table.gather(1, torch.searchsorted(middles, X.T[inputs].contiguous())).T
         return self.pin(X)
+
+    @cached_property
+    def _is_integer(self) -> Tensor:
+        return like([i in self._integers for i in range(self.d)], self.is_categorical)
+
+    @cached_property
+    def _level_table(self) -> tuple[Tensor, Tensor, list[int]]:
+        """The inputs that have levels, a row of levels for each, and how many those are.
+
+        The last level is repeated to fill a row.
+        """
+        counts = [len(values) for values in self.levels.values()]
+        places = arange(max(counts) + 1, self.low)
+        rows = [values[places.clamp_max(len(values) - 1)] for values in self.levels.values()]
+        return like(list(self.levels), places), torch.stack(rows), counts
 
     def _cut(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         below, above = (side.clone() for side in super()._cut(low, high))
@@ -155,8 +170,10 @@ class Mixed(Box):
     def _perturb(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
         moved = torch.where(self.is_categorical, X, super()._perturb(X, step, rng))
         # A small step never leaves a level, so levels also jump.
-        for i, values in self.levels.items():
-            jumps = like(rng.random(len(X)), X) < 0.3 / len(self.levels)
-            other = values[random_indices(rng, len(values), len(X), X)]
-            moved[:, i] = torch.where(jumps, other, moved[:, i])
+        if self.levels:
+            inputs, table, counts = self._level_table
+            shape = (len(X), len(counts))
+            jumps = like(rng.random(shape) < 0.3 / len(counts), self.is_categorical)
+            other = table.T.gather(0, like(rng.integers(counts, size=shape), inputs))
+            moved[:, inputs] = other.where(jumps, moved[:, inputs])
         return moved

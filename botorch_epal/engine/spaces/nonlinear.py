@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.polytope import Polytope
+from botorch_epal.engine.utils.indexing import checked_indices
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, distances, sobol
 from botorch_epal.exceptions import InputError
 
@@ -24,12 +25,15 @@ class NonlinearConstraints:
     """Functions from `n x d` designs to `n` numbers that are at least 0 where one is legal."""
 
     functions: Sequence[Callable[[Tensor], Tensor]]
+    _tried: set[int] = field(default_factory=set)  # those whose indices are known to be right
 
     def allow(self, X: Tensor, tolerance: float = 0.0) -> Tensor:
         allowed = torch.ones_like(X[:, 0], dtype=torch.bool)
         for i, function in enumerate(self.functions if len(X) else ()):
             try:
-                values = function(X).reshape(len(X))
+                with nullcontext() if i in self._tried else checked_indices(X.device):
+                    values = function(X).reshape(len(X))
+                self._tried.add(i)
             except (IndexError, KeyError, RuntimeError, TypeError) as error:
                 raise InputError(
                     f"nonlinear_inequality_constraints[{i}] must map one design of {X.shape[-1]} "

@@ -28,6 +28,7 @@ from botorch_epal.engine.surrogates.modules import Unsupported
 from botorch_epal.engine.surrogates.prior import Prior
 from botorch_epal.engine.surrogates.process import Process
 from botorch_epal.engine.surrogates.training import observations, raw_inputs
+from botorch_epal.engine.utils.indexing import checked_indices
 from botorch_epal.engine.utils.tensors import arange, like
 from botorch_epal.exceptions import InputError, warn
 
@@ -47,7 +48,8 @@ def read_processes(model: Model, reference: Tensor) -> list[Process]:
     except (Unsupported, AttributeError, IndexError, RuntimeError) as error:
         modules.raise_if_out_of_memory(error)
     try:
-        return [GenericProcess(model, reference, observations(model, reference))]
+        with checked_indices(reference.device):
+            return [GenericProcess(model, reference, observations(model, reference))]
     except InputError:
         raise
     except (IndexError, RuntimeError, ValueError) as error:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.utils.linalg import jittered, solve_lower, solve_upper, with_least_jitter
+from botorch_epal.engine.utils.progress import advance
 from botorch_epal.engine.utils.tensors import arange, is_accelerator
 
 # From so many observations on, their covariance is never held whole, but in panels of so many rows.
@@ -58,6 +59,7 @@ class Factor:
             failures = keys.new_zeros(())
             for a, b, prefix in zip(starts, ends, prefixes, strict=True):
                 if (panel := _in_use.get(key := (name, jitter, a, b, prefix))) is None:
+                    advance("Conditioning on the results")
                     panel, info = Factor(list(panels.values()))._next_panel(rows(a, b), jitter)
                     failures = failures + info.sum()
                 panels[key] = panel

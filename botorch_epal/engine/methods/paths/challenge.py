@@ -14,6 +14,7 @@ from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.paths.errors import gap_bounds, largest_leads, worst_designs
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.surrogates.process import PathDraw
+from botorch_epal.engine.utils.progress import advance
 from botorch_epal.engine.utils.tensors import (
     TensorTable,
     arange,
@@ -146,6 +147,7 @@ class WorstDesigns:
 
     def look_at(self, X: Tensor, values: Tensor | None = None) -> None:
         """`X` is `n x d`, or `M x n x d` with designs for each block."""
+        advance("Searching sample paths")
         values = self._draw(X) if values is None else values
         returned = self._returned[: self._goal.m]
         bound = gap_bounds(values, returned, self._floor)
