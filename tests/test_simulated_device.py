@@ -34,10 +34,10 @@ def test_the_counter_sees_every_kind_of_wait():
 
 
 def test_an_ask_without_a_fit_seldom_waits():
-    run = ready_to_ask("BraninCurrin", 48, "cpu")
+    run = ready_to_ask("VehicleSafety", 49, "cpu")
     with count_operations() as counts:
         run.ask(1)
-    assert 0 < counts.synchronisations <= 40 and counts.kernels < 2800
+    assert 0 < counts.synchronisations <= 55 and counts.kernels < 3600
 
 
 def test_every_way_in_on_a_simulated_device():

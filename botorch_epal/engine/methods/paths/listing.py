@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,14 +21,14 @@ from botorch_epal.engine.methods.phases import largest
 from botorch_epal.engine.methods.problem import Goal, PosedProblem
 
 QuickCertificate = PathSample | ClosedForm
-MAX_FILLINGS, FILLING_STAGE = 3, 20
+# A list is filled and judged at most so many times, each to holes that are so many times narrower.
+MAX_FILLINGS, NARROWING, FILLING_STAGE = 6, 4, 20
 
 
 class Listed(NamedTuple):
     X: Tensor
     quick: QuickCertificate
-    has_holes: bool = False  # whether holes between the designs are most of what that finds
-    is_full: bool = False  # whether they are left although the list was filled
+    has_holes: bool = False  # whether that is kept above 1 by holes that can't be filled
 
 
 @dataclass(frozen=True)
@@ -42,28 +43,26 @@ class Listing:
         quick = self.judged(X := self._first_designs)
         if (cover := self._first_cover) is None or quick.gap <= EFFORT.ample_gap:
             return Listed(X, quick)
-        hole = cover.widest_hole(points := self.with_challengers(quick))
-        if hole <= EFFORT.filled_hole or quick.gap - hole > max(hole, 1):
-            return Listed(X, quick)
-        is_known = quick.gap <= TRUST.far_gap or self.gap_without_holes() <= EFFORT.closing_gap
-        if not is_known or self._is_too_large:
-            return Listed(X, quick, has_holes=quick.gap > 1)
-        for attempt in range(MAX_FILLINGS):  # the paths may find holes that the last one missed
-            cover = cover.filled(EFFORT.filled_hole, points, self.rng(FILLING_STAGE + attempt))
-            if (quick := self.judged(cover.X)).gap <= 1 - TRUST.shortlist_room:
-                return Listed(cover.X, quick)
+        for filling in itertools.count():
             hole = cover.widest_hole(points := self.with_challengers(quick))
-            if cover.is_full or hole <= EFFORT.widest_hole:
+            if hole <= EFFORT.filled_hole or quick.gap - hole > 1:  # there is more to learn first
                 break
-        has_holes = hole > EFFORT.widest_hole and quick.gap > 1
-        return Listed(cover.X, quick, has_holes, is_full=has_holes)
+            if cover.is_full or self._is_too_large or filling == MAX_FILLINGS:
+                return Listed(cover.X, quick, has_holes=hole > EFFORT.widest_hole and quick.gap > 1)
+            # Wide holes may hide a doubt that would make narrow ones pointless.
+            size = max(EFFORT.filled_hole, hole / NARROWING)
+            cover = cover.filled(size, points, self.rng(FILLING_STAGE + filling))
+            quick = self.judged(cover.X)
+            if size == EFFORT.filled_hole and quick.gap <= 1 - TRUST.shortlist_room:
+                break
+        return Listed(cover.X, quick)
 
     @property
     def designs_needed(self) -> float | None:
         """About how many designs would cover the front, if that is more than may be returned."""
-        if self.listed.is_full:
-            return max(self._size_needed, EFFORT.max_designs)
-        return self._size_needed if self.listed.quick.gap > 1 and self._is_too_large else None
+        if self.listed.quick.gap > 1 and self._is_too_large:
+            return self._size_needed
+        return EFFORT.max_designs if self.listed.has_holes else None
 
     def judged(self, X: Tensor, under: PosedProblem | None = None) -> QuickCertificate:
         """The quick certificate of these designs, under today's posterior or another."""
