@@ -138,7 +138,7 @@ class Explanation:
                 X, is_legal = space.project(X, space.low, space.high)
             X = X[is_legal]
             X = X[X[:, i].argsort(stable=True)]
-        ends = array(central_intervals(self.problem, X, signs))[..., : len(signs)]
+        ends = array(central_intervals(self.problem, X, signs, for_picture=True))
         if isinstance(space, Pool) and self._is_known.any():  # it is known only at the pool's rows
             ends[:, ~space.contains(X).cpu().numpy()[:, None] & self._is_known] = np.nan
         return Effect(array(X[:, i]), *ends)
