@@ -1,4 +1,4 @@
-"""Tiny cases of every way in and every method, on a simulated device. `test_devices` runs it."""
+"""Tiny cases of every way in and every method, on a simulated device. A test runs it."""
 
 import warnings
 

@@ -165,6 +165,11 @@ def test_a_wide_triangular_solve_is_right():
     torch.testing.assert_close(lower @ solve_lower(lower, columns), columns.expand(4, -1, -1))
 
 
+def on_the_device():
+    """Without one, the CPU stands in with a GPU's chunks and batches, and so with other paths."""
+    return as_on_a_gpu() if DEVICE.type == "cpu" else contextlib.nullcontext()
+
+
 def results(device, n=20):
     X = points(n, 2).to(device)
     return X, noisy(two_bowls, 0.02)(X)
@@ -241,9 +246,8 @@ WAYS = {
 @pytest.mark.filterwarnings("ignore::botorch_epal.exceptions.EpalWarning")
 @pytest.mark.parametrize("way", WAYS)
 def test_a_certificate_agrees_with_the_cpus(way):
-    """A device draws other paths. Without one, the CPU stands in with a GPU's batches."""
     theirs = WAYS[way]("cpu")
-    with as_on_a_gpu() if DEVICE.type == "cpu" else contextlib.nullcontext():
+    with on_the_device():
         ours = WAYS[way](DEVICE)
         likely = ours.likely_epsilon.cpu()
     assert ours.X.device.type == DEVICE.type and ours.status == theirs.status
@@ -253,19 +257,20 @@ def test_a_certificate_agrees_with_the_cpus(way):
     torch.testing.assert_close(likely, theirs.likely_epsilon, rtol=0.25, atol=0.004)
 
 
-@pytest.mark.skipif(DEVICE.type == "cpu", reason="needs another device")
 @pytest.mark.parametrize("n", [20, 300])
 @pytest.mark.parametrize("model", ["independent", "multitask"])
 def test_a_posterior_agrees_with_the_cpus(model, n, monkeypatch):
     monkeypatch.setattr(factor, "LARGE", 100)
     monkeypatch.setattr(factor, "HEIGHT", 16)
     monkeypatch.setitem(vars(TRUST), "fitted_designs", 50)
-    (mean, std), (our_mean, our_std) = (
-        fit_model(*results(device, n), UNIT_2D.to(device), model=model).surrogate.predict(
-            points(50, 2, seed=1).to(device)
-        )
-        for device in ("cpu", DEVICE)
-    )
+
+    def posterior(device):
+        fitted = fit_model(*results(device, n), UNIT_2D.to(device), model=model)
+        return fitted.surrogate.predict(points(50, 2, seed=1).to(device))
+
+    mean, std = posterior("cpu")
+    with on_the_device():
+        our_mean, our_std = posterior(DEVICE)
     assert ((our_mean.cpu() - mean).abs() < 0.05 * std).all()
     torch.testing.assert_close(our_std.cpu(), std, rtol=0.05, atol=0)
 

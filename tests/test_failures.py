@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import UNIT_1D, UNIT_2D, assert_promise, double, grid, points, run_steps, two_bowls
-from test_devices import DEVICES, guard
+from test_devices import DEVICE, guard
 
 from botorch_epal import AdaptiveEpsilonPAL, certify, find_pareto_set, qEpsilonPAL
 from botorch_epal.engine.spaces.box import Box
@@ -135,7 +135,7 @@ def test_a_run_in_four_inputs_moves_on_from_a_failing_region():
     assert_promise(truth(result.X), truth(pareto_set), 0.1)
 
 
-@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("device", [DEVICE.type])
 def test_the_search_for_a_failing_output_stays_on_the_device(device):
     bounds = UNIT_1D.to(device)
     with guard():

@@ -96,7 +96,7 @@ def test_errors_equal_brute_force(m, n):
     torch.testing.assert_close(found.clamp_min(0), gap.amax(0).clamp_min(0))
     assert torch.equal(design[found > 0], gap.argmax(0)[found > 0]) and (found > 0).any()
     lead = (rows[:, :, None] - rows[:, None]).amin(0).amax((0, 1))
-    torch.testing.assert_close(largest_leads(rows)[0], lead, atol=1e-5, rtol=0)
+    torch.testing.assert_close(largest_leads(rows, 0 * lead)[0], lead, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("delta", [0.005, 0.05, 0.5])
