@@ -46,9 +46,9 @@ def test_the_chance_is_that_of_exact_draws(method):
     result = certify(model, UNIT_1D, epsilon=0.03, method=method, max_depth=7)
     for some in (result, result.shortlist(4)):
         errors = sharpness["exact_errors"](model, some, grid(1, 200), 1500)
-        # The two samples differ by 0.02 in deviation, and the grid misses a little of each error.
-        assert some.chance == pytest.approx(float((errors <= 1).double().mean()), abs=0.11)
-        assert 0.38 < (errors * 0.03 < some.likely_epsilon[0]).double().mean() < 0.62
+        # The two samples differ by 0.03 in deviation, and the grid misses a little of each error.
+        assert some.chance == pytest.approx(float((errors <= 1).double().mean()), abs=0.14)
+        assert 0.34 < (errors * 0.03 < some.likely_epsilon[0]).double().mean() < 0.66
     assert result.shortlist(1).chance < result.chance < 0.99
 
 

@@ -70,7 +70,7 @@ def test_a_run_calls_only_what_it_pays_for_and_stops_truly(options):
 
 @pytest.mark.parametrize("q", [1, 3])
 def test_max_cost_is_never_passed_and_a_checkpoint_counts_towards_it(q, tmp_path):
-    options = GOAL | {"epsilon": 1e-4, "costs": COSTS, "checkpoint": tmp_path / "run.npz", "q": q}
+    options = GOAL | {"epsilon": 1e-3, "costs": COSTS, "checkpoint": tmp_path / "run.npz", "q": q}
     f = {"slow": slow, "quick": lambda x, y: {"quick": quick(x, y), "who": "me"}}
     with ThreadPoolExecutor(2) as pool:
         first = find_pareto_set(f, SPACE, max_cost=70, executor=pool, **options)

@@ -139,10 +139,11 @@ def test_more_search_hardly_raises_the_certificate():
 
 
 def test_it_is_far_tighter_than_the_band_on_the_same_model():
+    """With room to spare, a result would trade its certificate for a shorter list."""
     X = points(60, 5)
     model = smooth_model(X, two_bowls(X), lengthscale=2.0)
     band, paths = (
-        certify(model, UNIT_1D.repeat(1, 5), epsilon=0.1, method=method, max_cells=2000)
+        certify(model, UNIT_1D.repeat(1, 5), epsilon=0.03, method=method, max_cells=2000)
         for method in ("posterior", "paths")
     )
     assert (3 * paths.certified_epsilon < band.certified_epsilon).all()

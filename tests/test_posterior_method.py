@@ -233,7 +233,9 @@ def test_a_failed_fit_keeps_the_last_hyperparameters(monkeypatch):
     run.remove([-1])
     run.tell(X := points(1, 2, seed=9), two_bowls(X))
     monkeypatch.setattr(
-        MarginalLikelihood, "energy", lambda _, theta, groups: theta[:, 0] + math.inf
+        MarginalLikelihood,
+        "with_gradient",
+        lambda _, theta, groups: (theta[:, 0] + math.inf, theta),
     )
     with pytest.warns(FitWarning, match="last hyperparameters"):
         assert len(run.ask()) == 1

@@ -24,6 +24,8 @@ class Trust:
     fewest_paths: int = 128
     # It is far if the quick certificate is above this multiple of ε.
     far_gap: float = 1.5
+    # In a pool whose choices times results are fewer than this, all the paths take little time.
+    small_pool: int = 300_000
     # Its members times the results are about this many, since more results make members agree.
     light_members: int = 800
     # Below this δ a certificate takes too many paths, and the band is the better tool.

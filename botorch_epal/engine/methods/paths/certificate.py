@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -55,7 +56,8 @@ class PathCertificate(Certificate):
     @cached_property
     def final(self) -> FinalCheck:
         """Refining and covering, by enough paths for a stop if one is near."""
-        return FinalCheck(self.listing, is_light=self.gap > TRUST.far_gap)
+        size = (self.problem.space.size or math.inf) * max(self.problem.num_results, 1)
+        return FinalCheck(self.listing, self.gap > TRUST.far_gap and size > TRUST.small_pool)
 
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """Evaluating: the designs that would settle most of the quick certificate's challenges."""
