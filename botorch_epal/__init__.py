@@ -2,7 +2,7 @@
 
 from botorch_epal import exceptions, metrics, theory
 from botorch_epal.acquisition import qEpsilonPAL
-from botorch_epal.campaign.names.entries import Choice, Integer, Real
+from botorch_epal.campaign.names.entries import Choice, Integer, Real, Target
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.verdict.forecast import Forecast
@@ -21,6 +21,7 @@ __all__ = [
     "ParetoResult",
     "Real",
     "Status",
+    "Target",
     "certify",
     "exceptions",
     "find_pareto_set",

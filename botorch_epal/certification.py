@@ -63,6 +63,8 @@ def analyse_model(
         raise InputError(
             "earlier can't teach a model that is fitted already. Pass it to fit_model."
         )
+    if settings.known and sum(surrogate.is_input) < len(settings.exact_outputs):
+        raise InputError("known must be part of the model. Pass it to fit_model too.")
     targets = settings.fidelities.target if settings.fidelities else {}
     if lacking := [i for i in getattr(model, "fidelity_inputs", ()) if i not in targets]:
         raise InputError(

@@ -85,6 +85,8 @@ def find_pareto_set(
         raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}.")
     if timeout is not None and executor is None:
         raise InputError("timeout needs an executor: a call in this thread can't be left behind.")
+    if executor is not None and options.get("shared"):
+        raise InputError("shared needs whole batches, but an executor takes one design at a time.")
     is_default = max_evals is MAX_EVALS
     max_evals = as_count("max_evals", max_evals, 0)
     q = as_count("q", q, 1)

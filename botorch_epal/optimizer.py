@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -42,7 +43,13 @@ class AdaptiveEpsilonPAL:
     def __init__(self, bounds: Numbers | None = None, **options: Any) -> None:
         self._run = Run.of(question_of(bounds=bounds, **options))
 
-    def ask(self, q: int = 1, *, fixed: dict[Any, Any] | None = None) -> Designs:
+    def ask(
+        self,
+        q: int = 1,
+        *,
+        fixed: dict[Any, Any] | None = None,
+        shared: Sequence[Any] | None = None,
+    ) -> Designs:
         """Up to `q x d` new designs, which are pending until told or withdrawn.
 
         Once the run is `done`, there are no rows. In a named run they are the rows of a DataFrame,
@@ -51,8 +58,10 @@ class AdaptiveEpsilonPAL:
         Args:
             q: How many designs to propose.
             fixed: Values at which to hold some inputs, for this batch alone.
+            shared: Inputs that have one value in this batch, which the run chooses. By default,
+                those of the option `shared`.
         """
-        numbers = self._run.ask(q, fixed)
+        numbers = self._run.ask(q, fixed, shared=shared)
         if not numbers and not self.done:
             warn(
                 "There is no design to propose, although the run is not done: what is pending "

@@ -22,6 +22,8 @@ from botorch_epal.campaign.question.posing import pose
 from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
+from botorch_epal.campaign.question.space import shared_inputs
+from botorch_epal.campaign.question.stating import copied
 from botorch_epal.campaign.state import RunState, common_start, gaps_of
 from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.matching import Matcher
@@ -37,11 +39,18 @@ from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.planning import Plan
+from botorch_epal.engine.policies.shared import first_value
 from botorch_epal.engine.registry import METHODS, POLICIES
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.progress import showing_progress
-from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, first_occurrences, rows_in
+from botorch_epal.engine.utils.tensors import (
+    arange,
+    exact_arithmetic,
+    first_occurrences,
+    like,
+    rows_in,
+)
 from botorch_epal.exceptions import InputError, ModelCheckWarning, warn
 
 # Notes, and the size of the front, are checked again once the results have grown by this factor.
@@ -94,14 +103,18 @@ class Run:
         max_cost: float = math.inf,
         is_whole: bool = False,
         max_evals: int | None = None,
+        shared: Any = None,
     ) -> list[int]:
         """The numbers of up to `q` new pending trials, which keep the run within `max_cost`.
 
-        If `is_whole`, each is to measure all the outputs. `max_evals` is a budget to plan for in
-        place of the question's own.
+        If `is_whole`, each is to measure all the outputs. `max_evals` and `shared` stand in
+        for the question's own.
         """
         settings, record = self.settings, self.state.record
         space = settings.space if fixed is None else settings.holding(fixed)
+        inputs = settings.shared
+        if shared is not None:
+            inputs = shared_inputs(copied(shared), settings.names, settings.target_fidelities)
         q, pending = as_batch_size(q, space.size), self.state.pending_designs()
         left = (max_evals or settings.max_evals or math.inf) - len({*record.order, *record.awaited})
         if left <= 0 and not past_stop:
@@ -110,7 +123,7 @@ class Run:
         q = int(min(q, left))
         if not past_stop and self.is_done:
             return []
-        X, mask = self._proposals(q, space, fixed, pending, left)
+        X, mask = self._proposals(q, space, fixed, inputs if q > 1 else [], pending, left)
         new = self._trials_at(X.to(settings.dtype).double(), None if is_whole else mask)
         longer = record.with_trials((None, trial) for trial in new)
         while (
@@ -125,7 +138,7 @@ class Run:
         return list(range(len(record.trials), len(longer.trials)))
 
     def _proposals(
-        self, q: int, space: Box, fixed: Any, pending: Tensor, left: float
+        self, q: int, space: Box, fixed: Any, shared: list[int], pending: Tensor, left: float
     ) -> tuple[Tensor, Tensor | None]:
         """Designs, and with prices the outputs to measure at each."""
         settings = self.settings
@@ -135,15 +148,30 @@ class Run:
             self._check_size(analysis)
         if analysis is not None and fixed is not None:
             analysis = analysis.within(space)
+        columns = like(shared, pending).long()
         if analysis is None:
+            if shared:
+                known = torch.cat([self.state.data.X, pending])
+                design = settings.names.designs(
+                    first_value(space, columns, known, q, settings.seed)[None]
+                )[0]
+                held = {i: design[settings.names.input_names[i]] for i in shared}
+                space = settings.holding({**held, **(fixed or {})})
             X = self._initial_designs(space, q, pending)
             if settings.is_priced and len(X):
                 X, mask = self._initial_measurements(X).columns().values()
             return X, mask
         plan = Plan(analysis, left, self.gaps, may_give_up=settings.policy is None)
         if not settings.is_priced:
-            return plan.designs(q, pending), None
-        found = plan.measurements(q, self.state.pending_measurements())
+            return plan.shared_designs(q, pending, columns) if shared else plan.designs(
+                q, pending
+            ), None
+        awaited = self.state.pending_measurements()
+        if shared:
+            X = plan.shared_designs(q, self._prices.at_target(pending), columns)
+            found = analysis.measurements_at(X, awaited)
+        else:
+            found = plan.measurements(q, awaited)
         return found.X, found.mask
 
     def _check_size(self, analysis: Analysis) -> None:
@@ -343,7 +371,7 @@ class Run:
         # Among few levels the sequence repeats itself, so it may have to be followed further.
         for spare in (0, 64 * q + 4096):
             X = space.spread(start + len(known) + q + spare, self.settings.seed)[start:]
-            X = X.to(self.settings.dtype).double()
+            X = space.weighable(X.to(self.settings.dtype).double())
             X = X[first_occurrences(X)]
             if len(X := X[~rows_in(X, known)]) >= q:
                 break

@@ -12,7 +12,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.question.formulas import Formula
 from botorch_epal.campaign.question.functions import WeightedSum
+from botorch_epal.campaign.question.naming import names_of
 from botorch_epal.campaign.question.question import OPTIONS, Question
 from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.tables.files import decoded
@@ -47,13 +49,29 @@ def read_campaign(path: Path) -> CampaignFile:
         ]
         if sheet.resolve() in [file.resolve() for file in used]:
             raise InputError(f"sheet must be a file of its own, but {sheet.name} has another use.")
-        return CampaignFile(sheet, question_of(**options, **others), document.past)
+        question = question_of(**options, **others)
+        _check_formulas(document, question)
+        return CampaignFile(sheet, question, document.past)
     except ValidationError as error:
         # A misspelt key also leaves one missing, and is the cause.
         first = min(error.errors(), key=lambda x: x["type"] != "extra_forbidden")
         raise InputError(f"{path}: {_in_words(first)}") from None
     except (InputError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_formulas(document: Document, question: Question) -> None:
+    """Each is tried at every level of every input."""
+    for name, formula in (question.known or {}).items():
+        levels: Any = {c.name: c.levels or [1.0] for c in names_of(question, None).inputs}
+        count = max(map(len, levels.values()))
+        columns = {key: [own[i % len(own)] for i in range(count)] for key, own in levels.items()}
+        try:
+            assert isinstance(formula, Formula)
+            formula.of_columns(columns)
+        except InputError as error:
+            table = "objectives" if name in document.objectives else "outputs"
+            raise InputError(f"{table}.{name}.formula: {error}") from None
 
 
 def _in_words(error: Mapping[str, Any]) -> str:
@@ -102,6 +120,10 @@ def _space(document: Document, folder: Path) -> dict[str, Any]:
     for i, rule in enumerate(document.constraints, 1):
         for name in rule.weights:
             check(f"constraints[{i}].weights.{name}", name)
+        for name in rule.inputs:
+            check(f"constraints[{i}].inputs {name!r}", name)
+        if rule.max_nonzero is not None:
+            options.setdefault("max_nonzero", []).append((rule.inputs, rule.max_nonzero))
         sides = [("inequality", 1, rule.at_least), ("inequality", -1, rule.at_most)]
         for kind, sign, bound in [*sides, ("equality", 1, rule.equals)]:
             if bound is not None:
@@ -112,6 +134,8 @@ def _space(document: Document, folder: Path) -> dict[str, Any]:
         check(f"fidelity.input {fidelity.input!r}", fidelity.input)
         options["target_fidelities"] = {fidelity.input: fidelity.target}
         options["fidelity_cost"] = fidelity.cost_by_level()
+    if shared := [name for name, x in document.inputs.items() if x.shared]:
+        options["shared"] = shared
     return options | {"bounds": bounds, "choices": choices}
 
 
@@ -133,10 +157,16 @@ def _goal(document: Document) -> dict[str, Any]:
         for name, cost in (given("cost", outputs) or {}).items()
     }
     return {
-        "maximize": {name: x.goal.startswith("max") for name, x in objectives.items()},
+        "maximize": {name: x.direction for name, x in objectives.items()},
         "epsilon": given("epsilon", objectives),
         "ref_point": given("reference", objectives),
         "prefer": document.prefer and document.prefer.model_dump(exclude_unset=True),
+        "known": {
+            name: Formula(x.formula, x.values)
+            for name, x in outputs.items()
+            if x.formula is not None
+        }
+        or None,
         "constraints": constraints,
         "constraint_tolerance": tolerances if any(tolerances) else None,
         "limits": given("limits", outputs),

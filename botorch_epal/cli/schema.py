@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from botorch_epal.campaign.names import frames
-from botorch_epal.campaign.names.entries import Choice, Integer, Real
+from botorch_epal.campaign.names.entries import Choice, Integer, Real, Target
 from botorch_epal.campaign.question.relative import read_shares
 
 Size = Annotated[float, Field(gt=0)]
@@ -15,7 +15,7 @@ Amount = Annotated[float, Field(ge=0)]
 Limit = Annotated[float, Field(allow_inf_nan=True)]
 Texts = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Direction = Annotated[
-    Literal["maximize", "minimize", "maximise", "minimise"],
+    Literal["maximize", "minimize", "maximise", "minimise", "target"],
     BeforeValidator(lambda x: str(x).strip().lower()),
 ]
 
@@ -38,6 +38,7 @@ class Input(Section):
     levels: list[Any] | None = None
     ordered: bool = False
     when: dict[str, Any] | None = None
+    shared: bool = False
 
     def entry(self) -> Real | Integer | Choice:
         if self.levels is not None:
@@ -47,7 +48,7 @@ class Input(Section):
 
     @model_validator(mode="after")
     def _is_a_range_or_a_list(self) -> Self:
-        keys = self.model_fields_set - {"when"}
+        keys = self.model_fields_set - {"when", "shared"}
         is_range = keys >= {"low", "high"} and not keys & {"levels", "ordered"}
         is_list = keys - {"ordered"} == {"levels"}
         _require(is_range or is_list, f"needs low and high, or else levels; got {sorted(keys)}.")
@@ -63,6 +64,8 @@ class Output(Section):
     noise: Amount | None = None
     cost: Amount | None = None
     measured_with: str | None = None
+    formula: str | None = None
+    values: dict[str, dict[str, float]] = {}
 
     @property
     def is_constrained(self) -> bool:
@@ -70,6 +73,10 @@ class Output(Section):
 
     @model_validator(mode="after")
     def _is_in_order(self) -> Self:
+        _require(self.formula is not None or not self.values, "values needs a formula.")
+        if self.formula is not None:
+            of_measuring = sorted(self.model_fields_set & {"noise", "cost", "measured_with"})
+            _require(not of_measuring, f"has a formula, so it can't have {of_measuring}.")
         if self.at_least is not None and self.at_most is not None:
             _require(self.at_least <= self.at_most, "at_least must not be above at_most.")
         if (pair := self.limits) is not None:
@@ -83,24 +90,38 @@ class Objective(Output):
     goal: Direction
     epsilon: Any = None
     reference: float | None = None
+    value: float | None = None
+
+    @property
+    def direction(self) -> bool | Target:
+        return self.goal.startswith("max") if self.value is None else Target(self.value)
 
     @model_validator(mode="after")
     def _has_a_size(self) -> Self:
+        is_paired = (self.goal == "target") == (self.value is not None)
+        _require(is_paired, 'goal = "target" and value go together.')
         size = 1 if self.epsilon is None else read_shares(self.epsilon)[0]
         _require(type(size) in (int, float) and size > 0, 'epsilon must be above 0, or like "5%".')
         return self
 
 
-class LinearConstraint(Section):
-    weights: dict[str, float]
+class InputConstraint(Section):
+    """A linear one, or else a limit on how many inputs are above 0."""
+
+    weights: dict[str, float] = {}
     at_least: float | None = None
     at_most: float | None = None
     equals: float | None = None
+    inputs: list[str] = []
+    max_nonzero: Annotated[int, Field(ge=1)] | None = None
 
     @model_validator(mode="after")
     def _has_a_bound(self) -> Self:
-        is_whole = self.weights and len(self.model_fields_set) > 1
-        _require(is_whole, "needs weights, and at_least, at_most or equals.")
+        keys, sparse = self.model_fields_set, {"inputs", "max_nonzero"}
+        is_whole = keys == sparse or (self.weights and len(keys) > 1 and not keys & sparse)
+        _require(
+            is_whole, "needs weights, and at_least, at_most or equals; or inputs and max_nonzero."
+        )
         return self
 
 
@@ -141,7 +162,7 @@ class Document(Section, extra="allow"):
     inputs: dict[str, Input] = {}
     objectives: dict[str, Objective] = {}
     outputs: dict[str, Output] = {}
-    constraints: list[LinearConstraint] = []
+    constraints: list[InputConstraint] = []
     fidelity: Fidelity | None = None
     prefer: Prefer | None = None
 
@@ -154,7 +175,8 @@ class Document(Section, extra="allow"):
         _require(self.objectives, "There must be at least one [objectives.NAME] table.")
         for name, section in self.outputs.items():
             limited = {*self.prefer.at_least, *self.prefer.at_most} if self.prefer else ()
-            is_right = (section.is_constrained or name in limited) and name not in self.objectives
+            is_wanted = section.is_constrained or name in limited or section.formula is not None
+            is_right = is_wanted and name not in self.objectives
             _require(
                 is_right, f"outputs.{name} must have at_least or at_most, and be no objective."
             )
@@ -177,5 +199,5 @@ class Document(Section, extra="allow"):
         return self
 
 
-KEYS = {*Input.model_fields, *Objective.model_fields, *LinearConstraint.model_fields}
+KEYS = {*Input.model_fields, *Objective.model_fields, *InputConstraint.model_fields}
 KEYS |= {*Fidelity.model_fields, *Prefer.model_fields, *Document.model_fields}

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_epal.engine.constants import EFFORT
+from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.one_design import in_all_objectives, only_design
@@ -86,6 +86,18 @@ class Analysis:
         slack = (estimate[:, goal.m :] - goal.returnable).amin(-1)
         return self.certificate.intervals(problem, goal, problem.X_measured[slack.argmax(), None])
 
+    def as_measured(self, boxes: Boxes, estimate: Tensor) -> tuple[Boxes, Tensor]:
+        """Rows of the outcome, with each objective that has a target as its own value."""
+        problem = self.focus.limited if self.focus else self.problem
+        if (targets := problem.criteria.targets) is None:
+            return boxes, estimate
+        problem = replace(problem, criteria=problem.criteria.as_measured)
+        widening = 1.0 if self.focus else TRUST.interval_factor
+        own, middle = self.certificate.intervals(problem, self.outcome.goal, boxes.X, widening)
+        pairs = ((boxes.lower, own.lower), (boxes.upper, own.upper), (estimate, middle))
+        lower, upper, estimate = (old.where(targets.isnan(), new) for old, new in pairs)
+        return Boxes(boxes.X, lower, upper), estimate
+
     @property
     def too_large(self) -> str | None:
         """What to tell a user whose front would take more designs than may be returned."""
@@ -136,8 +148,12 @@ class Analysis:
         X_pending = priced.prices.at_target(pending.X)
         if self.waiting:
             return self._for_guards(q, X_pending)
-        if not len(X := self.propose(q, X_pending)):
-            return pending[:0]
+        return self.measurements_at(self.propose(q, X_pending), pending)
+
+    def measurements_at(self, X: Tensor, pending: Measurements) -> Measurements:
+        """The best value at each of these designs, which are at the target."""
+        if self.waiting or not len(X):
+            return Measurements(X, self.outputs_at(X, pending))
         return self._appraisal(pending).best(X)
 
     def _for_guards(self, q: int, X_pending: Tensor) -> Measurements:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.policies.budgeted import finalists
+from botorch_epal.engine.policies.shared import num_wishes, with_one_value
 from botorch_epal.engine.verdict.forecast import forecast
 
 
@@ -27,6 +28,15 @@ class Plan:
         last = self._finalists(q, X_pending)
         others = self._others(len(X_pending)).propose(q - len(last), torch.cat([X_pending, last]))
         return torch.cat([others, last])
+
+    def shared_designs(self, q: int, X_pending: Tensor, shared: Tensor) -> Tensor:
+        """The same with one value of the inputs `shared`."""
+        count = q if q >= self.left else num_wishes(q)
+        # The further wishes must not count against the budget.
+        wished = replace(self, left=self.left + count - q).designs(count, X_pending)
+        if not len(wished):
+            return wished
+        return with_one_value(self.analysis.certificate, wished, q, shared, X_pending)
 
     def measurements(self, q: int, pending: Measurements) -> Measurements:
         """A finalist gets the outputs that it lacks at the target."""

@@ -13,8 +13,10 @@ from optuna.samplers import BaseSampler, PartialFixedSampler
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_epal.campaign.names.entries import Target
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.question.naming import in_order
 from botorch_epal.campaign.question.question import OPTIONS, Question
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.question.stating import check_known, question_of
@@ -30,9 +32,9 @@ PROPOSAL, CERTIFIED = "botorch_epal:proposal", "botorch_epal:certified"
 # A running trial is given up once so many that began after it have finished, for each that runs.
 OVERTAKEN = 3
 REFUSED = {
-    "maximize": "the study's directions say that",
     "objective": "a trial's values are the objectives",
     "costs": "a trial measures all its values",
+    "shared": "a study asks for one trial at a time",
 }
 
 
@@ -41,6 +43,12 @@ def check_options(options: Mapping[str, Any]) -> None:
     for key, reason in REFUSED.items():
         if key in options:
             raise InputError(f"{key} has no place with Optuna, since {reason}.")
+    targets = options.get("maximize", {})
+    if not isinstance(targets, Mapping) or not all(isinstance(x, Target) for x in targets.values()):
+        raise InputError(
+            "maximize has no place with Optuna, since the study's directions say that. It may only "
+            "give targets by the metrics' names, as in {'viscosity': Target(2)}."
+        )
     for key in ("bounds", "past"):
         if not isinstance(options.get(key) or {}, Mapping):
             raise InputError(f"{key} must be a dict by the parameters' names, or be left out.")
@@ -61,12 +69,15 @@ class StudyProblem:
         names = study.metric_names or [
             f"values_{j}" if count > 1 else "value" for j in range(count)
         ]
-        self._maximize = {
+        self._maximize: dict[str, Any] = {
             self._output(name): direction == StudyDirection.MAXIMIZE
             for name, direction in zip(names, study.directions, strict=True)
         }
         if len(self._maximize) < count:
             raise InputError(f"The study's metric names must differ, got {names}.")
+        targets = self._options.pop("maximize", {})
+        in_order("maximize", targets, list(self._maximize), default=False)  # which checks the names
+        self._maximize |= targets
         self._constraints = StudyConstraints.of(finished, self._output)
         self._repeats = self._pruned_repeats()
         self._held = {

@@ -43,8 +43,8 @@ def in_pairs(ax: Axes, shown: list[int], draw: Callable[[Axes, list[int]], list[
 
 
 def directed_labels(result: ParetoResult) -> list[str]:
-    pairs = zip(objective_labels(result), context_of(result).signs.tolist(), strict=True)
-    return [f"{label} ({'higher' if sign > 0 else 'lower'} is better)" for label, sign in pairs]
+    pairs = zip(objective_labels(result), context_of(result).directions, strict=True)
+    return [f"{label} ({way} is better)" for label, way in pairs]
 
 
 def objective_labels(result: ParetoResult) -> list[str]:

@@ -122,7 +122,7 @@ def _chosen(result: ParetoResult, design: Any) -> Tensor:
     context, (n, d) = context_of(result), result.X.shape
     if design is None:
         short = printed(result)
-        return short.X[best_compromise(short.Y, context.signs)]
+        return short.X[best_compromise(context.gains(short.Y))]
     if isinstance(design, numbers.Integral):
         if not -n <= int(design) < n:
             raise InputError(f"design must be one of the {n} rows of result.X, got {design}.")

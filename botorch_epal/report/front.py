@@ -51,8 +51,8 @@ def front(contents: Contents) -> Spec | None:
         | {"is_filtered": True},
     ]
     titles = [
-        f"{name} ({'higher' if up else 'lower'} is better)"
-        for name, up in zip(standing.objectives, standing.maximize, strict=True)
+        f"{name} ({way} is better)"
+        for name, way in zip(standing.objectives, standing.directions, strict=True)
     ]
     axes = [axis(title, ends) for title, ends in zip(titles, limits.T, strict=True)]
     if len(axes) == 1:  # the trials in turn, and the designs after them
@@ -104,10 +104,10 @@ def _columns(Y: np.ndarray) -> list[list[float | None]]:
 def _parallel(contents: Contents, Y: np.ndarray) -> Spec:
     """Each axis has its better end at the top."""
     standing, dimensions = contents.standing, []
-    for name, up, y in zip(standing.objectives, standing.maximize, Y.T, strict=True):
+    for name, way, y in zip(standing.objectives, standing.directions, Y.T, strict=True):
         margin = 0.02 * np.ptp(y[np.isfinite(y)]) if np.isfinite(y).any() else 0.0
         ends = np.array([np.fmin.reduce(y), np.fmax.reduce(y)]) + np.array([-1, 1]) * (margin or 1)
-        label = literal(name, 110 // len(Y.T))
+        up, label = way != "lower", literal(name, 110 // len(Y.T))
         dimensions.append(
             {"label": label, "values": numbers(y), "range": numbers(ends if up else ends[::-1])}
         )

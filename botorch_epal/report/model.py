@@ -83,7 +83,7 @@ def effects(contents: Contents, explanation: Explanation) -> Spec | None:
     shown, context, found = contents.shown, contents.context, contents.found
     if not len(shown.X) or not explanation.inputs:
         return None
-    row = best_compromise(shown.Y, context.signs)
+    row = best_compromise(context.gains(shown.Y))
     inputs = [explanation.inputs[i] for i in explanation.by_importance[:MAX_EFFECTS]]
     curves = [explanation.effect(shown.X[row], i) for i in inputs]
     ends = np.vstack([array(shown.Y[row]), *(x for curve in curves for x in curve[2:])])

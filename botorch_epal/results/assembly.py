@@ -71,10 +71,11 @@ def assemble(
     )
     goal, m, dtype, train_X = outcome.goal, outcome.goal.m, settings.dtype, analysis.data.X
     criteria = analysis.focus.limited.criteria if analysis.focus else problem.criteria
-    scale = Scale(settings.signs(m), goal.unit[:m], criteria.logarithms)
+    scale = Scale(settings.signs(m), goal.unit[:m], settings.target_values(m), criteria.logarithms)
     estimate = outcome.estimate
     if estimate is None:
         estimate = Points.at(problem, outcome.boxes.X).box(problem, goal, 0.0)[0]
+    shown, estimate = analysis.as_measured(outcome.boxes, estimate)
     order = (scale.signs[0] * estimate[:, 0]).argsort(stable=True)
     order = order[first_occurrences(outcome.boxes.X[order].to(dtype).double())]
     outcome = replace(outcome, boxes=outcome.boxes[order], gap=max(0.0, outcome.gap))
@@ -97,11 +98,11 @@ def assemble(
         is_too_large=analysis.too_large is not None,
     )
     if analysis.focus is not None:
-        shown = analysis.nearest or (outcome.boxes, estimate[order])
-        context = _with_wish(context, settings, analysis, *shown)
+        one = analysis.nearest or (outcome.boxes, estimate[order])
+        context = _with_wish(context, settings, analysis, *one)
     texts = tuple(caveat.text for caveat in caveats)
     return ParetoResult(
-        **rows(outcome.boxes, estimate[order]),
+        **rows(shown[order], estimate[order]),
         epsilon=epsilon.to(dtype, copy=True),
         certified_epsilon=scale.epsilon(outcome.gap).to(dtype),
         is_relative=settings.is_relative(m).clone(),
@@ -123,8 +124,11 @@ def assemble(
         _context=context,
         _outcome=outcome,
         _errors_of=analysis.errors_of,
-        _explanation=Explanation(problem, analysis.data, context),
-        _nearest=analysis.nearest and rows(*analysis.nearest, is_returned=False),
+        _explanation=Explanation(
+            replace(problem, criteria=problem.criteria.as_measured), analysis.data, context
+        ),
+        _nearest=analysis.nearest
+        and rows(*analysis.as_measured(*analysis.nearest), is_returned=False),
         _pick=partial(_picked, for_picks(told), analysis.for_picks(), texts),
     )
 
@@ -188,7 +192,9 @@ def _with_wish(
     assert settings.prefer and analysis.preference and analysis.focus
     limits, goal, data = analysis.preference.limits, analysis.outcome.goal, analysis.data
     worth = analysis.focus.worth
-    wish = Wish.of(settings.prefer, analysis.preference, worth, settings.names, context.signs)
+    wish = Wish.of(
+        settings.prefer, analysis.preference, worth, settings.names, context.signs, context.targets
+    )
     others, first = {}, len(goal.unit) - len(limits)
     for j, (label, limit) in enumerate(zip(wish.limited, limits, strict=False), first):
         if len(boxes) and not limit.is_objective:

@@ -35,9 +35,9 @@ class Contents:
     explanation: Explanation | None
 
 
-def best_compromise(Y: Tensor, signs: Tensor) -> int:
+def best_compromise(gains: Tensor) -> int:
     """The row whose worst objective is furthest up its range."""
-    values = array(signs * Y)
+    values = array(gains)
     shares = (values.max(0) - values) / np.where(
         np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), 1
     )

@@ -53,7 +53,9 @@ def without_model(state: RunState, status: Status) -> ParetoResult:
     told = Told(settings, train_Y, state.record, state.numbers)
     context = context_for(told, criteria, train_X, m, priced)
     if settings.prefer is not None and preference is not None:
-        wish = Wish.of(settings.prefer, preference, None, settings.names, context.signs)
+        wish = Wish.of(
+            settings.prefer, preference, None, settings.names, context.signs, context.targets
+        )
         context = replace(context, wish=wish, trials_at=trials_at(X, state.data, context))
     low, high = space.root()
     undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
@@ -106,7 +108,7 @@ def _best_results(
         worth = preference.worth(criteria, epsilon, lowest)(outputs[usable][best])
         best = best[worth[:, 0].nan_to_num(-math.inf).argmax(), None]
     best = best[first_occurrences(X[best])]
-    return X[best], signed(settings.signs(m), Y[best])
+    return X[best], signed(settings.signs(m), criteria.as_measured(outputs[usable][best])[:, :m])
 
 
 def _picked_without_model(state: RunState, of: ParetoResult, stated: Any) -> ParetoResult:

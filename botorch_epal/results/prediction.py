@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from botorch_epal.engine.utils.tensors import exact_arithmetic
 @exact_arithmetic()
 def predict(settings: Settings, analysis: Analysis, designs: Any) -> pd.DataFrame:
     """The designs with the median of each objective and output, and its central interval."""
-    problem = analysis.problem
+    problem = replace(analysis.problem, criteria=analysis.problem.criteria.as_measured)
     names, surrogate, X = settings.names, problem.surrogate, settings.designs("designs", designs)
     k, m = surrogate.num_outputs, problem.criteria.num_objectives
     values = np.moveaxis(central_intervals(problem, X, settings.signs(m)).cpu().numpy(), -1, 0)

@@ -44,7 +44,7 @@ class Standing:
     status: Status
     num_evals: int
     objectives: Sequence[Hashable]
-    maximize: Sequence[bool]
+    directions: Sequence[str]
     epsilon: Sequence[float]
     is_relative: Sequence[bool]
     wish: Wish | None  # if one design is wanted
@@ -158,11 +158,10 @@ class Standing:
             within = f" It may fall short by {self.within}." if self.within else ""
             room = " It is compared with designs that meet the limits with room to spare."
             return f"Goal: one design, {wish.text}{limits}.{within}{room if limits else ''}"
-        rows = zip(self.objectives, self.maximize, self.epsilon, self.is_relative, strict=True)
+        rows = zip(self.objectives, self.directions, self.epsilon, self.is_relative, strict=True)
         parts = [
-            f"{name} ({'higher' if up else 'lower'})"
-            + (f" within {_size(x, is_share)}" if x > 0 else "")
-            for name, up, x, is_share in rows
+            f"{name} ({way})" + (f" within {_size(x, is_share)}" if x > 0 else "")
+            for name, way, x, is_share in rows
         ]
         return "Goal: " + ", ".join(parts)
 
@@ -244,6 +243,8 @@ def with_interval(value: float, lower: float, upper: float, epsilon: float) -> s
     """An estimate and its interval, to the digits that matter beside ε."""
     if not math.isfinite(upper - lower) or not epsilon > 0:
         return _number(value)
+    if upper - lower <= 1e-9 * epsilon:  # it is known exactly
+        return f"{value:z.6g}"
     digits = 1 - math.floor(math.log10(epsilon))
     if not -4 <= digits <= 6:
         return f"{value:.4g} ({lower:.4g} to {upper:.4g})"

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from botorch_epal.engine.methods.criteria import Logarithms
+from botorch_epal.engine.methods.criteria import Logarithms, nearness
 
 
 @dataclass(frozen=True)
 class Scale:
     signs: Tensor  # m: 1 to maximise, −1 to minimise
     unit: Tensor  # m: ε, or its logarithm where it is relative
+    targets: Tensor  # m: NaN where there is none
     logarithms: Logarithms | None = None
 
     def in_units(self, Y: Tensor) -> Tensor:
         """`n x m` objectives as values to maximise, in units of ε."""
-        values = self.signs * Y
+        values = nearness(self.signs * Y, self.targets)
         return (values if self.logarithms is None else self.logarithms(values)) / self.unit
 
     def epsilon(self, gap: float) -> Tensor:

@@ -49,6 +49,6 @@ def measured_front(result: Findings) -> Tensor:
     """Rows of `train_Y`, in the order of the first objective."""
     context = result._context
     if len(rows := context.is_eligible.nonzero()[:, 0]):
-        rows = rows[pareto_mask(context.signs * context.measured_Y[rows])]
+        rows = rows[pareto_mask(context.gains(context.measured_Y[rows]))]
         rows = rows[context.measured_Y[rows, 0].argsort(stable=True)]
     return rows

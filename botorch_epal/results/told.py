@@ -49,17 +49,20 @@ def context_for(
     if priced is not None:  # a row counts once it completes a design, and then has all its outputs
         (whole, rows), blank = priced.complete, torch.full_like(Y, math.nan)
         X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)
-    values, signs = X.new_full((len(X), m), math.nan), X.new_ones(m)
+    values = X.new_full((len(X), m), math.nan)
     if criteria is not None:
-        m, values = criteria.num_objectives, criteria(criteria.outputs(X, Y))
+        m, values = criteria.num_objectives, criteria.as_measured(criteria.outputs(X, Y))
+    signs, targets = X.new_ones(m), X.new_full((m,), math.nan)
     if len(settings.maximize) in (1, m):
-        signs = settings.signs(m)
+        signs, targets = settings.signs(m), settings.target_values(m)
     is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)
     is_eligible &= settings.space.contains(X)
     numbers = range(len(X)) if told.numbers is None else told.numbers
     measured, costs = signed(signs, values[:, :m]), parts.shown_costs(settings, record)
     axes = InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims)
-    return Context(names, axes, record, signs, measured, is_eligible, list(numbers), costs=costs)
+    return Context(
+        names, axes, record, signs, targets, measured, is_eligible, list(numbers), costs=costs
+    )
 
 
 def trials_at(X: Tensor, data: Observations, context: Context) -> list[int]:

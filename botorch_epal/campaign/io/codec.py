@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from botorch_epal.campaign.names import frames
-from botorch_epal.campaign.names.entries import Choice, Integer, Real
+from botorch_epal.campaign.names.entries import Choice, Integer, Real, Target
 from botorch_epal.campaign.names.plain import as_note
 from botorch_epal.campaign.question.earlier import Earlier
+from botorch_epal.campaign.question.formulas import Formula
 from botorch_epal.campaign.question.functions import Absent, WeightedSum, WeightedSums
 
 # Each type's tag, and how to write and read it as text.
@@ -41,6 +42,8 @@ _OBJECTS: dict[type, tuple[str, Sequence[str]]] = {
     Real: ("real", ("low", "high", "log", "step", "when")),
     Integer: ("integer", ("low", "high", "log", "step", "when")),
     Choice: ("choice", ("levels", "ordered", "when")),
+    Target: ("target", ("value",)),
+    Formula: ("formula", ("text", "values")),
     WeightedSum: ("weighted_sum", ("weights", "offset")),
     WeightedSums: ("weighted_sums", ("sums",)),
     Earlier: ("campaign", ("columns",)),
@@ -95,7 +98,7 @@ def from_json(value: Any, option: str = "") -> Any:
 
 
 def is_savable(function: Any) -> bool:
-    return isinstance(function, WeightedSum | WeightedSums)
+    return isinstance(function, WeightedSum | WeightedSums | Formula)
 
 
 def keyed(item: Any, keys: Sequence[str]) -> dict[str, Any]:

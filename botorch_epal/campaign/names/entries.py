@@ -1,4 +1,4 @@
-"""How users describe each input of a named run."""
+"""How users describe each input of a named run, and an objective that has a target."""
 
 from __future__ import annotations
 
@@ -78,6 +78,23 @@ class Choice:
         if not isinstance(self.ordered, bool | np.bool_):
             raise InputError(f"Choice's ordered must be True or False, got {self.ordered!r}.")
         object.__setattr__(self, "levels", list(levels))
+
+
+@dataclass(frozen=True)
+class Target:
+    """In `maximize`: an objective that is to be as near this value as can be.
+
+    Its ε is about that distance, and a share such as "5%" is one of the value. Results and
+    estimates are those of the output itself.
+    """
+
+    value: float
+
+    def __post_init__(self) -> None:
+        value: Any = self.value.item() if hasattr(self.value, "item") else self.value
+        if type(value) not in (int, float) or not math.isfinite(value):
+            raise InputError(f"Target needs a finite number, got {self.value!r}.")
+        object.__setattr__(self, "value", float(value))
 
 
 def check_exact(name: str, values: Iterable[Any]) -> None:

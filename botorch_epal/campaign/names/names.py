@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -35,6 +35,8 @@ class Names:
     generated: frozenset[str] = frozenset()  # of "inputs" and "outputs"
     index: list[Any] | None = field(default=None, compare=False)  # of `choices`, unless a count
     index_names: list[Any] | None = field(default=None, compare=False)
+    # The outputs that are functions of one design.
+    formulas: dict[Hashable, Callable[..., Any]] = field(default_factory=dict, compare=False)
 
     @property
     def d(self) -> int:
@@ -52,8 +54,9 @@ class Names:
 
     @cached_property
     def measured(self) -> list[Hashable]:
-        """The other outputs."""
-        return [key for j, key in enumerate(self.outputs or ()) if j not in self.known_outputs]
+        """The outputs that are neither such a column nor a formula."""
+        outputs = [key for j, key in enumerate(self.outputs or ()) if j not in self.known_outputs]
+        return [key for key in outputs if key not in self.formulas]
 
     def position(self, option: str, key: Any) -> int:
         """Of the input that an option gives by its name or by its position."""

@@ -56,6 +56,7 @@ def compiled(question: Question, seen: Names | None) -> Settings:
         **goal_fields(question, names),
         objective=question.objective,
         constraints=list(question.constraints or ()),
+        known=dict(question.known or {}),
         prefer=read_prefer(question.prefer),
         delta=as_delta(question.delta),
         method=_method(question),
@@ -147,6 +148,10 @@ def _check(settings: Settings) -> None:
     _ = settings.space, settings.cost_factor
     if callable(settings.model) and settings.earlier:
         raise InputError("earlier teaches the default model, so it can't go with your own model=.")
+    if callable(settings.model) and settings.known:
+        raise InputError("known is part of the default model, so it can't go with your own model=.")
+    for formula in filter(callable, settings.exact_outputs.values()):
+        formula(settings.model_space.sample(64, seed=0))
     if (outputs := settings.names.outputs) is not None:
         settings.criteria(len(outputs))
     if (fidelities := settings.fidelities) and (factor := settings.cost_factor):

@@ -240,7 +240,7 @@ def _results(
 ) -> np.ndarray:
     Y = np.full((len(next(iter(table.values()))), len(labels)), np.nan)
     for j, key in enumerate(labels):
-        if key in table and j not in names.known_outputs:
+        if key in table and j not in names.known_outputs and key not in names.formulas:
             means = [x[0] if isinstance(x, tuple) else x for x in table[key]]
             Y[:, j] = frames.to_numbers(name, pd.Series(means, dtype=object, name=key))
     return Y

@@ -33,7 +33,7 @@ class Fitter:
             with seeded(self.settings.seed), torch.enable_grad():
                 return model(usable.X, usable.Y)
         settings, (X, Y, Yvar) = self.settings, data.columns().values()
-        space, known, k = settings.model_space, settings.names.known_outputs, Y.shape[-1]
+        space, known, k = settings.model_space, settings.exact_outputs, Y.shape[-1]
         order = [j for j in range(k) if j not in known]
         fitted = like(order, X).long() if known else slice(None)
         earlier = [replace(part, Y=part.Y[:, fitted]) for part in settings.campaigns(k)]
@@ -83,7 +83,10 @@ def _directions(criteria: Criteria, k: int) -> Tensor:
         return criteria.weight.new_zeros(k)
     signs = criteria.weight[:k].sign()
     own = signs[:, : criteria.num_objectives]
-    return own.sum(-1).where(own.any(-1), signs.sum(-1)).sign()
+    direction = own.sum(-1).where(own.any(-1), signs.sum(-1)).sign()
+    if criteria.targets is None:
+        return direction
+    return direction * ~signs[:, ~criteria.targets.isnan()].any(-1)
 
 
 def _in_unmet_constraints(criteria: Criteria, data: Observations) -> Tensor:

@@ -7,10 +7,12 @@ from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_epal.campaign.names import frames
+from botorch_epal.campaign.names.entries import Target
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.question.inputs import as_tensor, as_vector
 from botorch_epal.campaign.question.naming import constraint_reads, in_order
@@ -40,8 +42,10 @@ def goal_fields(question: Question, names: Names) -> dict[str, Any]:
     def vector(name: str, value: Any, **kind: bool) -> Tensor | None:
         return None if value is None else as_vector(name, value, device, **kind)
 
-    maximize = _flags(in_order("maximize", question.maximize, objectives))
+    maximize, aims_at = _directions(in_order("maximize", question.maximize, objectives))
     epsilon, relative = read_shares(in_order("epsilon", question.epsilon, objectives))
+    if aims_at and relative:
+        epsilon, relative = _shares_of_targets(epsilon, relative, aims_at)
     if isinstance(ref_point := question.ref_point, Mapping):
         rises = maximize * len(objectives) if len(maximize) == 1 else maximize
         pairs = zip(objectives, rises, strict=False)
@@ -49,6 +53,7 @@ def goal_fields(question: Question, names: Names) -> dict[str, Any]:
         ref_point = in_order("ref_point", lowest | dict(ref_point), objectives)
     return {
         "maximize": maximize,
+        "aims_at": aims_at,
         "epsilon": vector("epsilon", epsilon, positive=True),
         "relative": relative,
         "ref_point": vector("ref_point", ref_point, signed=True),
@@ -59,11 +64,32 @@ def goal_fields(question: Question, names: Names) -> dict[str, Any]:
     }
 
 
-def _flags(maximize: Any) -> list[bool]:
-    flags = list(maximize) if isinstance(maximize, list | tuple) else [maximize]
-    if not flags or not all(isinstance(flag, bool) for flag in flags):
-        raise InputError(f"maximize must be True, False or a list of them, got {maximize!r}.")
-    return flags
+def _directions(maximize: Any) -> tuple[list[bool], list[float]]:
+    """Whether each is maximised, and its target or NaN, if any has one."""
+    goals = list(maximize) if isinstance(maximize, list | tuple) else [maximize]
+    if not goals or not all(isinstance(goal, bool | Target) for goal in goals):
+        raise InputError(
+            f"maximize must be True, False, Target(value) or a list of them, got {maximize!r}."
+        )
+    targets = [goal.value if isinstance(goal, Target) else math.nan for goal in goals]
+    return list(map(bool, goals)), [] if all(map(math.isnan, targets)) else targets
+
+
+def _shares_of_targets(
+    epsilon: Any, relative: list[bool], targets: list[float]
+) -> tuple[list[float], list[bool]]:
+    """A share of a target is a fixed size."""
+    try:
+        sizes, is_share, values = np.broadcast_arrays(np.ravel(epsilon), relative, targets)
+    except ValueError:
+        raise InputError(f"epsilon must be one value, or {len(targets)}; got {epsilon}.") from None
+    if (is_share & (values == 0)).any():
+        raise InputError(
+            "epsilon can't be a share of a Target of 0. Give it in the output's units."
+        )
+    is_fixed = is_share & ~np.isnan(values)
+    rest = (is_share & ~is_fixed).tolist()
+    return np.where(is_fixed, sizes * np.abs(values), sizes).tolist(), rest if any(rest) else []
 
 
 def _tolerance(question: Question) -> Any:

@@ -51,6 +51,7 @@ def names_of(question: Question, seen: Names | None) -> Names:
 
 def with_outputs(question: Question, names: Names, seen: Names) -> Names:
     """The objectives are the keys of an option, or else wait for the first result."""
+    formulas = _formulas(question)
     if not names.is_named:
         outputs, unseen = seen.outputs, {"outputs"} & seen.generated
         if outputs is None:
@@ -62,7 +63,7 @@ def with_outputs(question: Question, names: Names, seen: Names) -> Names:
         objectives, first = _stated_objectives(question, seen)
         read = [name for some in constraint_reads(question) for name in some]
         limited = [name for name in limited_by(question) if name not in (objectives or ())]
-        outputs = list(dict.fromkeys([*first, *read, *limited]))
+        outputs = list(dict.fromkeys([*first, *read, *limited, *formulas]))
     except AbsentFunction:
         objectives, outputs = seen.objectives, seen.outputs or []
     # A numeric column of choices may be an output, as long as something is left to measure.
@@ -70,7 +71,34 @@ def with_outputs(question: Question, names: Names, seen: Names) -> Names:
     may_be_known = question.choices is not None and (len(both) < len(outputs) or not objectives)
     if bad := [c.name for c in both if not (may_be_known and c.is_numeric and not c.when)]:
         raise InputError(f"{bad[0]!r} is named as an input and as a result. Drop that input.")
-    return replace(names, outputs=outputs if objectives else None, objectives=objectives)
+    names = replace(names, outputs=outputs if objectives else None, objectives=objectives)
+    _check_formulas(names := replace(names, formulas=formulas))
+    return names
+
+
+def _formulas(question: Question) -> dict[Hashable, Any]:
+    if (known := question.known) is None:
+        return {}
+    if not isinstance(known, Mapping) or not all(map(callable, known.values())):
+        raise InputError(
+            f'known must map outputs to functions, as in {{"cost": f}}; got {known!r}.'
+        )
+    if known and not question.is_named:
+        raise InputError("known needs a named run: one whose bounds are a dict.")
+    return {savable("known", name): function for name, function in known.items()}
+
+
+def _check_formulas(names: Names) -> None:
+    for name in names.formulas:
+        if name in names.input_names:
+            raise InputError(f"known has {name!r}, which is an input.")
+        if names.objectives is None:
+            raise InputError("known needs maximize as a dict, which says what the objectives are.")
+        if not names.measured:
+            raise InputError("Every output is in known, so there is nothing to measure.")
+        alike = [x for x in names.measured if frames.folded(str(x)) == frames.folded(str(name))]
+        if alike:
+            raise InputError(f"known has {name!r}, but the output is {alike[0]!r}. Spell it so.")
 
 
 def with_former_levels(names: Names, seen: Names | None) -> Names:

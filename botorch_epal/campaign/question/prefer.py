@@ -36,9 +36,11 @@ class Prefer:
     def limits(self) -> list[tuple[str, Hashable, float]]:
         return [(side, key, x) for side in SIDES for key, x in getattr(self, side).items()]
 
-    def compiled(self, names: Names, signs: Tensor, k: int, ref_point: Tensor | None) -> Preference:
+    def compiled(
+        self, names: Names, signs: Tensor, targets: Tensor, k: int, ref_point: Tensor | None
+    ) -> Preference:
         """For `k` outputs. `ref_point` has the `signs`, and is infinite where there is none."""
-        rising, m = signs.tolist(), len(signs)
+        rising, aimed_at, m = signs.tolist(), targets.tolist(), len(signs)
         if self.length not in (None, m):
             raise InputError(f"prefer has a list of {self.length} numbers for {m} objectives.")
         objectives, outputs = names.objective_labels(m), names.output_labels(k)
@@ -61,8 +63,10 @@ class Prefer:
             else:
                 limits.append(Limit(False, outputs.index(later[j - m]), SIDES[role], bound))
         for j, bound in enumerate([] if ref_point is None else ref_point.tolist()):
-            if math.isfinite(bound):
+            if math.isfinite(bound) and math.isnan(aimed_at[j]):
                 limits.append(Limit(True, j, 1.0, bound, is_reference=True))
+            elif math.isfinite(bound):  # it is minus a distance from the target
+                limits += [Limit(True, j, x, x * bound + aimed_at[j], True) for x in (1.0, -1.0)]
 
         if self.best is not None:
             return Preference((position(self.best, "best", objectives),), limits=tuple(limits))
@@ -71,7 +75,10 @@ class Prefer:
             counted = tuple(j for j in weights if weights[j])
             return Preference(counted, tuple(weights[j] for j in counted), limits=tuple(limits))
         aim = {position(key, "aim", objectives): x for key, x in self.aim.items()}
-        signed = tuple(rising[j] * x for j, x in aim.items())
+        signed = tuple(
+            rising[j] * x if math.isnan(aimed_at[j]) else -abs(x - aimed_at[j])
+            for j, x in aim.items()
+        )
         return Preference(tuple(aim or range(m)), aim=signed or None, limits=tuple(limits))
 
 

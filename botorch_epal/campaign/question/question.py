@@ -31,6 +31,7 @@ class Question:
             DataFrame's text columns are categories, and with a dict as `maximize` the run is named.
         maximize: One flag, or one for each objective. Default True. In a named run this and the
             other options take dicts by name, and its keys say which results are objectives.
+            `Target(value)` in place of a flag asks for an objective as near that value as can be.
         epsilon: The loss that doesn't matter, in each objective's units, or as a share of its
             value, such as "5%". The default, None, is 5% of each one's range over the estimated
             front.
@@ -51,6 +52,8 @@ class Question:
             model with `InputPerturbation`. By default every output is an objective.
         constraints: Functions of the outputs, feasible at <= 0, such as `[lambda Y: Y[..., 2] - 5]`
             or in a named run `[lambda Y: Y["memory"] - 5]`. Default None.
+        known: In a named run, outputs that are formulas of the inputs, as in `{"cost": function}`.
+            A function gets one design as a dict. They are never measured. Default None.
         constraint_tolerance: How far above 0 a returned design's constraints may be. By default
             they must be met, and the promise is about designs that meet them with a small margin.
         discrete_dims: Inputs that are integers, or a dict from inputs to ordered levels. Default
@@ -62,6 +65,10 @@ class Question:
         equality_constraints: The same with `=`. Default None.
         nonlinear_inequality_constraints: A list of `(function, True)`, where a function maps one
             design to a number that is feasible at >= 0. Default None.
+        max_nonzero: A list of `(inputs, k)`: at most k of those inputs, whose lower limits are 0,
+            are above 0 in a design. Default None.
+        shared: Inputs that have one value in each batch, such as an oven's temperature. The run
+            chooses that value. Default None.
         fixed_features: A dict from inputs to the values that they are held at. Default None.
         max_depth: A limit on the tree's depth. By default there is none, or the paper's own.
         max_cells: A limit on the tree's cells. The default, up to a million, keeps them under 2 GB.
@@ -104,6 +111,7 @@ class Question:
     ref_point: Each | None = None
     objective: Callable[..., Any] | None = None
     constraints: Sequence[Callable[..., Tensor]] | None = None
+    known: Mapping[Any, Callable[..., Any]] | None = None
     constraint_tolerance: Each | None = None
     discrete_dims: Inputs | None = None
     cat_dims: Inputs | None = None
@@ -111,6 +119,8 @@ class Question:
     inequality_constraints: Sequence[Any] | None = None
     equality_constraints: Sequence[Any] | None = None
     nonlinear_inequality_constraints: Sequence[Any] | None = None
+    max_nonzero: Sequence[Any] | None = None
+    shared: Sequence[Any] | None = None
     fixed_features: Mapping[Any, Any] | None = None
     max_depth: int | None = None
     max_cells: int | None = None
@@ -135,13 +145,13 @@ class Question:
 
 
 OPTIONS = tuple(field.name for field in fields(Question))
-# These say how to come by a model, so they have no place beside one that is fitted already.
-OF_RUNS = ("model", "max_evals", "num_initial", "noise_std")
+# These say how to come by a model and its data, so they have no place beside a fitted one.
+OF_RUNS = ("model", "max_evals", "num_initial", "noise_std", "shared")
 # A change to these leaves the certificates of earlier steps as they were.
-SAME_GOAL = {"epsilon", "max_cells", "max_evals", "num_initial", "policy", "seed"}
+SAME_GOAL = {"epsilon", "max_cells", "max_evals", "num_initial", "policy", "seed", "shared"}
 # These may differ when `checkpoint=` resumes, since every result stays as useful as it was.
 RENEWED = {"epsilon", "delta", "max_cells", "limits", "policy", "costs", "fidelity_cost", "earlier"}
-RENEWED |= {"prefer", "max_evals"}
+RENEWED |= {"prefer", "max_evals", "shared"}
 
 
 def explains_options(without: Collection[str] = ()) -> Callable[[Documented], Documented]:

@@ -18,6 +18,7 @@ from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.question import inputs, naming, pricing
 from botorch_epal.campaign.question.earlier import Earlier, campaign_of
+from botorch_epal.campaign.question.formulas import KnownOutput
 from botorch_epal.campaign.question.functions import OfDesigns, OfOutputs
 from botorch_epal.campaign.question.goal import UNBOUNDED
 from botorch_epal.campaign.question.inputs import Numbers, one_each
@@ -27,7 +28,7 @@ from botorch_epal.campaign.question.pricing import Group
 from botorch_epal.campaign.question.question import ModelFactory, Question
 from botorch_epal.campaign.question.space import InputExtent
 from botorch_epal.campaign.question.stating import copied
-from botorch_epal.engine.methods.criteria import Criteria
+from botorch_epal.engine.methods.criteria import Criteria, nearness
 from botorch_epal.engine.methods.preference import Preference
 from botorch_epal.engine.methods.prices import Prices
 from botorch_epal.engine.models.training_set import Campaign
@@ -36,6 +37,8 @@ from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.factory import make_space
 from botorch_epal.engine.spaces.fidelities import Fidelities
 from botorch_epal.engine.spaces.nonlinear import NonlinearConstraints, on_rows
+from botorch_epal.engine.spaces.sparsity import Sparsity
+from botorch_epal.engine.surrogates.column import Source
 from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
@@ -60,9 +63,12 @@ class Settings:
     log_dims: list[int]
     inequalities: Tensor | None  # a row `[a, rhs]` for each `a · x ≥ rhs`
     nonlinear_constraints: list[Callable[..., Tensor]]
+    sparsity: Sparsity | None
+    shared: list[int]
     fixed_features: dict[int, float]
     target_fidelities: dict[int, float]
-    maximize: list[bool]
+    maximize: list[bool]  # True for one that has a target
+    aims_at: list[float]  # for each objective, its target or NaN, if any has one
     epsilon: Tensor | None
     relative: list[bool]  # for each ε, if any of them is a share
     ref_point: Tensor | None
@@ -72,6 +78,7 @@ class Settings:
     costs: dict[Group, float] | None
     objective: Callable[..., Any] | None
     constraints: list[Callable[..., Tensor]]
+    known: dict[Hashable, Callable[..., Any]]
     prefer: Prefer | None
     delta: float
     method: str
@@ -107,6 +114,14 @@ class Settings:
         if not (self.names.is_named or other.names.is_named):
             keys.remove("names")
         return {key for key in keys if not _is_same(getattr(self, key), getattr(other, key))}
+
+    @property
+    def exact_outputs(self) -> dict[int, Source]:
+        """By position, each output that is not measured: its column of `choices` or its formula."""
+        names, outputs = self.names, self.names.outputs or []
+        formulas = {outputs.index(k): KnownOutput(k, f, names) for k, f in self.known.items()}
+        sources: dict[int, Source] = {**names.known_outputs, **formulas}
+        return dict(sorted(sources.items()))
 
     def pin(self, X: Tensor) -> Tensor:
         """`X` with each inactive input at the value at which it rests."""
@@ -234,8 +249,9 @@ class Settings:
             self.integers,
             NonlinearConstraints(nonlinear) if nonlinear else None,
             self.conditions,
+            self.sparsity,
         )
-        space.on_log_scale[self.log_dims] = True
+        space.on_log_scale[self.log_dims], space.is_weighed = True, names.is_named
         return space
 
     @cached_property
@@ -290,6 +306,8 @@ class Settings:
             if objective is not None or names.objectives != outputs:
                 objective = OfOutputs(objective or dict, outputs, names.objectives)
         criteria = read_criteria(k, objective, constraints, self.maximize, self.bounds)
+        if self.aims_at:
+            criteria = criteria.aiming_at(self.target_values(criteria.num_objectives))
         self.targets(criteria)
         self.preference(criteria, k)
         self.output_limits(k)
@@ -302,7 +320,7 @@ class Settings:
         if (ref_point := self.targets(criteria)[2]) is not None:
             ref_point = ref_point.masked_fill(ref_point <= -UNBOUNDED, -math.inf)
         m, k = criteria.num_objectives, 0 if isinstance(criteria.derived, Risk) else k
-        return self.prefer.compiled(self.names, self.signs(m), k, ref_point)
+        return self.prefer.compiled(self.names, self.signs(m), self.target_values(m), k, ref_point)
 
     def output_limits(self, k: int) -> Tensor | None:
         """`2 x k`: the lowest and highest possible value of each output, if any are given."""
@@ -314,6 +332,10 @@ class Settings:
 
     def signs(self, m: int) -> Tensor:
         return like([1.0 if flag else -1.0 for flag in self.maximize], self.bounds).expand(m)
+
+    def target_values(self, m: int) -> Tensor:
+        """`m`: NaN for an objective that has none."""
+        return like(self.aims_at or [math.nan], self.bounds).expand(m)
 
     def is_relative(self, m: int) -> Tensor:
         return like(self.relative or [False], self.bounds).bool().expand(m)
@@ -334,6 +356,7 @@ class Settings:
             tolerance = one_each("constraint_tolerance", tolerance, count, "constraint")
         if ref_point is not None:
             ref_point = one_each("ref_point", ref_point, m, objectives) * self.signs(m)
+            ref_point = nearness(ref_point, self.target_values(m))
         return epsilon, tolerance, ref_point
 
 
@@ -343,6 +366,8 @@ def digest_of_space(parts: Mapping[str, Any]) -> str:
     digest = hashlib.sha256(repr([[i for i, _ in levels], parts["categorical"]]).encode())
     for x in (parts["bounds"], parts["choices"], parts["inequalities"], *(x for _, x in levels)):
         digest.update(b"-" if x is None else (x + 0.0).cpu().numpy().tobytes())  # −0 is 0
+    if parts.get("sparsity") is not None:
+        digest.update(repr(parts["sparsity"].groups).encode())
     return digest.hexdigest()[:16]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,15 @@ from torch import Tensor
 from botorch_epal.campaign.names.entries import MAX_LEVELS, Integer
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.question import naming
-from botorch_epal.campaign.question.inputs import as_matrix, as_tensor, as_vector, dtype_of
+from botorch_epal.campaign.question.inputs import (
+    as_count,
+    as_matrix,
+    as_tensor,
+    as_vector,
+    dtype_of,
+)
 from botorch_epal.campaign.question.question import Question
+from botorch_epal.engine.spaces.sparsity import Sparsity
 from botorch_epal.exceptions import InputError
 
 
@@ -56,6 +63,8 @@ def space_fields(question: Question, names: Names) -> dict[str, Any]:
         "log_dims": sorted(logs),
         "inequalities": torch.stack(rows) if rows else None,
         "nonlinear_constraints": _nonlinear(question.nonlinear_inequality_constraints),
+        "sparsity": extent.sparsity(question.max_nonzero, levels),
+        "shared": shared_inputs(question.shared, names, targets),
         "fixed_features": fixed,
         "target_fidelities": targets,
     }
@@ -123,6 +132,28 @@ class InputExtent:
             rows.append(torch.cat([a, rhs]))
         return rows
 
+    def sparsity(self, entries: Any, levels: dict[int, Tensor]) -> Sparsity | None:
+        """Without the groups that have too few inputs to break their limit."""
+        form = 'max_nonzero must be a list of (inputs, k), as in [(["a", "b", "c"], 2)]'
+        if not isinstance(entries, list | tuple | None):
+            raise InputError(f"{form}; got {entries!r:.200}.")
+        groups = []
+        for entry in entries or ():
+            is_pair = isinstance(entry, list | tuple) and len(entry) == 2
+            if not is_pair or not isinstance(entry[0], list | tuple):
+                raise InputError(f"{form}; got {entry!r:.200}.")
+            inputs = tuple(dict.fromkeys(self._term("max_nonzero", key) for key in entry[0]))
+            for i in inputs:
+                least = float(levels[i][0] if i in levels else self.bounds[0, i])
+                if least < 0 or (least > 0 and self.choices is None):
+                    raise InputError(
+                        f"max_nonzero is about inputs whose lowest value is 0, but that of "
+                        f"{self.names.input_names[i]!r} is {least:g}."
+                    )
+            if (most := as_count("The k of max_nonzero", entry[1], 1)) < len(inputs):
+                groups.append((inputs, most))
+        return Sparsity(tuple(groups)) if groups else None
+
     def _term(self, option: str, key: Any) -> int:
         if isinstance(key, list):
             raise InputError(
@@ -144,6 +175,20 @@ class InputExtent:
 
     def _rounded(self, name: str, values: Any) -> Tensor:
         return as_vector(name, values, self.bounds.device, signed=True).to(self.dtype).double()
+
+
+def shared_inputs(stated: Any, names: Names, fidelities: Collection[int]) -> list[int]:
+    keys = [stated] if isinstance(stated, str) else stated
+    if not isinstance(keys, list | tuple | None):
+        raise InputError(f'shared must be a list of inputs, as in ["oven"]; got {stated!r:.200}.')
+    inputs = list(dict.fromkeys(names.position("shared", key) for key in keys or ()))
+    for i in inputs:
+        if names.inputs[i].when or i in fidelities or i in names.known_outputs.values():
+            raise InputError(
+                f"shared can't have {names.input_names[i]!r}, which is a fidelity, an output or "
+                "an input with a condition."
+            )
+    return inputs
 
 
 def _extent(question: Question, names: Names) -> InputExtent:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from botorch_epal.campaign.question.inputs import one_each
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.trials.record import Record, Trial
 from botorch_epal.engine.observations import Observations
+from botorch_epal.engine.surrogates.column import values_at
 from botorch_epal.engine.utils.tensors import like
+from botorch_epal.exceptions import AbsentFunction
 
 
 def designs_of(settings: Settings, record: Record, numbers: Sequence[int]) -> Tensor:
@@ -37,10 +40,16 @@ def observe(
     has_failed = like([trial.state == State.failed for trial in trials], X).bool()
     Y = Y.masked_fill(has_failed.unsqueeze(-1), math.nan)
     is_blank, Y, Yvar = Y.isnan().all(-1), Y.contiguous(), Yvar.contiguous()
-    for j, i in settings.names.known_outputs.items():
-        Y[:, j], Yvar[:, j] = X[:, i].masked_fill(is_blank, math.nan), 0.0
+    is_placed = X.isfinite().all(-1)
+    if exact := settings.exact_outputs:
+        is_blank = Y[:, like([j not in exact for j in range(len(keys))], is_placed)].isnan().all(-1)
+    for j, source in exact.items():
+        Y[:, j], Yvar[:, j] = math.nan, 0.0
+        with suppress(AbsentFunction):  # the record is of use without it
+            if len(told := (is_placed & ~is_blank).nonzero()[:, 0]):
+                Y[told, j] = values_at(source, X[told])
     # A trial that worked has not failed just because it lacks today's outputs.
-    rows = (X.isfinite().all(-1) & (has_failed | ~is_blank)).nonzero()[:, 0]
+    rows = (is_placed & (has_failed | ~is_blank)).nonzero()[:, 0]
     return Observations(X, Y, Yvar)[rows], [record.order[row] for row in rows.tolist()]
 
 

@@ -102,7 +102,7 @@ def read_results(
     if Yvar is not None:
         given = _read_variances(Yvar, X, names, values.shape)
         variances = np.where(np.isnan(given), variances, given)
-    values[:, list(names.known_outputs)] = math.nan
+    values[:, list(settings.exact_outputs)] = math.nan
     return settings, _rows(settings, tables, values, variances, absent)
 
 
@@ -162,7 +162,7 @@ def _rows(
 ) -> list[Row]:
     names = settings.names
     n, keys = len(values), list(names.outputs or ())
-    taken = {*names.input_names, *keys, *(f"{key}_sem" for key in keys)}
+    taken = {*names.input_names, *keys, *(f"{key}_sem" for key in keys)} - {*names.formulas}
     notes: dict[Hashable, list[Any]] = {}
     states: list[State | None] = [None] * n
     for table in tables if names.is_named else ():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -168,7 +168,9 @@ class Record:
         frame = frames.of_columns({k: [t.inputs.get(k) for t in trials] for k in names.input_names})
         told = [key for trial in trials for key in trial.results]
         for key in dict.fromkeys([*(names.outputs or ()), *told]):
-            if key not in known:
+            if key in names.formulas:
+                _add_formula(frame, key, names.formulas[key], trials)
+            elif key not in known:
                 _add(frame, key, [trial.results.get(key) for trial in trials])
             if any(key in trial.variances for trial in trials):
                 errors = [trial.variances.get(key, np.nan) ** 0.5 for trial in trials]
@@ -197,6 +199,22 @@ def _replaced(old: Trial, new: Trial) -> list[tuple[Hashable, Any]]:
     ]
     is_usual = old.state == State.pending and new.is_finished
     return found if old.state == new.state or is_usual else [*found, (None, old.state.value)]
+
+
+def _add_formula(
+    frame: pd.DataFrame, key: Hashable, formula: Callable[..., Any], trials: Sequence[Trial]
+) -> None:
+    """Values that were told under its name count for nothing, and are shown if they differ."""
+    values, told = [], [trial.results.get(key) for trial in trials]
+    for trial in trials:
+        try:
+            values.append(float(formula(dict(trial.inputs))))
+        except (ArithmeticError, LookupError, TypeError, ValueError):  # as at a former level
+            values.append(np.nan)
+    _add(frame, key, values)
+    is_same = np.isclose(frames.numbers_or_nan(told), values, rtol=1e-9, atol=0)
+    if not all(same or frames.is_missing(x) for same, x in zip(is_same, told, strict=True)):
+        _add(frame, key, told)
 
 
 def _add(frame: pd.DataFrame, label: Hashable, cells: list[Any], keeps_types: bool = False) -> None:

@@ -73,8 +73,13 @@ class Certificate(Protocol):
         """The same, perhaps less sharp, where a guard would hold up a stop whatever it proves."""
         return self.outcome()
 
-    def intervals(self, problem: PosedProblem, goal: Goal, X: Tensor) -> tuple[Boxes, Tensor]:
-        """For a few designs under other criteria of the same model: intervals and estimates."""
+    def intervals(
+        self, problem: PosedProblem, goal: Goal, X: Tensor, widening: float = 1.0
+    ) -> tuple[Boxes, Tensor]:
+        """For some designs under other criteria of the same model: intervals and estimates.
+
+        A band is wide enough for any choice of designs, and needs no `widening`.
+        """
         points = Points.at(problem, X)
         boxes = Boxes(X, *points.box(problem, goal, self.band or 0.0))
         return boxes, points.box(problem, goal, 0.0)[0]

@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
 
 from botorch_epal.engine.surrogates.surrogate import Surrogate, with_inputs
 from botorch_epal.engine.utils.indexing import checked_indices
@@ -65,6 +65,12 @@ class Logarithms:
         return differences.where(self.sign[: differences.shape[-1]] == 0, differences.expm1())
 
 
+def nearness(values: Tensor, targets: Tensor) -> Tensor:
+    """Minus the distance from each column's target. A column whose target is NaN stays."""
+    targets = targets[: values.shape[-1]]
+    return values.where(targets.isnan(), -(values - targets.nan_to_num(0.0)).abs())
+
+
 @dataclass(frozen=True)
 class Criteria:
     """A map from k outputs to c criteria: `Y @ weight + offset`, or else `function`."""
@@ -77,6 +83,18 @@ class Criteria:
     source: Callable[[Tensor], Tensor] | None = None
     derived: Derived | None = None  # the k outputs, if they are not the measured ones
     logarithms: Logarithms | None = None  # taken last, of the objectives whose ε is relative
+    # c: before those, a criterion that has a target here, and not NaN, becomes its nearness to it.
+    targets: Tensor | None = field(default=None, kw_only=True)
+
+    def aiming_at(self, targets: Tensor) -> Criteria:
+        """With a target or NaN for each objective."""
+        slacks = len(self.offset) - len(targets)
+        return replace(self, targets=pad(targets, (0, slacks), value=math.nan))
+
+    @property
+    def as_measured(self) -> Criteria:
+        """With each objective that has a target as its own value."""
+        return self if self.targets is None else replace(self, targets=None)
 
     @property
     def plain(self) -> Criteria:
@@ -85,7 +103,7 @@ class Criteria:
 
     @property
     def is_affine(self) -> bool:
-        return self.function is None and self.logarithms is None
+        return self.function is None and self.logarithms is None and self.targets is None
 
     @property
     def reads(self) -> Tensor:
@@ -122,13 +140,17 @@ class Criteria:
         if _is_affine(self.source, self.weight, self.offset, probes):
             return self
         return replace(
-            _general(self.num_objectives, self.weight, self.source), derived=self.derived
+            _general(self.num_objectives, self.weight, self.source),
+            derived=self.derived,
+            targets=self.targets,
         )
 
     def __call__(self, Y: Tensor) -> Tensor:
         """NaN where a criterion needs an output that is NaN."""
         if self.logarithms is not None:
             return self.logarithms(self.plain(Y))
+        if self.targets is not None:
+            return nearness(self.as_measured(Y), self.targets)
         if self.function is not None:
             return self.function(Y)
         missing = Y.isnan().to(Y) @ self.weight.abs() > 0
@@ -138,6 +160,8 @@ class Criteria:
         """For `... x k` with nothing missing. Where the function is undefined, it is very low."""
         if self.logarithms is not None:
             return self.logarithms(self.plain.of_paths(Y))
+        if self.targets is not None:
+            return nearness(self.as_measured.of_paths(Y), self.targets)
         if self.function is None:
             # With the outputs first this is one long product, and paths are stored that way.
             values = torch.tensordot(self.weight.T, Y.movedim(-1, 0), dims=1)
@@ -153,6 +177,12 @@ class Criteria:
         if self.logarithms is not None:
             low, high = self.plain.box(lower, upper)
             return self.logarithms(low), self.logarithms(high)
+        if (targets := self.targets) is not None:
+            low, high = self.as_measured.box(lower, upper)
+            nearest = high.where(targets.isnan(), targets.nan_to_num(0.0).clamp(low, high))
+            return nearness(low, targets).minimum(nearness(high, targets)), nearness(
+                nearest, targets
+            )
         if self.function is None:
             ends = linear(torch.cat([lower, upper], dim=-1), *self._of_ends)
             return ends[..., : len(self.offset)], ends[..., len(self.offset) :]

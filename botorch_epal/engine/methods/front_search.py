@@ -43,7 +43,7 @@ class Points(TensorTable):
 
     @staticmethod
     def at(problem: PosedProblem, X: Tensor) -> Points:
-        X = X.to(problem.dtype).double()
+        X = problem.as_proposed(X)
         mean, std = problem.surrogate.predict(X)
         return Points(X, mean, std, problem.is_measured(X))
 
@@ -78,7 +78,7 @@ def search_front(
         points = Points(X.to(problem.dtype).double(), *moments, problem.is_measured(X))
     else:
         spanning = space.candidates(round(share * EFFORT.spanning_points), problem.seed)
-        X = torch.cat([_best_measured(problem), spanning.to(problem.dtype).double()])
+        X = torch.cat([_best_measured(problem), problem.as_proposed(spanning)])
         points = Points.at(problem, distinct_rows(X))
     goal, count = Goal.of(problem, points.mean, points.std), len(points)
     if len(space.axes) and levels:
@@ -162,7 +162,7 @@ def evolve(
         X = problem.space.neighbours(parents.flatten(0, 1), float(step), rng)
         if not len(X):
             continue
-        X = X.to(problem.dtype).double()
+        X = problem.as_proposed(X)
         children = Points(X, *problem.surrogate.predict(X), kept[0][:1].expand(len(X)))
         child_shortfall, winner = best(children)
         # A margin keeps rounding from deciding between equal points.

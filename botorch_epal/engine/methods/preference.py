@@ -21,7 +21,7 @@ from botorch_epal.engine.utils.tensors import like
 
 
 class Limit(NamedTuple):
-    """`side · (value − bound)` is a slack. An objective's value is the one that is maximised."""
+    """`side · (value − bound)` is a slack. An objective's value has its sign, and no target."""
 
     is_objective: bool
     position: int  # among the objectives, or else among the outputs
@@ -43,7 +43,7 @@ class Preference:
         """With a further slack for each limit."""
         if not self.limits:
             return criteria
-        (k, c), count = criteria.weight.shape, len(self.limits)
+        (k, c), count, targets = criteria.weight.shape, len(self.limits), criteria.targets
         reading = np.zeros((c + k, count))
         for i, limit in enumerate(self.limits):
             reading[limit.position + (0 if limit.is_objective else c), i] = limit.side
@@ -58,6 +58,7 @@ class Preference:
             function=criteria.function and _WithLimits(criteria.function, self.limits),
             source=None,
             logarithms=logs,
+            targets=None if targets is None else pad(targets, (0, count), value=math.nan),
         )
 
     def needed(self, criteria: Criteria) -> Tensor:

@@ -71,6 +71,11 @@ class PosedProblem:
     def _measured(self) -> RowIndex:
         return RowIndex(self.X_measured)
 
+    def as_proposed(self, X: Tensor) -> Tensor:
+        """With the digits that designs leave with. A measured one stays as it was told."""
+        rounded = self.space.weighable(X := X.to(self.dtype).double())
+        return X if rounded is X else X.where(self.is_measured(X).unsqueeze(-1), rounded)
+
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
         return ~(taken | self.region.leaves_out(X))

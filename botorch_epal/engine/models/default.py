@@ -18,7 +18,7 @@ from botorch_epal.engine.models.groups import gains_from_parting
 from botorch_epal.engine.models.schedule import fit_on_ladder
 from botorch_epal.engine.models.training_set import Fitted, TrainingSet
 from botorch_epal.engine.spaces.conditions import Conditions
-from botorch_epal.engine.surrogates.column import ColumnProcess
+from botorch_epal.engine.surrogates.column import ColumnProcess, Source, values_at
 from botorch_epal.engine.surrogates.model import EnsembleModel
 from botorch_epal.engine.surrogates.process import Process
 from botorch_epal.engine.surrogates.surrogate import Members, Surrogate, select
@@ -31,7 +31,7 @@ from botorch_epal.engine.utils.tensors import digest, exact_arithmetic, like, ma
 class Layout:
     """How a model's outputs follow from those that are fitted."""
 
-    known: list[int]  # the inputs that are outputs too. They are numbered after the fitted ones
+    known: list[Source]  # the outputs that are exact. They are numbered after the fitted ones
     outputs: list[int]
     conditions: Conditions | None
 
@@ -112,7 +112,9 @@ class DefaultModel(EnsembleModel):
         data, layout = self._data, self._layout
         Y, Yvar = data.Y, data.Yvar
         if layout.outputs != list(range(Y.shape[-1])):
-            known = data.X[:, layout.known].masked_fill(Y.isnan().all(-1, keepdim=True), torch.nan)
+            exact = [values_at(source, data.X).unsqueeze(-1) for source in layout.known]
+            known = torch.cat([Y[:, :0], *exact], dim=-1)
+            known = known.masked_fill(Y.isnan().all(-1, keepdim=True), torch.nan)
             Y = torch.cat([Y, known], dim=-1)[:, layout.outputs]
             Yvar = torch.cat([Yvar, torch.zeros_like(known)], dim=-1)[:, layout.outputs]
         for name, values in (("X", data.X), ("Y", Y), ("Yvar", Yvar)):
@@ -126,7 +128,8 @@ class DefaultModel(EnsembleModel):
 
         map_tensors(self._fitted, save, f"{prefix}fit")
         map_tensors(self._data, save, f"{prefix}data")
-        kind = [self._data.is_multitask, self._data.geometry.is_pool, *self._layout.known]
+        columns = [-1 if callable(source) else source for source in self._layout.known]
+        kind = [self._data.is_multitask, self._data.geometry.is_pool, *columns]
         destination[f"{prefix}kind"] = torch.tensor(
             kind + self._layout.outputs, device="cpu"
         ).long()

@@ -8,7 +8,7 @@ from functools import partial
 import gpytorch
 import torch
 from botorch.models import MultiTaskGP, SingleTaskGP
-from botorch.models.deterministic import AffineDeterministicModel
+from botorch.models.deterministic import AffineDeterministicModel, GenericDeterministicModel
 from botorch.models.kernels.categorical import CategoricalKernel
 from botorch.models.model import Model
 from botorch.models.transforms import ChainedOutcomeTransform
@@ -31,8 +31,10 @@ from botorch_epal.engine.utils.tensors import arange, exact_arithmetic
 def as_botorch(process: Process) -> list[Model]:
     """A `SingleTaskGP` for each output, or a `MultiTaskGP` for several tasks."""
     if isinstance(process, ColumnProcess):
+        if callable(source := process.column):
+            return [GenericDeterministicModel(lambda X: source(X).unsqueeze(-1))]
         axes = process.X.new_ones(process.X.shape[-1]).diag()
-        return [AffineDeterministicModel(axes[:, process.column, None], axes.new_zeros(1))]
+        return [AffineDeterministicModel(axes[:, source, None], axes.new_zeros(1))]
     assert isinstance(process, ConditionedProcess)
     with (
         seeded(0),

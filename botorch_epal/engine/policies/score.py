@@ -132,7 +132,7 @@ class Score:
                 children = problem.space.neighbours(
                     elite.repeat(NUM_CHILDREN // NUM_ELITE, 1), step, rng
                 )
-                children = distinct_rows(children.to(problem.dtype).double())
+                children = distinct_rows(problem.as_proposed(children))
                 found = torch.cat([found, children])
                 values = torch.cat([values, score._at(children)])
             is_free = problem.may_evaluate(found, torch.cat([X_pending, chosen]))

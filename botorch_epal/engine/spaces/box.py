@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.spaces.conditions import Conditions
+from botorch_epal.engine.spaces.rounding import decimal_steps, to_decimals
 from botorch_epal.engine.utils.tensors import arange, like, sobol
 from botorch_epal.engine.utils.warp import InputWarp
 
@@ -27,6 +28,7 @@ class Box:
     size: int | None = None  # the number of designs, in a space that lists them
     is_estimated = False  # whether `split` may drop a cell that holds a sliver of legal designs
     conditions: Conditions | None = None
+    is_weighed = False  # whether people read its designs, which then have few digits
     _cuts_decades = False
 
     def __init__(self, bounds: Tensor) -> None:
@@ -145,6 +147,20 @@ class Box:
     def pin(self, X: Tensor) -> Tensor:
         """`X` with each inactive input at the one value that stands for all of its values."""
         return X
+
+    def weighable(self, X: Tensor) -> Tensor:
+        """Legal designs with their continuous inputs rounded, if it `is_weighed`."""
+        if not self.is_weighed or not len(self.axes):
+            return X
+        return self._rounded(X, self._steps_at(X))
+
+    def _steps_at(self, X: Tensor) -> Tensor:
+        """`n x d`. An input that spans decades keeps the digits of its value."""
+        return decimal_steps(self.scale.minimum(X.abs()).where(self.log_share > 0, self.scale))
+
+    def _rounded(self, X: Tensor, step: Tensor) -> Tensor:
+        rounded = to_decimals(X, step.where(step > 0, 1.0)).clamp(self.low, self.high)
+        return self.pin(rounded.where(step > 0, X))
 
     def indices(self, X: Tensor) -> Tensor | None:
         """Each design's row in the user's `choices`, if there are any."""

@@ -13,6 +13,7 @@ from botorch_epal.engine.spaces.mixed import Mixed
 from botorch_epal.engine.spaces.nonlinear import NonlinearConstraints, NonlinearSpace
 from botorch_epal.engine.spaces.polytope import Polytope, satisfies
 from botorch_epal.engine.spaces.pool import Pool
+from botorch_epal.engine.spaces.sparsity import Sparsity
 from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
@@ -29,6 +30,7 @@ def make_space(
     integers: list[int],
     nonlinear: NonlinearConstraints | None = None,
     conditions: Conditions | None = None,
+    sparsity: Sparsity | None = None,
 ) -> Box:
     """`inequalities` has a row `[a, rhs]` for each `a · x ≥ rhs`."""
     rows = _all_designs(bounds, levels) if choices is None else choices
@@ -40,6 +42,8 @@ def make_space(
             feasible &= satisfies(rows, A, rhs, bounds.abs().amax(0), 1e-7)
         if nonlinear is not None:
             feasible &= nonlinear.allow(rows)
+        if sparsity is not None:
+            feasible &= sparsity.allows(rows)
         if not feasible.any():
             raise InputError(
                 "No design satisfies both bounds and inequality_constraints, along with any other "
@@ -47,21 +51,12 @@ def make_space(
             )
         positions = None if choices is None else feasible.nonzero()[:, 0]
         return Pool(rows[feasible], categorical, positions, conditions)
-    if nonlinear is not None:
-        if inequalities is None:  # 0 ≥ −1
-            inequalities = like([[0.0] * bounds.shape[-1] + [-1.0]], bounds)
-        A, rhs = inequalities[:, :-1], inequalities[:, -1]
-        return NonlinearSpace(nonlinear, bounds, levels, categorical, A, rhs, integers, conditions)
+    if inequalities is None and (nonlinear or sparsity):  # 0 ≥ −1
+        inequalities = like([[0.0] * bounds.shape[-1] + [-1.0]], bounds)
     if inequalities is not None:
-        return Polytope(
-            bounds,
-            levels,
-            categorical,
-            inequalities[:, :-1],
-            inequalities[:, -1],
-            integers,
-            conditions,
-        )
+        A, rhs = inequalities[:, :-1], inequalities[:, -1]
+        shape = (bounds, levels, categorical, A, rhs, integers, conditions, sparsity)
+        return Polytope(*shape) if nonlinear is None else NonlinearSpace(nonlinear, *shape)
     if levels or integers:
         return Mixed(bounds, levels, categorical, integers, conditions)
     return Box(bounds)

@@ -13,6 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from torch import Tensor
 
 from botorch_epal.engine.spaces.mixed import Mixed
+from botorch_epal.engine.spaces.rounding import mended
 from botorch_epal.engine.utils.tensors import like
 
 # Moves along the lattice that may bring a rounded design back inside its cell.
@@ -28,6 +29,8 @@ class Lattice:
     coordinates: Tensor  # d x r: from an offset to its multiples of the moves
     is_tied: Tensor  # d: the inputs in the equalities
     scale: Tensor  # d
+    step: Tensor  # d: between the levels of each tied input, and else 0
+    equalities: Tensor  # rows [a, rhs], each in both directions
 
     @staticmethod
     def of(space: Mixed, A: Tensor, rhs: Tensor, integers: Sequence[int]) -> Lattice | None:
@@ -58,10 +61,24 @@ class Lattice:
         moves[:, is_tied] = basis * step[is_tied]
         parts = (like(x, space.low) for x in (origin, moves, np.linalg.pinv(moves), is_tied))
         *geometry, tied = parts
-        return Lattice(geometry[0], geometry[1], geometry[2], tied > 0, space.scale)
+        steps, both = (like(x, space.low) for x in (step * is_tied, np.vstack([rows, -rows])))
+        return Lattice(geometry[0], geometry[1], geometry[2], tied > 0, space.scale, steps, both)
 
     def round(self, X: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """A design on the lattice near each row, and inside the cell if a few moves get there."""
+        """A design on the lattice near each row, and inside the cell if a few moves get there.
+
+        Rounding each input and then mending the sums treats all inputs alike. Along the lattice's
+        own moves, one input would take up all the rounding, so those come second.
+        """
+        A, rhs, unit = self.equalities[:, :-1], self.equalities[:, -1], self.step + ~self.is_tied
+        nearest = self.origin + ((X - self.origin) / unit).round() * unit
+        nearest = mended(
+            nearest.where(self.is_tied, X).clamp(low, high), X, self.step, A, rhs, low, high
+        )
+        is_met = (nearest @ A.T - rhs).abs().le(1e-9 * A.abs() @ self.scale).all(-1, keepdim=True)
+        return nearest if is_met.all() else nearest.where(is_met, self._along_moves(X, low, high))
+
+    def _along_moves(self, X: Tensor, low: Tensor, high: Tensor) -> Tensor:
         multiples = ((X - self.origin) @ self.coordinates).round()
         X = torch.where(self.is_tied, self.origin + multiples @ self.moves, X)
         moves = torch.cat([torch.zeros_like(self.origin[None]), self.moves, -self.moves])

@@ -134,6 +134,9 @@ class Mixed(Box):
             X[:, i] = values[random_indices(rng, len(values), len(X), X)]
         return X
 
+    def _steps_at(self, X: Tensor) -> Tensor:
+        return super()._steps_at(X) * self._num_levels.isinf()
+
     def _snap(self, X: Tensor) -> Tensor:
         X = X.round().where(self._is_integer, X)
         if self.levels:

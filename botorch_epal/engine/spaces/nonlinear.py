@@ -12,11 +12,14 @@ from torch import Tensor
 
 from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.polytope import Polytope
+from botorch_epal.engine.spaces.sparsity import Sparsity
 from botorch_epal.engine.utils.indexing import checked_indices
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, distances, sobol
 from botorch_epal.exceptions import InputError
 
 NUM_ANCHORS, MAX_DRAWN, NUM_CELL_PROBES, BISECTIONS = 256, 2**17, 48, 12
+# Shares of the way to the nearest legal design that is known.
+INWARDS = (2e-3, 1e-2, 0.05)
 NO_DESIGN = "nonlinear_inequality_constraints hold at none of the designs that were tried."
 
 
@@ -71,13 +74,14 @@ class NonlinearSpace(Polytope):
         rhs: Tensor,
         integers: Sequence[int],
         conditions: Conditions | None = None,
+        sparsity: Sparsity | None = None,
     ) -> None:
         self._nonlinear = nonlinear
-        self._flat = Polytope(bounds, levels, categorical, A, rhs, integers, conditions)
+        self._flat = Polytope(bounds, levels, categorical, A, rhs, integers, conditions, sparsity)
         self._anchors = self._legal_among_drawn(NUM_ANCHORS, seed=0)
         if not len(self._anchors):
             raise InputError(NO_DESIGN)
-        super().__init__(bounds, levels, categorical, A, rhs, integers, conditions)
+        super().__init__(bounds, levels, categorical, A, rhs, integers, conditions, sparsity)
 
     def split(self, low: Tensor, high: Tensor, axis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         low, high, parent = super().split(low, high, axis)
@@ -126,6 +130,17 @@ class NonlinearSpace(Polytope):
     def sample(self, n: int, seed: int) -> Tensor:
         X = self._legal_among_drawn(n, seed)
         return torch.cat([X, self._legal(self._flat.sample(n, seed))])[:n] if len(X) < n else X
+
+    def _rounded(self, X: Tensor, step: Tensor) -> Tensor:
+        """A design that rounding takes over the boundary starts again from a little inside."""
+        rounded = super()._rounded(X, step)
+        for share in INWARDS:
+            if not len(lost := (~self._nonlinear.allow(rounded)).nonzero()[:, 0]):
+                return rounded
+            nearest = distances(self.embed(X[lost]), self.embed(self._anchors)).argmin(-1)
+            inner = X[lost].lerp(self._anchors[nearest], share).where(step[lost] > 0, X[lost])
+            rounded[lost] = super()._rounded(self._try(inner, self.low, self.high)[0], step[lost])
+        return rounded.where(self._nonlinear.allow(rounded).unsqueeze(-1), X)
 
     def _legal_among_drawn(self, n: int, seed: int) -> Tensor:
         for drawn in (2 * n, 16 * n + 4096, max(MAX_DRAWN, 16 * n)):

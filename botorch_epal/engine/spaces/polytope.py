@@ -13,6 +13,8 @@ from botorch_epal.engine.spaces.box import TOLERANCE
 from botorch_epal.engine.spaces.conditions import Conditions
 from botorch_epal.engine.spaces.lattice import Lattice
 from botorch_epal.engine.spaces.mixed import Mixed
+from botorch_epal.engine.spaces.rounding import mended
+from botorch_epal.engine.spaces.sparsity import Sparsity
 from botorch_epal.engine.utils.tensors import like, sobol
 from botorch_epal.exceptions import InputError
 
@@ -25,7 +27,7 @@ def satisfies(X: Tensor, A: Tensor, rhs: Tensor, scale: Tensor, tolerance: float
 
 
 class Polytope(Mixed):
-    """The designs with `A x ≥ rhs`. Cells stay boxes, shrunk to what the inequalities allow."""
+    """The designs with `A x ≥ rhs` and any `sparsity`. Cells are boxes, shrunk to what is legal."""
 
     def __init__(
         self,
@@ -36,9 +38,10 @@ class Polytope(Mixed):
         rhs: Tensor,
         integers: Sequence[int] = (),
         conditions: Conditions | None = None,
+        sparsity: Sparsity | None = None,
     ) -> None:
         super().__init__(bounds, levels, categorical, integers, conditions)
-        self.A, self.rhs = A, rhs
+        self.A, self.rhs, self.sparsity = A, rhs, sparsity
         self._is_continuous = self._num_levels.isinf()
         self._interior = self._deepest_point()
         self._lattice = Lattice.of(self, A, rhs, integers)
@@ -53,6 +56,13 @@ class Polytope(Mixed):
         return low[occupied], high[occupied], parent[occupied]
 
     def project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        if self.sparsity is None:
+            return self._project(X, low, high)
+        high = self.sparsity.ceiling(X / self.scale, low, high)
+        X, found = self._project(X, low.expand_as(X), high)
+        return X, found & self.sparsity.allows(X)
+
+    def _project(self, X: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         X = X.clamp(low, high)
         if self.levels or self._integers:
             X = self._push_inside(X, low, high, torch.ones_like(self._is_continuous))
@@ -68,10 +78,16 @@ class Polytope(Mixed):
         return X, found
 
     def contains(self, X: Tensor) -> Tensor:
-        return super().contains(X) & satisfies(X, self.A, self.rhs, self.scale, TOLERANCE)
+        is_in = super().contains(X) & satisfies(X, self.A, self.rhs, self.scale, TOLERANCE)
+        if self.sparsity is None:
+            return is_in
+        return is_in & self.sparsity.allows(X - TOLERANCE * self.scale)
 
     def slacks(self, X: Tensor) -> Tensor:
-        return (X @ self.A.T - self.rhs) / (self.A * self.scale).norm(dim=-1).clamp_min(1e-300)
+        slacks = (X @ self.A.T - self.rhs) / (self.A * self.scale).norm(dim=-1).clamp_min(1e-300)
+        if self.sparsity is None:
+            return slacks
+        return torch.cat([slacks, -self.sparsity.excess(X / self.scale)], dim=-1)
 
     def sample(self, n: int, seed: int) -> Tensor:
         for drawn in (n, 16 * n + 4096):
@@ -79,15 +95,20 @@ class Polytope(Mixed):
             outside = ~satisfies(X, self.A, self.rhs, self.scale, 0.0)
             # Projection lands on the boundary. This depth spreads the points through the volume.
             depth = sobol(drawn, 1, seed + 1, X) ** (1 / self.d)
-            surface, _ = self.project(X, self.low, self.high)
+            surface, _ = self._project(X, self.low, self.high)
             if self._lattice is not None:  # a design that is rounded off an equality has no reach
                 surface = self._onto_faces(X, self.low, self.high, True)
             inner = self._interior + depth * self._reach(surface) * (surface - self._interior)
             inner = torch.where(self.is_categorical, X, inner)
-            X, found = self.project(torch.where(outside[:, None], inner, X), self.low, self.high)
+            X = torch.where(outside[:, None], inner, X)
+            if self.sparsity is not None:
+                X = self.sparsity.thinned(X, self.low, self.high, self._is_summed, seed)
+            X, found = self.project(X, self.low, self.high)
             if found.sum() >= n:
                 break
         if not found.any():
+            if self.sparsity is not None:
+                raise InputError("max_nonzero leaves no design that meets the other constraints.")
             raise InputError("inequality_constraints leave no design on the given levels.")
         return X[found].repeat(-(-n // int(found.sum())), 1)[:n]
 
@@ -109,6 +130,25 @@ class Polytope(Mixed):
         if not self._has_wide_inputs:
             return X
         return torch.cat([X[: n // 2], self.spread(n - n // 2, int(rng.integers(2**31)))])
+
+    def _rounded(self, X: Tensor, step: Tensor) -> Tensor:
+        """Where no whole steps meet an equality, one input takes all the digits that it needs."""
+        rounded = super()._rounded(X, step)
+        high = self.high if self.sparsity is None else self.sparsity.ceiling(X, self.low, self.high)
+        rounded = mended(rounded, X, step, self.A, self.rhs, self.low, high)
+        rounded = super()._rounded(rounded, step)
+        rounded = mended(rounded, X, 1e-11 * step, self.A, self.rhs, self.low, high)
+        is_legal = satisfies(rounded, self.A, self.rhs, self.scale, 1e-9)
+        return rounded.where(is_legal.unsqueeze(-1), X)
+
+    def _perturb(self, X: Tensor, step: float, rng: np.random.Generator) -> Tensor:
+        X = X if self.sparsity is None else self.sparsity.swapped(X, rng)
+        return super()._perturb(X, step, rng)
+
+    @property
+    def _is_summed(self) -> Tensor:
+        """`d`: the inputs that an equality, or a least total, may hold above 0."""
+        return ((self.A > 0) & (self.rhs > self.A @ self.low).unsqueeze(-1)).any(0)
 
     def _legal(self, X: Tensor) -> Tensor:
         X, found = self.project(X, self.low, self.high)
@@ -149,6 +189,8 @@ class Polytope(Mixed):
     def _shrink(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Cut off the parts of cells that one inequality rules out, and find the empty cells."""
         occupied = torch.ones_like(low[:, 0], dtype=torch.bool)
+        if self.sparsity is not None:
+            occupied, high = self.sparsity.allows(low), self.sparsity.narrowed(low, high)
         for a, rhs in zip(self.A, self.rhs, strict=True):
             room = torch.where(a > 0, high, low) @ a - rhs
             occupied &= room >= -1e-12 * (a.abs() @ self.scale)

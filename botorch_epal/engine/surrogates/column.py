@@ -1,4 +1,4 @@
-"""An output that is known exactly, because it is one of the inputs."""
+"""An output that is known exactly, because it is one of the inputs or a formula of them."""
 
 from __future__ import annotations
 
@@ -9,9 +9,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_epal.engine.surrogates.differences import FiniteDifferences
+from botorch_epal.engine.surrogates.differences import FiniteDifferences, estimate_caveat
 from botorch_epal.engine.surrogates.process import PathDraw
 from botorch_epal.engine.utils.output_scale import OutputScale
+
+# An input's position, or a function from `... x d` designs to their values.
+Source = int | Callable[[Tensor], Tensor]
+
+
+def values_at(source: Source, X: Tensor) -> Tensor:
+    return source(X) if callable(source) else X[..., source]
 
 
 def as_paths(values: Tensor, draw: PathDraw) -> Tensor:
@@ -21,7 +28,7 @@ def as_paths(values: Tensor, draw: PathDraw) -> Tensor:
 
 @dataclass
 class ColumnProcess(FiniteDifferences):
-    column: int
+    column: Source
     X: Tensor  # the measured designs
 
     num_outputs = 1
@@ -32,9 +39,11 @@ class ColumnProcess(FiniteDifferences):
 
     def __post_init__(self) -> None:
         self.noise = self.X.new_zeros(1)
+        if callable(self.column):
+            self.caveat = estimate_caveat("formula")
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        value = X[..., self.column, None]
+        value = values_at(self.column, X).unsqueeze(-1)
         return value, torch.full_like(value, 1e-150)
 
     def covariance(self, X: Tensor) -> Tensor:
@@ -54,7 +63,7 @@ class ColumnProcess(FiniteDifferences):
         return lambda X: as_paths(self.predict(X)[0], draw)
 
     def observations(self) -> list[tuple[Tensor, Tensor]]:
-        return [(self.X, self.X[:, self.column])]
+        return [(self.X, values_at(self.column, self.X))]
 
     def residuals(self) -> list[Tensor]:
         return [self.noise[:0]]

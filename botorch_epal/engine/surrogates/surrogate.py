@@ -69,7 +69,7 @@ class Surrogate:
 
     @property
     def is_input(self) -> list[bool]:
-        """For each output, whether it is one of the inputs."""
+        """For each output, whether it is one of the inputs or a formula of them."""
         return [isinstance(p, ColumnProcess) for p in self.processes for _ in range(p.num_outputs)]
 
     @property

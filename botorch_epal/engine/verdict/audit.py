@@ -51,7 +51,7 @@ class Audit:
             if len(space.axes)
             else min(space.size or 1, TRUST.audit_targets)
         )
-        spread = space.spread(count, seed=2)
+        spread = space.weighable(space.spread(count, seed=2))
         candidates = distinct_rows(torch.cat([spread, known[: TRUST.audit_targets // 8]]))
         self._targets = candidates[~problem.region.with_margin().leaves_out(candidates)]
         nearest = distances(self._place(spread), self._place(self._X)).amin(-1)
@@ -194,6 +194,7 @@ def farthest(problem: PosedProblem, X: Tensor, q: int, X_pending: Tensor) -> Ten
     """Up to `q` designs, each as far as can be from `X`, the pending ones and those before it."""
     space = problem.space
     candidates = space.spread(min(space.size or 1024, TRUST.audit_targets) + q, seed=3)
+    candidates = space.weighable(candidates)
     candidates = distinct_rows(candidates[problem.may_evaluate(candidates, X_pending)])
     places, chosen = space.embed(candidates), [candidates[:0]]
     room = distances(places, space.embed(torch.cat([X, X_pending]))).amin(-1)

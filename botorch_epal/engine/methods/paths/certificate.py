@@ -128,10 +128,12 @@ class PathCertificate(Certificate):
         is_quick = self.problem.num_results <= TRUST.fitted_designs
         return (self.final if is_quick else FinalCheck(self.listing, is_light=True)).outcome()
 
-    def intervals(self, problem: PosedProblem, goal: Goal, X: Tensor) -> tuple[Boxes, Tensor]:
+    def intervals(
+        self, problem: PosedProblem, goal: Goal, X: Tensor, widening: float = 1.0
+    ) -> tuple[Boxes, Tensor]:
         sampler = PathSampler(problem, goal, X, is_light=self.final.is_light)
         values = sampler.values(X) if len(X) else X.new_empty(len(goal.unit), 0, 0)
-        return simultaneous_intervals(problem, goal, X, values)
+        return simultaneous_intervals(problem, goal, X, values, widening)
 
     @cached_property
     def _lacks_only_designs(self) -> bool:
@@ -152,7 +154,7 @@ class PathCertificate(Certificate):
         problem, spare, wanted = self.problem, self.listing.challengers[0], 2 * (q + len(X_pending))
         if len(problem.space.axes) and wanted > len(spare):
             more = problem.space.spread(wanted, problem.seed + 1)
-            spare = distinct_rows(torch.cat([spare, more.to(problem.dtype).double()]))
+            spare = distinct_rows(torch.cat([spare, problem.as_proposed(more)]))
         X = select(problem, self.goal, votes, spare, q, X_pending)
         if isinstance(process := problem.surrogate.processes[0], RiskProcess):
             for i, x in enumerate(X.split(1)):

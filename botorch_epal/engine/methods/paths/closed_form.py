@@ -37,6 +37,8 @@ def closed_form_of(problem: PosedProblem) -> type[ClosedForm] | None:
     criteria, is_used = problem.criteria, problem.criteria.weight != 0
     if problem.space.size is None or not problem.surrogate.is_independent or criteria.function:
         return None
+    if (criteria.base if isinstance(criteria, Worth) else criteria).targets is not None:
+        return None
     if isinstance(criteria, Worth):
         return OneDesignForm
     is_own = (is_used.sum(0) == 1).all() & (is_used[:, : criteria.num_objectives].sum(1) <= 1).all()

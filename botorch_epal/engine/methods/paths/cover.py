@@ -27,7 +27,7 @@ from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import arange, distances, like, random_indices
 
-MAX_ROUNDS, LEAST_CHILDREN, STEP = 20, 1024, 0.03
+MAX_ROUNDS, LEAST_CHILDREN, LEAST_KEPT, STEP = 20, 1024, 64, 0.03
 # A round fills holes down to this share of its widest, so that the limit leaves them even.
 ROUND_SHARE = 0.6
 # A search ends once its new designs find no hole over this many times the size that is wanted.
@@ -115,7 +115,13 @@ class Cover:
         return returnable(self.problem, self.goal, points, EFFORT.quick_members)
 
     def _children(self, rng: np.random.Generator) -> Points:
-        return Points.at(self.problem, _between(self.problem.space, self.X, self.values, rng))
+        """Only those whose estimates lie furthest out, since deviations cost more than means."""
+        problem, goal = self.problem, self.goal
+        X = _between(problem.space, self.X, self.values, rng)
+        values = _estimates(problem, goal, X)
+        hole = _holes(values[:, : goal.m], self.values).masked_fill(goal.is_excluded(values), 0.0)
+        hole, rows = hole.topk(min(len(self.X) + LEAST_KEPT, len(X)))
+        return Points.at(problem, X[rows[(hole > EFFORT.filled_hole) | (hole == hole[:1])]])
 
 
 def deepest_holes(problem: PosedProblem, goal: Goal, X: Tensor, rng: np.random.Generator) -> Tensor:
@@ -123,16 +129,15 @@ def deepest_holes(problem: PosedProblem, goal: Goal, X: Tensor, rng: np.random.G
 
     Between many designs, holes are too narrow for the search of a path to find their depth.
     """
-    surrogate, space = problem.surrogate, problem.space
-
-    def estimates(Z: Tensor) -> Tensor:
-        return problem.criteria.of_paths(surrogate.observed(surrogate.expected(Z))) / goal.unit
+    space = problem.space
 
     def depth_at(Z: Tensor) -> Tensor:
-        is_out = goal.is_excluded(values := estimates(Z)) | problem.region.leaves_out(Z)
+        is_out = goal.is_excluded(
+            values := _estimates(problem, goal, Z)
+        ) | problem.region.leaves_out(Z)
         return gaps(values[:, : goal.m], front)[0].masked_fill(is_out, -math.inf)
 
-    front = pareto_front(listed := estimates(X)[:, : goal.m])
+    front = pareto_front(listed := _estimates(problem, goal, X)[:, : goal.m])
     Z = torch.cat([_between(space, X, listed, rng), space.random(LEAST_CHILDREN, rng)])
     if not len(Z):
         return Z
@@ -146,6 +151,11 @@ def deepest_holes(problem: PosedProblem, goal: Goal, X: Tensor, rng: np.random.G
         Z = tried[best * len(Z) + own].where((found > depth).unsqueeze(-1), Z)
         depth = depth.maximum(found)
     return Z
+
+
+def _estimates(problem: PosedProblem, goal: Goal, X: Tensor) -> Tensor:
+    surrogate = problem.surrogate
+    return problem.criteria.of_paths(surrogate.observed(surrogate.expected(X))) / goal.unit
 
 
 def _between(space: Box, X: Tensor, values: Tensor, rng: np.random.Generator) -> Tensor:

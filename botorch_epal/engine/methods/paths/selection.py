@@ -51,7 +51,7 @@ def select(
     """
     challenges, weight = votes.challenges, votes.weight
     spare, recent = spare[problem.may_evaluate(spare, X_pending)], X_pending[-MAX_IN_TURN:]
-    at, against = (X.to(problem.dtype).double() for X in (challenges.X, challenges.witness))
+    at, against = map(problem.as_proposed, (challenges.X, challenges.witness))
     challenges, count = replace(challenges, X=at, witness=against), min(q, MAX_IN_TURN)
     X = distinct_rows(torch.cat([recent, at, against, spare[: 32 + 2 * count]]))
     available = problem.may_evaluate(X, X_pending) & problem.space.contains(X)
