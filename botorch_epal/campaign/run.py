@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_epal.campaign import notes
 from botorch_epal.campaign.names.states import State
+from botorch_epal.campaign.opening import first_designs, trusts_earlier
 from botorch_epal.campaign.question.compiling import settings_of
 from botorch_epal.campaign.question.fitter import Fitter
 from botorch_epal.campaign.question.inputs import as_batch_size
@@ -47,9 +48,7 @@ from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.engine.utils.tensors import (
     arange,
     exact_arithmetic,
-    first_occurrences,
     like,
-    rows_in,
 )
 from botorch_epal.exceptions import InputError, ModelCheckWarning, warn
 
@@ -146,6 +145,10 @@ class Run:
         self.split_notes(NOTES_GROWTH)
         if analysis is not None:
             self._check_size(analysis)
+        if analysis is not None and self._is_opening(analysis):
+            analysis = (
+                analysis.without_proof() if trusts_earlier(analysis.problem.surrogate) else None
+            )
         if analysis is not None and fixed is not None:
             analysis = analysis.within(space)
         columns = like(shared, pending).long()
@@ -157,7 +160,7 @@ class Run:
                 )[0]
                 held = {i: design[settings.names.input_names[i]] for i in shared}
                 space = settings.holding({**held, **(fixed or {})})
-            X = self._initial_designs(space, q, pending)
+            X = first_designs(self.state, space, q, pending)
             if settings.is_priced and len(X):
                 X, mask = self._initial_measurements(X).columns().values()
             return X, mask
@@ -173,6 +176,13 @@ class Run:
         else:
             found = plan.measurements(q, awaited)
         return found.X, found.mask
+
+    def _is_opening(self, analysis: Analysis) -> bool:
+        """Whether there is a model only because of earlier campaigns."""
+        settings = self.settings
+        return bool(settings.earlier) and not self._has_results_for(
+            settings.num_initial, analysis.data
+        )
 
     def _check_size(self, analysis: Analysis) -> None:
         """Warn once of a front that is too large to be proved."""
@@ -305,7 +315,7 @@ class Run:
             shared = self._analysis and self._analysis.problem.surrogate.processes
             self._model = self._analysis = None
             data = (fitter := Fitter(self.settings)).usable(state.data)
-            model = fitter.fit(data) if self._model_leads(data) else None
+            model = fitter.fit(data) if self._can_fit(data) else None
             self._model, self._analysis = (state.data, data, model), None
             del shared
         return self._model[2]
@@ -335,8 +345,14 @@ class Run:
         )
         return self._analysis
 
-    def _model_leads(self, data: Observations) -> bool:
-        wanted = 1 if self.settings.space.is_exhausted_by(data.X) else self.settings.num_initial
+    def _can_fit(self, data: Observations) -> bool:
+        wanted = self.settings.num_initial
+        return self._has_results_for(
+            min(wanted, EFFORT.results_to_lead) if self.settings.earlier else wanted, data
+        )
+
+    def _has_results_for(self, wanted: int, data: Observations) -> bool:
+        wanted = 1 if self.settings.space.is_exhausted_by(data.X) else wanted
         per_output = max(min(wanted, 2), isinstance(self.settings.model, str))
         if not len(data):
             return per_output == 0
@@ -363,16 +379,3 @@ class Run:
         count = (prices.touched(tried.mask).all(-1) & prices.is_target(tried.X)).sum()
         is_whole, cheap = (count + arange(len(X), X) < self._num_whole)[:, None], prices.cheapest(X)
         return Measurements(X.where(is_whole, cheap.X), cheap.mask | is_whole)
-
-    def _initial_designs(self, space: Box, q: int, pending: Tensor) -> Tensor:
-        """The next new designs of the quasi-random sequence."""
-        known = torch.cat([self.state.data.X, pending])
-        start = len(self.state.record.trials) if space.size is None else 0
-        # Among few levels the sequence repeats itself, so it may have to be followed further.
-        for spare in (0, 64 * q + 4096):
-            X = space.spread(start + len(known) + q + spare, self.settings.seed)[start:]
-            X = space.weighable(X.to(self.settings.dtype).double())
-            X = X[first_occurrences(X)]
-            if len(X := X[~rows_in(X, known)]) >= q:
-                break
-        return X[:q]

@@ -34,9 +34,21 @@ class FamilyHyperprior(Hyperprior):
             "log_gain": (L, 0.0, 0.7, 0.7, -8, 8),
             "loading": (L, -0.2, 0.5, 0, -6, 4),
             "smooth": (L, math.log(0.3), 0.8, 0.6, math.log(1e-3), math.log(30)),
-            "rough": (L, math.log(0.1), 1.5, 1.5, math.log(1e-3), math.log(30)),
+            "rough": (L, math.log(0.1), 1.5, 1.5, math.log(1e-7), math.log(30)),
             "source_rate": (min(L, 1), 0.0, 1.5, 0, -4, 5),
         }
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """The prior of a rough discrepancy is about its size with the gain.
+
+        Otherwise a smaller gain would be a cheap way to less of it, and the fit of an exact source
+        would shrink the gain, and make up for that with a smooth discrepancy that hides the copy.
+        """
+        mixing = torch.ones_like(self.table[0]).diag()
+        rows = self.split(mixing.T)
+        rows["rough"].add_(rows["log_gain"])
+        return mixing.T @ super().precision @ mixing
 
     def __call__(self, theta: Tensor) -> tuple[Prior, Tensor]:
         geometry, raw = self.geometry, self.split(theta)

@@ -15,7 +15,7 @@ from botorch_epal.engine.spaces.lattice import Lattice
 from botorch_epal.engine.spaces.mixed import Mixed
 from botorch_epal.engine.spaces.rounding import mended
 from botorch_epal.engine.spaces.sparsity import Sparsity
-from botorch_epal.engine.utils.tensors import like, sobol
+from botorch_epal.engine.utils.tensors import like
 from botorch_epal.exceptions import InputError
 
 # So many designs of the box are drawn for each legal one that is wanted.
@@ -94,7 +94,8 @@ class Polytope(Mixed):
             X = super().sample(drawn, seed)
             outside = ~satisfies(X, self.A, self.rhs, self.scale, 0.0)
             # Projection lands on the boundary. This depth spreads the points through the volume.
-            depth = sobol(drawn, 1, seed + 1, X) ** (1 / self.d)
+            # A Sobol sequence of its own would move in step with the first input.
+            depth = like(np.random.default_rng(seed).random((drawn, 1)), X) ** (1 / self.d)
             surface, _ = self._project(X, self.low, self.high)
             if self._lattice is not None:  # a design that is rounded off an equality has no reach
                 surface = self._onto_faces(X, self.low, self.high, True)
