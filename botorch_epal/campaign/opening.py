@@ -13,8 +13,6 @@ from botorch_epal.engine.methods.dominance import excess, pareto_mask
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.column import values_at
-from botorch_epal.engine.surrogates.conditioned import ConditionedProcess
-from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import arange, distances, distinct_rows, like, rows_in
 
 
@@ -31,15 +29,6 @@ def first_designs(state: RunState, space: Box, q: int, pending: Tensor) -> Tenso
     due = ((len(known) + arange(q + 1, known)) * EFFORT.earlier_share).ceil().diff() > 0
     best = best[: int(due.sum())]
     return torch.cat([best, spread[~rows_in(spread, best)]])[:q]
-
-
-def trusts_earlier(surrogate: Surrogate) -> bool:
-    """Whether some campaign explains enough of the outputs, on average, to lead the search."""
-    for process in surrogate.batch(range(EFFORT.quick_members)).processes:
-        if isinstance(process, ConditionedProcess) and (found := process.prior.discrepancy):
-            shares = found.shares().flatten(0, -2).mean(0) * found.sources.is_earlier
-            return bool(shares.max() >= EFFORT.leading_trust)
-    return False
 
 
 def _quasi_random(state: RunState, space: Box, q: int, known: Tensor) -> Tensor:

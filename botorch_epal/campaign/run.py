@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_epal.campaign import notes
 from botorch_epal.campaign.names.states import State
-from botorch_epal.campaign.opening import first_designs, trusts_earlier
+from botorch_epal.campaign.opening import first_designs
 from botorch_epal.campaign.question.compiling import settings_of
 from botorch_epal.campaign.question.fitter import Fitter
 from botorch_epal.campaign.question.inputs import as_batch_size
@@ -146,9 +146,7 @@ class Run:
         if analysis is not None:
             self._check_size(analysis)
         if analysis is not None and self._is_opening(analysis):
-            analysis = (
-                analysis.without_proof() if trusts_earlier(analysis.problem.surrogate) else None
-            )
+            analysis = analysis.without_proof(POLICIES["hypervolume"])
         if analysis is not None and fixed is not None:
             analysis = analysis.within(space)
         columns = like(shared, pending).long()

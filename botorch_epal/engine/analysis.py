@@ -237,9 +237,9 @@ class Analysis:
         method = METHODS[self.method.picks_by] if self.method.picks_by else self.method
         return replace(self, method=method, problem=problem, memory=None)
 
-    def without_proof(self) -> Analysis:
+    def without_proof(self, policy_type: type[Policy] = WidestHole) -> Analysis:
         """The same step, for spending evaluations on the designs that will be returned."""
-        other = replace(self, policy_type=WidestHole, seeks_proof=False)
+        other = replace(self, policy_type=policy_type, seeks_proof=False)
         vars(other).update(focus=self.focus, certificate=self.certificate)
         return other
 

@@ -278,9 +278,8 @@ class Effort:
     whole_initial: float = 0.5
     # This share of the first designs are the best of earlier campaigns.
     earlier_share: float = 0.6
-    # From so many results on, the model leads if it has this much trust in one of them.
-    results_to_lead: int = 5
-    leading_trust: float = 0.4
+    # With those, the model leads from so many results on.
+    results_to_lead: int = 3
     # No measurement counts as cheaper than this share of a whole one, or free ones would never end.
     least_cost: float = 0.02
     # A budget goes on a proof while the median forecast is within this many times what is left.
