@@ -22,6 +22,7 @@ from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.question.space import space_fields
 from botorch_epal.engine.registry import METHODS, POLICIES, method_for
+from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.exceptions import InputError, warn
 
 
@@ -151,7 +152,10 @@ def _check(settings: Settings) -> None:
     if callable(settings.model) and settings.known:
         raise InputError("known is part of the default model, so it can't go with your own model=.")
     for formula in filter(callable, settings.exact_outputs.values()):
-        formula(settings.model_space.sample(64, seed=0))
+        space = settings.model_space  # `random` has corners, where a formula fails first
+        formula(
+            space.rows if isinstance(space, Pool) else space.random(256, np.random.default_rng(0))
+        )
     if (outputs := settings.names.outputs) is not None:
         settings.criteria(len(outputs))
     if (fidelities := settings.fidelities) and (factor := settings.cost_factor):

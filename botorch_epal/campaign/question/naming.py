@@ -52,6 +52,8 @@ def names_of(question: Question, seen: Names | None) -> Names:
 def with_outputs(question: Question, names: Names, seen: Names) -> Names:
     """The objectives are the keys of an option, or else wait for the first result."""
     formulas = _formulas(question)
+    if taken := [name for name in formulas if name in names.input_names]:
+        raise InputError(f"{taken[0]!r} is named as an input and in known.")
     if not names.is_named:
         outputs, unseen = seen.outputs, {"outputs"} & seen.generated
         if outputs is None:
@@ -90,8 +92,6 @@ def _formulas(question: Question) -> dict[Hashable, Any]:
 
 def _check_formulas(names: Names) -> None:
     for name in names.formulas:
-        if name in names.input_names:
-            raise InputError(f"known has {name!r}, which is an input.")
         if names.objectives is None:
             raise InputError("known needs maximize as a dict, which says what the objectives are.")
         if not names.measured:

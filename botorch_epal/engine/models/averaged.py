@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.models.family import FamilyHyperprior
 from botorch_epal.engine.models.likelihood import MarginalLikelihood, posterior
-from botorch_epal.engine.models.modes import find_modes
+from botorch_epal.engine.models.modes import Modes, find_modes
 from botorch_epal.engine.models.particles import Particles
 from botorch_epal.engine.models.scales import choose_scales
 from botorch_epal.engine.models.training_set import Scaling, TrainingSet
@@ -41,6 +41,8 @@ class AveragedFit:
         likelihood = MarginalLikelihood.of(hyperprior, some, scaling := Scaling.of(data, scale))
         if previous is not None:
             last, groups = previous.particles.modes, previous.particles.groups
+            if data.earlier:
+                last, groups = _with_second_chances(hyperprior, previous.particles)
             modes = find_modes(likelihood, last.theta, groups, last.inverse_hessian)
         elif alone is not None and data.num_tasks == 1 and not data.earlier:
             modes, groups = alone
@@ -83,3 +85,11 @@ class AveragedFit:
             "track_record": self.track_record,
             "is_widened": self.track_record is not None,
         }
+
+
+def _with_second_chances(hyperprior: FamilyHyperprior, found: Particles) -> tuple[Modes, Tensor]:
+    """A few results can make a copy look unrelated, and no search would leave that mode."""
+    assert (discrepancy := hyperprior(found.best)[0].discrepancy) is not None
+    doubted = (discrepancy.shares().amin(-1) < 0.5).nonzero()[:, 0]
+    again = replace(own := found.modes[doubted], theta=hyperprior.as_copies(own.theta))
+    return Modes.cat([found.modes, again]), torch.cat([found.groups, doubted])

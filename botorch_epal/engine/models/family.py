@@ -84,6 +84,11 @@ class FamilyHyperprior(Hyperprior):
             starts.append(self.start(loading=-0.8, smooth=-1.0, rough=2.3))
         return torch.stack(starts)
 
+    def as_copies(self, theta: Tensor) -> Tensor:
+        """The same numbers, but with each source taken for nearly a copy of the target."""
+        is_reset = self.start(log_gain=1, loading=1, smooth=1) > self.table[0]
+        return self.start(loading=0.5, smooth=-1.0).where(is_reset, theta)
+
     @cached_property
     def _links(self) -> tuple[Tensor, Tensor]:
         """The power to which the kernel takes each positive parameter, and which are logits."""
