@@ -16,6 +16,7 @@ nav:
       - recipes/optuna.md
       - recipes/ax.md
       - recipes/lab-sheet.md
+      - recipes/lab-questions.md
       - recipes/cluster.md
       - recipes/gpu.md
       - recipes/spaces.md
