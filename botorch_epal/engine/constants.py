@@ -27,7 +27,7 @@ class Trust:
     # In a pool whose choices times results are fewer than this, all the paths take little time.
     small_pool: int = 300_000
     # Its members times the results are about this many, since more results make members agree.
-    light_members: int = 800
+    light_members: int = 3200
     # Below this δ a certificate takes too many paths, and the band is the better tool.
     least_delta: float = 0.005
     # The points over which the band's rate of excursions is averaged.
