@@ -5,6 +5,7 @@ import math
 import pickle
 import re
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import optuna
@@ -470,3 +471,12 @@ def test_a_mistake_in_the_file_names_its_key(old, new, message, tmp_path, capsys
     with pytest.raises(SystemExit):
         main(["next", str(path), "-q", "2"])
     assert re.search(message, capsys.readouterr().err)
+
+
+def test_the_recipes_campaign_file_runs(tmp_path):
+    page = Path(__file__).parents[1] / "docs" / "recipes" / "lab-questions.md"
+    text = re.search(r"```toml\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1]
+    (path := tmp_path / "lab.toml").write_text(text)
+    main(["next", str(path), "-q", "6"])
+    sheet = pd.read_csv(tmp_path / "lab.csv")
+    assert sheet["oven"].nunique() == 1 and not (sheet["resin"] * sheet["fine clay"]).any()
