@@ -164,9 +164,8 @@ class Run:
             return X, mask
         plan = Plan(analysis, left, self.gaps, may_give_up=settings.policy is None)
         if not settings.is_priced:
-            return plan.shared_designs(q, pending, columns) if shared else plan.designs(
-                q, pending
-            ), None
+            X = plan.shared_designs(q, pending, columns) if shared else plan.designs(q, pending)
+            return X, None
         awaited = self.state.pending_measurements()
         if shared:
             X = plan.shared_designs(q, self._prices.at_target(pending), columns)
@@ -310,12 +309,12 @@ class Run:
         state = self.state
         if self._model is None or self._model[0] is not state.data:
             # Their factors may be large. The new model may share those of the best fit.
-            shared = self._analysis and self._analysis.problem.surrogate.processes
+            kept = self._analysis and self._analysis.problem.surrogate.processes
             self._model = self._analysis = None
             data = (fitter := Fitter(self.settings)).usable(state.data)
             model = fitter.fit(data) if self._can_fit(data) else None
             self._model, self._analysis = (state.data, data, model), None
-            del shared
+            del kept
         return self._model[2]
 
     @property

@@ -62,10 +62,12 @@ def read_campaign(path: Path) -> CampaignFile:
 
 def _check_formulas(document: Document, question: Question) -> None:
     """Each is tried at every level of every input."""
-    for name, formula in (question.known or {}).items():
-        levels: Any = {c.name: c.levels or [1.0] for c in names_of(question, None).inputs}
-        count = max(map(len, levels.values()))
-        columns = {key: [own[i % len(own)] for i in range(count)] for key, own in levels.items()}
+    if not question.known:
+        return
+    levels: Any = {c.name: c.levels or [1.0] for c in names_of(question, None).inputs}
+    count = max(map(len, levels.values()))
+    columns = {key: [own[i % len(own)] for i in range(count)] for key, own in levels.items()}
+    for name, formula in question.known.items():
         try:
             assert isinstance(formula, Formula)
             formula.of_columns(columns)

@@ -100,7 +100,7 @@ def _best_measured(problem: PosedProblem) -> Tensor:
     X, m = problem.X_measured, problem.criteria.num_objectives
     if len(X) <= EFFORT.many_results:
         return X
-    values = problem.criteria.of_paths(problem.surrogate.observed(problem.surrogate.expected(X)))
+    values = problem.expected(X)
     values = values / (values.amax(0) - values.amin(0)).clamp_min(1e-300)
     broken = values[:, m:].clamp_max(0).sum(-1)
     # Those that are feasible by a hair may not be returned, so those with room have a front too.

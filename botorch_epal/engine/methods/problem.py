@@ -76,6 +76,10 @@ class PosedProblem:
         rounded = self.space.weighable(X := X.to(self.dtype).double())
         return X if rounded is X else X.where(self.is_measured(X).unsqueeze(-1), rounded)
 
+    def expected(self, X: Tensor) -> Tensor:
+        """`n x c`: the criteria at the posterior mean."""
+        return self.criteria.of_paths(self.surrogate.observed(self.surrogate.expected(X)))
+
     def may_evaluate(self, X: Tensor, X_pending: Tensor) -> Tensor:
         taken = rows_in(X, torch.cat([self.X_exhausted, X_pending]))
         return ~(taken | self.region.leaves_out(X))

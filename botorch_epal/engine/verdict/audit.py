@@ -173,9 +173,7 @@ class Audit:
         return gap.masked_fill(goal.is_excluded(upper), 0.0)
 
     def _mean(self, X: Tensor) -> Tensor:
-        surrogate = self._problem.surrogate
-        Y = surrogate.observed(surrogate.expected(X))
-        return self._problem.criteria.of_paths(Y) / self._goal.unit
+        return self._problem.expected(X) / self._goal.unit
 
     def _place(self, X: Tensor) -> Tensor:
         space = self._problem.space

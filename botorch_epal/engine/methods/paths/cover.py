@@ -118,7 +118,7 @@ class Cover:
         """Only those whose estimates lie furthest out, since deviations cost more than means."""
         problem, goal = self.problem, self.goal
         X = _between(problem.space, self.X, self.values, rng)
-        values = _estimates(problem, goal, X)
+        values = problem.expected(X) / goal.unit
         hole = _holes(values[:, : goal.m], self.values).masked_fill(goal.is_excluded(values), 0.0)
         hole, rows = hole.topk(min(len(self.X) + LEAST_KEPT, len(X)))
         return Points.at(problem, X[rows[(hole > EFFORT.filled_hole) | (hole == hole[:1])]])
@@ -132,12 +132,11 @@ def deepest_holes(problem: PosedProblem, goal: Goal, X: Tensor, rng: np.random.G
     space = problem.space
 
     def depth_at(Z: Tensor) -> Tensor:
-        is_out = goal.is_excluded(
-            values := _estimates(problem, goal, Z)
-        ) | problem.region.leaves_out(Z)
+        values = problem.expected(Z) / goal.unit
+        is_out = goal.is_excluded(values) | problem.region.leaves_out(Z)
         return gaps(values[:, : goal.m], front)[0].masked_fill(is_out, -math.inf)
 
-    front = pareto_front(listed := _estimates(problem, goal, X)[:, : goal.m])
+    front = pareto_front(listed := (problem.expected(X) / goal.unit)[:, : goal.m])
     Z = torch.cat([_between(space, X, listed, rng), space.random(LEAST_CHILDREN, rng)])
     if not len(Z):
         return Z
@@ -151,11 +150,6 @@ def deepest_holes(problem: PosedProblem, goal: Goal, X: Tensor, rng: np.random.G
         Z = tried[best * len(Z) + own].where((found > depth).unsqueeze(-1), Z)
         depth = depth.maximum(found)
     return Z
-
-
-def _estimates(problem: PosedProblem, goal: Goal, X: Tensor) -> Tensor:
-    surrogate = problem.surrogate
-    return problem.criteria.of_paths(surrogate.observed(surrogate.expected(X))) / goal.unit
 
 
 def _between(space: Box, X: Tensor, values: Tensor, rng: np.random.Generator) -> Tensor:

@@ -65,10 +65,7 @@ def _exact_gaps(values: Tensor, returned: Tensor) -> Tensor:
     """`n x ...`, from `m x n x ...` and `m x R x ...`."""
     gaps = []
     for chunk in values.split(chunk_rows(8 * returned[0].numel(), values.device), dim=1):
-        lead = chunk[0].unsqueeze(1) - returned[0]
-        for own, theirs in zip(chunk[1:], returned[1:], strict=True):
-            torch.maximum(lead, own.unsqueeze(1) - theirs, out=lead)
-        gaps.append(lead.amin(1))
+        gaps.append(_lead(chunk.unsqueeze(2), returned).amin(1))
     return gaps[0] if len(gaps) == 1 else torch.cat(gaps)
 
 
@@ -77,11 +74,17 @@ def _nearest(values: Tensor, returned: Tensor) -> Tensor:
     origin, count, parts = returned[:, :1], min(NEAREST, returned.shape[1]), []
     values, returned = (_single(x - origin).mT.contiguous() for x in (values, returned))
     for chunk in values.split(chunk_rows(4 * returned[0].numel(), values.device), dim=-1):
-        lead = chunk[0].unsqueeze(-1) - returned[0].unsqueeze(1)
-        for own, theirs in zip(chunk[1:], returned[1:], strict=True):
-            torch.maximum(lead, own.unsqueeze(-1) - theirs.unsqueeze(1), out=lead)
+        lead = _lead(chunk.unsqueeze(-1), returned.unsqueeze(2))
         parts.append(lead.topk(count, largest=False, sorted=False).indices)
     return torch.cat(parts, dim=1).permute(2, 1, 0)
+
+
+def _lead(values: Tensor, returned: Tensor) -> Tensor:
+    """The largest difference over the first dimension, without holding them all at once."""
+    lead = values[0] - returned[0]
+    for own, theirs in zip(values[1:], returned[1:], strict=True):
+        torch.maximum(lead, own - theirs, out=lead)
+    return lead
 
 
 def _single(values: Tensor) -> Tensor:
