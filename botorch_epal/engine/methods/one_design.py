@@ -10,6 +10,7 @@ from torch.special import ndtr
 
 from botorch_epal.engine.constants import EFFORT, TRUST
 from botorch_epal.engine.methods.certificate import Certificate
+from botorch_epal.engine.methods.dominance import pareto_mask, thin
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.preference import Focus
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem
@@ -44,7 +45,12 @@ def choose_one(problem: PosedProblem, goal: Goal, points: Points, members: int) 
     cautious, assured = (points[eligible].box(problem, goal, x)[0] for x in (EFFORT.caution, b))
     ranks = (cautious[:, 0], cautious[:, 0].masked_fill(~goal.is_feasible(assured), -torch.inf))
     count = min(NUM_JUDGED // 2, len(eligible))
-    rows = eligible[torch.cat([rank.topk(count).indices for rank in ranks]).unique()]
+    best_few = [rank.topk(count).indices for rank in ranks]
+    if assured.shape[-1] > 1:  # members may doubt far more than one fit, so some are safer still
+        tradeoffs = torch.stack([cautious[:, 0], assured[:, 1:].amin(-1).asinh()], dim=-1)
+        front = pareto_mask(tradeoffs).nonzero()[:, 0]
+        best_few.append(front[thin(tradeoffs[front], count)])
+    rows = eligible[torch.cat(best_few).unique()]
 
     values, risk = _under_members(problem, goal, points.X[rows], members)
     values = values + EFFORT.measured_slack * points.measured[rows]
