@@ -28,6 +28,7 @@ from botorch_epal.result import ParetoResult
 from botorch_epal.results.advice import has_known_noise, model_advice
 from botorch_epal.results.assembly import assemble
 from botorch_epal.results.told import Told
+from botorch_epal.results.voice import LOOP
 
 
 @explains_options(without=OF_RUNS)
@@ -102,7 +103,7 @@ def _check_not_normalised(X: Tensor, bounds: Tensor) -> None:
 @exact_arithmetic()
 def conclude(settings: Settings, analysis: Analysis, model: Model) -> ParetoResult:
     data, status = analysis.data, analysis.status
-    result = assemble(Told(settings, data.Y, record_of(settings, data)), analysis, status, {})
+    result = assemble(Told(settings, data.Y, record_of(settings, data), LOOP), analysis, status, {})
     if status != Status.running or isinstance(model, EnsembleModel) or not len(data):
         return result
     return replace(

@@ -9,15 +9,16 @@ from typing import Any
 import pandas as pd
 
 from botorch_epal.campaign.question.inputs import as_count
+from botorch_epal.engine.methods.problem import Status
 from botorch_epal.exceptions import InputError
 from botorch_epal.results import tables
-from botorch_epal.results.contents import Contents, Designs
+from botorch_epal.results.contents import Contents
 from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
 from botorch_epal.results.findings import Cells, Findings
 from botorch_epal.results.printing import Standing
 from botorch_epal.results.shortlist import shortened, unjudged
-from botorch_epal.results.standing import is_out_of_reach, standing_of
+from botorch_epal.results.standing import standing_of
 
 __all__ = ["Cells", "ParetoResult"]
 
@@ -106,17 +107,11 @@ class ParetoResult(Findings):
     def to_frame(self) -> pd.DataFrame:
         """A row for each design: inputs, estimated objectives, intervals, and `measured`.
 
-        With constraints, `feasible` marks the designs that have no need of a tolerance. One
-        preferred design also has the trials that it was `measured_in`, and any other output with a
-        limit. The index is that of `choices`, if there are any.
+        An output that a constraint or a limit reads has its estimate and interval too, and
+        `feasible` marks the designs that have no need of a tolerance. One preferred design also has
+        the trials that it was `measured_in`. The index is that of `choices`, if there are any.
         """
-        columns = list(zip(self._labels, self.Y.T.tolist(), strict=True))
-        for label, lower, upper in zip(self._labels, self.lower.T, self.upper.T, strict=True):
-            columns += [(f"{label}_lower", lower.tolist()), (f"{label}_upper", upper.tolist())]
-        for label, values in self._context.limited_outputs.items():
-            names = (label, f"{label}_lower", f"{label}_upper")
-            columns += [(name, [x] * len(self.X)) for name, x in zip(names, values, strict=False)]
-        return tables.of_designs(self, columns)
+        return tables.of_designs(self)
 
     def trials(self) -> pd.DataFrame:
         """A row for each trial, by its number: inputs, results, notes and `state`."""
@@ -143,7 +138,7 @@ class ParetoResult(Findings):
         other trials.
 
         The interval holds a measurement, noise included, with probability 1 − δ. Hyperparameters
-        are kept at the likeliest fit to all the trials.
+        are kept at the likeliest fit to all the trials, and poor forecasts don't widen it.
         """
         return explanation_of(self).cross_validation()
 
@@ -161,7 +156,14 @@ class ParetoResult(Findings):
 
     @cached_property
     def _standing(self) -> Standing:
-        return standing_of(self, self._answer, self.pick() if is_out_of_reach(self) else None)
+        return standing_of(self, self._answer, self._recommended)
+
+    @cached_property
+    def _recommended(self) -> ParetoResult | None:
+        """The design that was asked for, or else the balanced one."""
+        if self._context.wish is not None or self.Y.shape[-1] == 1 == len(self._answer.X):
+            return self._answer
+        return self.pick() if len(self.X) and self.status != Status.infeasible else None
 
     @cached_property
     def _shortlist(self) -> ParetoResult:
@@ -199,23 +201,13 @@ def explanation_of(result: ParetoResult) -> Explanation:
 
 
 def contents_of(result: ParetoResult) -> Contents:
-    """All that a report shows."""
-    ratios = (
-        (result.history / result.epsilon).amax(-1) if len(result.history) else result.history_cost
-    )
-    return Contents(
-        standing=result._standing,
-        context=result._context,
-        trials=result.trials(),
-        found=Designs(result.X, result.Y, result.lower, result.upper),
-        shown=Designs(*(getattr(result._answer, name) for name in ("X", "Y", "lower", "upper"))),
-        train_X=result.train_X,
-        spent=result.history_cost,
-        certified=ratios,
-        explanation=result._explanation,
-    )
+    return Contents(result, result._answer, result._recommended, result._standing)
 
 
 def printed(result: ParetoResult) -> ParetoResult:
     """The result of only those designs that printing this one shows."""
     return result._answer
+
+
+def recommended(result: ParetoResult) -> ParetoResult | None:
+    return result._recommended

@@ -57,10 +57,9 @@ def test_an_unfinished_result_says_where_it_stands_and_what_to_do():
     low, median, high = result.forecast
     assert 1 <= low <= median <= high
     for text in (repr(result), result._repr_html_()):
-        assert "Not finished" in text and "accuracy (higher) within 0.01, latency (lower)" in text
-        assert (
-            "Chance that" in text and f"{median} more evaluations" in text and "max_evals" in text
-        )
+        assert "Not finished" in text and "higher accuracy and lower latency" in text
+        assert "The chance that" in text and f"{median} more evaluations" in text
+        assert "Stop: the budget is spent" in text and "raise max_evals" in text
     assert AdaptiveEpsilonPAL(SPACE, **GOAL).result().forecast.high == math.inf
     assert "no forecast" in repr(AdaptiveEpsilonPAL(UNIT_2D).result())
 
@@ -124,7 +123,7 @@ def test_status_reads_a_run_that_is_in_use(tmp_path, capsys):
         two_bowls, UNIT_2D, objective=torch.exp, max_evals=7, checkpoint=tmp_path / "own"
     )
     cli.main(["status", str(tmp_path / "own")])
-    assert all(words in capsys.readouterr().out for words in ["7 done.\n  Certified after 7"])
+    assert "7 done.\n  After 7 evaluations" in capsys.readouterr().out
     with pytest.raises(SystemExit):
         cli.main(["status", str(tmp_path / "nothing")])
 

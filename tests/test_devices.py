@@ -128,7 +128,7 @@ def test_a_named_run_makes_no_stray_tensor():
 
     with guard():
         space = {"x": Real(0.01, 1, log=True), "n": Integer(1, 3), "kind": ["u", "v"]}
-        assert "measured" in repr(find_pareto_set(f, space, max_evals=10, seed=0))
+        assert "Recommended" in repr(find_pareto_set(f, space, max_evals=10, seed=0))
 
 
 @pytest.mark.skipif(DEVICE.type == "cpu", reason="needs another device")

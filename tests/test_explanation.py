@@ -203,7 +203,7 @@ def test_cross_validation_of_a_run_equals_refitting_and_names_a_slip():
         expected = others.observed(others.predict(X[i, None])[0])[0].tolist()
         assert table.loc[i, ["y0_predicted", "y1_predicted"]].tolist() == pytest.approx(expected)
     titles = [panel.get_title() for panel in plotting.plot_cross_validation(result).child_axes]
-    assert "Surprising trials: 7" in titles[0]
+    assert "Surprising: trial 7" in titles[0]
     plt.close("all")
 
 

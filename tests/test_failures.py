@@ -45,7 +45,7 @@ def names_a_region(result):
 def test_the_search_leaves_a_region_where_one_output_fails(options, q):
     result = find_pareto_set(fails_in_part, q=q, max_evals=300, **OPTIONS, **options)
     assert result.converged and result.X[:, 0].max() <= 0.6
-    assert names_a_region(result) and "only in outputs ['y1']" in result.caveats[-1]
+    assert names_a_region(result) and "only in 'y1'" in result.caveats[-1]
     assert result.train_Y.isnan().any(-1).sum() <= 40
     designs = options.get("choices", grid(result.X.shape[-1]))
     assert_promise(truth(result.X), truth(designs[designs[:, 0] <= 0.6]), 0.04)

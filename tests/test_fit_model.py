@@ -131,7 +131,7 @@ def test_a_surprise_delays_a_stop_but_not_for_ever():
     Y[11] += 0.03
     early = certify(smooth_model(X[:12], Y[:12]), UNIT_1D, epsilon=0.3)
     assert (early.certified_epsilon < 0.3).all() and not early.converged
-    assert has_caveat(early, "latest predictions") and "after a surprise" in repr(early)
+    assert has_caveat(early, "latest predictions") and "Go on: the model fails" in repr(early)
     Y[-1] += 0.03
     with pytest.warns(match="fails its checks"):
         assert certify(smooth_model(X, Y), UNIT_1D, epsilon=0.3).converged

@@ -191,7 +191,7 @@ def test_a_target_is_met_from_both_sides_and_shown_as_the_output(options):
     )
     thick = process(*result.X.T)["thick"]
     assert ((result.lower[:, 1] - 0.01 < thick) & (thick < result.upper[:, 1] + 0.01)).all()
-    assert (result.Y[:, 1] - thick).abs().max() < 0.05 and "thick (nearer 2)" in repr(result)
+    assert (result.Y[:, 1] - thick).abs().max() < 0.05 and "thick nearer 2" in repr(result)
     front = result.measured_front()
     rivals = aimed(result.train_X)
     assert (front["thick"] - 2).abs().min() == pytest.approx(-rivals[:, 1].max())
@@ -437,7 +437,7 @@ def test_a_campaign_file_says_them_all(tmp_path, capsys):
         assert (new[["a", "b", "fine sand"]] > 0).sum(axis=1).max() == 2
         sheet["viscosity"] = (1 + 2 * sheet.a + sheet.oven / 400).round(3)
         sheet.to_csv(tmp_path / "lab.csv", index=False)
-    assert "viscosity (nearer 2)" in capsys.readouterr().out
+    assert "viscosity nearer 2" in capsys.readouterr().out
     frame = AdaptiveEpsilonPAL.load(tmp_path / "lab.npz").result().to_frame()
     cost = (
         10 * frame.a

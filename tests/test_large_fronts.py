@@ -40,7 +40,7 @@ def test_a_long_front_is_proved_as_soon_as_it_is_known(f, space, epsilon):
     assert result.converged and result.num_evals <= 15 and len(result.X) > 256
     everything = f(space.get("choices", points(20_000, result.X.shape[-1], seed=1)))
     assert_promise(f(result.X), everything, result.certified_epsilon * 1.1)
-    assert "takes more designs than are printed" in repr(result)
+    assert "takes more designs than are shown" in repr(result)
 
 
 def test_a_long_shortlist_keeps_the_promise():
@@ -55,7 +55,7 @@ def test_a_front_that_is_too_large_says_so_at_once_and_ends_once_it_is_known():
     run.tell(X := run.ask(8), plane(X))
     with pytest.warns(EpalWarning, match="too large to be proved.*2,000 designs.*State prefer"):
         X = run.ask()
-    assert "No number of evaluations will prove" in repr(run.result())
+    assert "no number of evaluations will prove" in repr(run.result())
     with warnings.catch_warnings(action="error", category=EpalWarning):
         while len(X) and run.result().num_evals < 30:
             run.tell(X, plane(X))

@@ -35,7 +35,7 @@ def test_a_tiny_feasible_region_is_found(seed):
     result = find_pareto_set(f, **options, noise_std=0, q=4, max_evals=60, seed=seed)
     assert result.status != Status.infeasible and len(result.X)
     assert (f(result.X)[:, 2:] <= 1e-6).all() and result.constraint_margin[0] < 22.5
-    assert "ref_point" not in repr(result)
+    assert "reference" not in repr(result)
 
 
 @pytest.mark.parametrize("method", ["paths", "posterior"])

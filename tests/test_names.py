@@ -71,7 +71,7 @@ def test_a_named_run_keeps_the_promise_and_prints_its_shortlist():
     frame = result.shortlist(3).to_frame()
     assert list(frame.columns[:5]) == [*SPACE, "accuracy", "latency"] and len(frame) == 3
     assert (frame.latency_lower <= frame.latency).all() and frame.measured.dtype == bool
-    assert repr(result).count("adam") == len(result.shortlist().X) <= 12
+    assert repr(result).count(" adam ") == len(result.shortlist().X) <= 12
     assert "<th>optimiser</th>" in result._repr_html_()
     assert pickle.loads(pickle.dumps(result)).to_frame().equals(result.to_frame())
 

@@ -52,9 +52,7 @@ def test_the_example_runs_to_a_stop_and_twice_is_once(command, sheet):
         fill_in(Path(sheet))
         if "Finished" in (text := command()):
             break
-    assert (
-        "Finished: converged" in text and "waste (lower) within 10%" in text and "0 pending" in text
-    )
+    assert "Finished: converged" in text and "10% in waste doesn" in text and "0 pending" in text
     assert len(trials()) == len(rows_of(Path(sheet))) and not list(Path().glob("*kept*"))
     assert len(AdaptiveEpsilonPAL.load("campaign.npz").result().history) > 1
     with pytest.raises(SystemExit):
@@ -107,7 +105,7 @@ def test_a_table_of_choices_with_a_known_objective(command):
     )
     command(4)
     save(SHEET, [row | {"yield": row["heat"]} for row in rows_of(SHEET)])
-    assert "after 4 evaluations" in command(2)
+    assert "after 4 experiments" in command(2)
     found = trials()
     assert (
         found[["base", "heat", "molar"]].to_numpy().tolist()
@@ -239,7 +237,7 @@ def test_an_accident_is_refused_until_it_is_accepted_and_status_takes_the_file(c
     edit(SHEET, {1: {"yield": 50, "waste": 0}})
     before = [path.read_bytes() for path in (SHEET, Path("campaign.npz"))]
     cli.main(["status", str(TOML)])
-    assert "after 2 evaluations" in capsys.readouterr().out
+    assert "after 2 experiments" in capsys.readouterr().out
     assert before == [path.read_bytes() for path in (SHEET, Path("campaign.npz"))]
 
 
@@ -257,3 +255,18 @@ def test_results_follow_a_name_or_a_level_into_another_case(command):
     assert "thf" in set(expected.solvent) and list(rows_of(SHEET)[0]).count("waste") == 1
     change('"thf", ', "")
     assert "levels ['thf'] of 'solvent', which are no longer listed" in command(1)
+
+
+@pytest.mark.parametrize("file", ["campaign.toml", "campaign.npz"])
+def test_advice_from_the_command_is_about_cells_and_keys(command, capsys, file):
+    change("# max_evals = 48", "seed = 0")
+    command(16)
+    fill_in()
+    rows = rows_of(SHEET)
+    rows[15]["waste"] = 1000 * float(rows[15]["waste"])
+    save(SHEET, rows)
+    command(0)
+    cli.main(["status", file])
+    text = capsys.readouterr().out
+    assert "correct the cell in campaign.csv" in text and "next campaign.toml -q 8" in text
+    assert not re.search(r"remove\(|noise_std|kernel|prefer=|ask\(", text)

@@ -44,7 +44,7 @@ def test_an_early_pick_names_its_trial(unfinished):
     trials, (row,) = unfinished.trials(), pick.to_frame().to_dict("records")
     best = trials[trials.waste <= 4]["yield"].idxmax()
     assert not pick.converged and row["measured"] and row["measured_in"] == str(best)
-    assert repr(pick).startswith("Not proved") and "measured_in" in repr(pick)
+    assert repr(pick).startswith("Not proved") and f"run in trial {best}." in repr(pick)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -59,12 +59,12 @@ def test_a_pick_that_is_not_certified_is_measured_or_well_known(seed):
 def test_limits_that_nothing_meets_show_the_nearest(unfinished):
     pick, least = unfinished.pick("yield", at_most={"waste": 1}), unfinished.trials().waste.min()
     assert len(pick.X) == len(pick.to_frame()) == pick.chance == 0
-    assert f"{least:.3f}" in repr(pick).split("nearest to meeting the limits")[1]
+    assert f"{least:.3f}" in repr(pick).split("nearest")[1]
 
 
 def test_a_front_out_of_reach_offers_one_design():
     result = find_pareto_set(noisy(two_bowls, 0.03), UNIT_2D, epsilon=0.01, q=6, max_evals=12)
-    assert "One design, for the best balance, aiming at" in repr(result)
+    assert "Recommended, for the best balance, aiming at" in repr(result)
     assert 'prefer="balanced"' in repr(result)
 
 
@@ -93,9 +93,9 @@ def test_the_command_reads_the_sheet_and_changes_no_file(command, capsys):  # no
     before = {path: path.read_bytes() for path in Path().glob("campaign*")}
     cli.main(["pick", "campaign.toml", "--best", "yield", "--at-most", "waste=5"])
     text = capsys.readouterr().out
-    assert "after 12 evaluations" in text and "highest yield, with waste at most 5" in text
+    assert "after 12 experiments" in text and "highest yield, with waste at most 5" in text
     cli.main(["pick", "campaign.toml", "--aim", "yield=90,waste=3"])
-    assert "aiming at yield 90, waste 3" in capsys.readouterr().out
+    assert "aiming at yield 90 and waste 3" in capsys.readouterr().out
     cli.main(["pick", "campaign.toml", "--weights", "yield=1", "waste=0.2"])
     assert "1 * yield - 0.2 * waste" in capsys.readouterr().out
     assert before == {path: path.read_bytes() for path in Path().glob("campaign*")}

@@ -147,7 +147,7 @@ def test_the_result_describes_the_run():
     assert torch.equal(result.history[-1], result.certified_epsilon)
     assert result.cells.pareto.any() and result.cells.discarded.any()
     assert "converged" in str(result)
-    assert len(str(result).splitlines()) == 6 + len(result.shortlist().X) < 32
+    assert len(str(result).splitlines()) == 11 + len(result.shortlist().X) < 37
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.X = None
 

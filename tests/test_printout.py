@@ -20,7 +20,7 @@ from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.forecast import forecast
 from botorch_epal.result import printed
 from botorch_epal.results.outlook import outlook_of
-from botorch_epal.results.printing import as_percent, each
+from botorch_epal.results.words import as_percent, each
 
 LINE = {"x": Real(0, 1)}
 GOAL = {"maximize": {"u": True, "v": True}, "noise_std": 0, "seed": 0}
@@ -38,7 +38,7 @@ def test_no_design_is_feasible_where_its_constraint_was_never_read():
     run.tell({"x": x, "u": x, "v": 1 - x * x, "g": np.where(x < 0.61, x, math.nan)})
     frame = (result := run.result()).to_frame()
     assert not frame.feasible[frame.x > 0.63].any() and frame.feasible[frame.x < 0.55].all()
-    assert has_caveat(result, "['g'] came back as NaN")
+    assert has_caveat(result, "results of 'g' are missing")
 
 
 @pytest.mark.parametrize("confirm", [False, True])
@@ -60,15 +60,15 @@ def test_before_there_is_a_model_an_output_with_no_result_is_named():
     for x in (0.1, 0.3, 0.5, 0.7, 0.9):
         run.tell({"x": x, "u": x, "v": None})
     assert run.result().evaluated.tolist() == [False]
-    assert "Outputs ['v'] have no result yet" in repr(run.result())
+    assert "no result of 'v' yet" in repr(run.result())
     run.tell({"x": 0.2, "u": 0.2, "v": 1.0})
     assert run.result().to_frame().set_index("x").measured.to_dict() == {0.9: False, 0.2: True}
-    assert "no result yet" not in repr(run.result())
+    assert "no result of" not in repr(run.result())
 
 
 def test_a_large_epsilon_is_printed_without_an_exponent():
     assert each("uvw", [51.62, 12345.0, 0.012345], [True, False, False]) == (
-        "u 5160%, v 12300, w 0.0123"
+        "5160% in u, 12300 in v and 0.0123 in w"
     )
 
 
@@ -85,14 +85,12 @@ def test_the_printed_chance_and_certificate_are_the_tables(n, epsilon):
     X = points(n, 2)
     result = told(X, two_bowls(X), epsilon=epsilon, noise_std=0)
     table, text = printed(result), repr(result)
-    rows = [line for line in text.splitlines() if re.search(r"(True|False)$", line)]
+    rows = [line for line in text.splitlines() if re.match(r"  [A-Z]+ +[\d.]+ ", line)]
     assert len(rows) == len(table.X) <= (12 if n == 8 else 40) < len(result.X)
-    assert (
-        f"the {len(rows)} designs below are that close to the best: {as_percent(table.chance)}"
-        in text
-    )
-    assert f"y0 {table.certified_epsilon[0]:.3g}" in text or "Nothing is certified" in text
-    assert f"would probably gain: y0 {table.likely_epsilon[0]:.3g}" in text
+    assert f"the shortlist misses nothing that matters is {as_percent(table.chance)}" in text
+    sure = re.findall(r"shortlist of \d+ gives up at most (\S+) in y0", text)
+    assert sure == [f"{table.certified_epsilon[0]:.3g}"] or n == 8 and not sure
+    assert f"probably gives up about {table.likely_epsilon[0]:.3g} in y0" in text
 
 
 def test_a_shortlist_is_of_measured_designs_where_those_will_do():
@@ -110,7 +108,7 @@ def test_under_heavy_noise_there_is_one_forecast_and_an_epsilon_within_reach():
     result = certify(fit_model(X, Y, UNIT_2D, noise_std=std), UNIT_2D, epsilon=[2, 0.4])
     text = repr(result)
     assert result.forecast.median > 500 and len(re.findall(r"\d more evaluations", text)) == 1
-    assert "Stop here, or take an epsilon" in text and "Go on" not in text
+    assert "Stop: a proof is out of reach" in text and "Go on" not in text
 
 
 @pytest.mark.parametrize(("noise", "is_stated"), [(0.0, False), (0.5, False), (0.5, True)])
@@ -130,7 +128,7 @@ def test_stated_noise_is_blamed_early_and_the_epsilon_within_reach_follows_from_
     X, options = points(24, 1), {"epsilon": 0.001, "noise_std": 0.03, "seed": 0}
     run = AdaptiveEpsilonPAL(UNIT_1D, **options)
     run.tell(X, (f := noisy(two_bowls, 0.03))(X))
-    reach = float(re.findall(r"Stop here.*y1 ([\d.]+)\.", repr(run.result()))[0])
+    reach = float(re.findall(r"within reach is a loss of .* ([\d.]+) in y1", repr(run.result()))[0])
     assert 0.01 < reach < 0.1
     run.update(epsilon=reach)
     while not run.done and len(run.trials()) < 150:
@@ -163,7 +161,7 @@ def test_designs_below_the_reference_point_are_marked_or_not_printed():
     for point in ([-0.5, -0.5], [0.5, 0.5]):
         result = certify(model, UNIT_2D, epsilon=0.02, ref_point=point)
         is_above = (double(point) <= printed(result).Y).all(-1)
-        assert is_above.all() != ("beats ref_point" in repr(result)) and is_above.all() == (
+        assert is_above.all() != ("beats the reference" in repr(result)) and is_above.all() == (
             point[0] < 0
         )
 
@@ -173,7 +171,7 @@ def test_drift_is_named_and_is_the_advice():
     X[::4] = 0.5
     Y = noisy(two_bowls, 0.003)(X) - 0.007 * torch.arange(40.0)[:, None] * double([0, 1])
     result = told(X, Y, epsilon=0.02)
-    assert has_caveat(result, "drift: output 'y1'") and "Go on" not in repr(result)
+    assert has_caveat(result, "drift: output 'y1'") and "Pause: " in repr(result)
 
 
 def test_replicates_without_drift_are_seldom_blamed():
@@ -207,7 +205,7 @@ def test_before_a_stop_a_printed_design_is_measured_or_well_known(seed):
     shown = printed(result)
     is_narrow = (shown.upper - shown.lower <= 2 * 0.01 + 1e-9).all(-1)
     assert not result.evaluated.all() and (shown.evaluated | is_narrow).all()
-    assert "Worth trying" in repr(result)
+    assert "too uncertain to rely on" in repr(result)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -235,3 +233,57 @@ def test_a_shortlist_of_a_given_length_covers_the_estimates():
         greedy = greedy.minimum(lead[:, greedy.argmax()])
     ours = (result.Y[:, None] - result.shortlist(12).Y).amax(-1).amin(-1)
     assert len(result.X) > 24 and ours.max() <= greedy.max()
+
+
+def test_constraints_are_named_and_their_outputs_are_predicted():
+    def balanced(Y):
+        return (Y["ph"] - 7).abs() - 3
+
+    x = np.linspace(0, 1, 11)
+    constraints = [
+        lambda Y: 2 * (95 - Y["purity"]),
+        lambda Y: Y["u"] - 0.5 * Y["ph"] - 4,
+        balanced,
+        lambda Y: Y["v"] - 1.5,
+    ]
+    run = AdaptiveEpsilonPAL(LINE, **GOAL, epsilon=0.1, constraints=constraints)
+    run.tell({"x": x, "u": x, "v": 1 - x * x, "purity": 99.5 - 6 * x, "ph": 6 + x})
+    frame, text = (result := run.result()).to_frame(), repr(result)
+    assert re.findall(r"Required: (.*?)\. ", text) == [
+        "purity at least 95",
+        "u - 0.5 ph at most 4",
+        "the constraint balanced on ph",
+        "v at most 1.5",
+    ]
+    margin = float(result.constraint_margin[0]) / 2
+    assert f"within {margin:.2g} of that" in text and "Broken by trials 8 to 10." in text
+    truth = 99.5 - 6 * frame.x
+    assert (frame.purity - truth).abs().max() < 0.02 and (frame.ph - 6 - frame.x).abs().max() < 0.02
+    assert truth.between(frame.purity_lower - 1e-3, frame.purity_upper + 1e-3).all()
+    short = result.shortlist(2).to_frame()
+    assert (short.purity - (99.5 - 6 * short.x)).abs().max() < 0.02 and "v_" not in frame
+
+
+def test_an_output_is_not_taken_for_the_objective_that_has_its_name():
+    X = grid(1, 9)
+    Y = torch.cat([X + 5, two_bowls(X)], dim=-1)
+    goal = {"objective": lambda Y: Y[..., 1:], "constraints": [lambda Y: Y[..., 0] - 5.6]}
+    result = told(X, Y, **goal, epsilon=0.1, noise_std=0)
+    frame = result.to_frame()
+    assert "Required: output 0 at most 5.6." in repr(result)
+    assert (frame["output 0"] - 5 - frame.x0).abs().max() < 0.01 and (frame.y0 <= 0.01).all()
+
+
+def test_an_answer_that_is_probably_good_enough_says_why_it_goes_on():
+    X = grid(1, 7)
+    result = told(X, two_bowls(X), epsilon=0.1, noise_std=0)
+    assert not result.converged and (printed(result).likely_epsilon < 0.1).all()
+    assert "Go on: the answer is probably good enough already, but" in repr(result)
+
+
+def test_a_recommended_design_is_the_balanced_pick_and_keeps_its_digits():
+    run = AdaptiveEpsilonPAL({"x": Real(1000, 1001)}, **GOAL, epsilon=0.1)
+    batch = run.ask(8)
+    run.tell(batch.assign(u=batch.x - 1000, v=1 - (batch.x - 1000) ** 2))
+    (x,) = (result := run.result()).pick().to_frame().x
+    assert f"x = {x}\n" in repr(result)

@@ -46,7 +46,7 @@ def test_a_stop_keeps_the_promise_as_a_share_and_prints_the_users_units(options)
         assert_promise(logged(f(some.X)), logged(f(options.get("choices", grid(1)))), UNIT)
     torch.testing.assert_close(result.Y, f(result.X), rtol=0.15, atol=0.2)
     assert ((result.lower <= result.Y) & (result.upper >= result.Y)).all()
-    assert "y1 (lower) within 10%" in repr(result) and torch.equal(
+    assert "10% in y1 doesn" in repr(result) and torch.equal(
         result.history[-1], result.certified_epsilon
     )
 

@@ -92,7 +92,7 @@ def test_a_yield_that_starts_at_zero_is_explored(method):
 def test_an_output_that_stays_constant_ends_with_a_caveat(noise):
     f = noisy(lambda X: torch.cat([0 * X, X], dim=-1), double([noise, 0]))
     result = find_pareto_set(f, UNIT_1D, epsilon=[1, 0.05], noise_std=[noise, 0], seed=0)
-    assert result.converged and result.num_evals >= 20 and has_caveat(result, "Outputs ['y0'] have")
+    assert result.converged and result.num_evals >= 20 and has_caveat(result, "of 'y0' have not")
 
 
 @pytest.mark.parametrize("q", [1, 3])

@@ -34,7 +34,7 @@ def about_splits(state: RunState, model: DefaultModel) -> list[str]:
             return [
                 f"The results that {which} differ from the others by more than the model can "
                 "reconcile, yet all count as results of this campaign. If some are of another one, "
-                f"remove them and pass them as earlier=[...]. If {note!r} is something that you "
-                "choose, make it an input."
+                f"move them to a table of their own, and give that as earlier. If {note!r} is "
+                "something that you choose, make it an input."
             ]
     return []

@@ -22,7 +22,8 @@ from botorch_epal.cli.campaign_file import CampaignFile, read_campaign
 from botorch_epal.cli.report import quiet_result, refresh_report, save_report
 from botorch_epal.exceptions import CheckpointError, EpalWarning, InputError, warn
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.printing import IN_ASCII
+from botorch_epal.results import voice
+from botorch_epal.results.words import IN_ASCII, trial_numbers
 
 
 def write_example(path: Path) -> None:
@@ -48,12 +49,10 @@ def next_round(path: Path, q: int, accept: bool = False) -> None:
             saving.save(run, saved)
             exchange.write_sheet(run, campaign.sheet)
             saving.save(run, saved)
-    added = f"trial {new[0]}" if new else "no trials"
-    if len(new) > 1:
-        added = f"trials {new[0]} to {new[-1]}"
+    added = trial_numbers(new) if new else "no trials"
     print(f"Added {added}. {campaign.sheet} has {len(run.pending)} pending.", flush=True)
     if run.num_evals:
-        print(result := quiet_result(run), flush=True)
+        print(result := quiet_result(run, voice_for(path)), flush=True)
         refresh_report(result, path)
 
 
@@ -71,7 +70,15 @@ def result_as_it_stands(path: Path, call: str) -> ParetoResult:
             f"The run in {path} needs your own {' and '.join(options)}, which a checkpoint never "
             f"holds. Pass that to AdaptiveEpsilonPAL.load, and call result().{call}."
         )
-    return quiet_result(run)
+    return quiet_result(run, voice_for(path))
+
+
+def voice_for(path: Path) -> voice.Voice:
+    """A checkpoint with no campaign's file beside it is that of a program in Python."""
+    with suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
+        file = path if path.suffix.lower() == ".toml" else path.with_suffix(".toml")
+        return voice.of_campaign(file.name, read_campaign(file).sheet.name)
+    return replace(voice.PYTHON, file=path.name)
 
 
 def run_as_it_stands(path: Path) -> Run:

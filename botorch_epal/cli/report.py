@@ -9,11 +9,12 @@ from botorch_epal.campaign.run import Run
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.assembly import result_of
+from botorch_epal.results.voice import Voice
 
 
-def quiet_result(run: Run) -> ParetoResult:
+def quiet_result(run: Run, voice: Voice) -> ParetoResult:
     with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
-        return result_of(run)
+        return result_of(run, voice=voice)
 
 
 def save_report(result: ParetoResult, beside: Path, output: Path | None = None) -> None:

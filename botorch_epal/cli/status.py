@@ -7,10 +7,10 @@ from pathlib import Path
 
 from botorch_epal.campaign.io.checkpoint import lacking
 from botorch_epal.campaign.state import RunState
-from botorch_epal.cli.next import run_as_it_stands
+from botorch_epal.cli.next import run_as_it_stands, voice_for
 from botorch_epal.cli.report import quiet_result
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.printing import each
+from botorch_epal.results.words import each
 
 
 def show_status(path: Path, plot_folder: Path | None) -> None:
@@ -18,7 +18,7 @@ def show_status(path: Path, plot_folder: Path | None) -> None:
     if options := lacking(run.state):
         print(_without_model(run.state, options))
         return
-    print(result := quiet_result(run))
+    print(result := quiet_result(run, voice_for(path)))
     if plot_folder is not None:
         _save_plots(result, plot_folder, path.stem)
 
@@ -36,7 +36,7 @@ def _without_model(state: RunState, options: list[str]) -> str:
             math.expm1(min(x, 700)) if flag else x for x, flag in zip(certified, flags, strict=True)
         ]
         values = each(labels, shown, flags)
-        lines.append(f"Certified after {n} evaluations: {values}.")
+        lines.append(f"After {n} evaluations, its designs gave up at most {values}.")
     lines.append(
         f"The run needs your own {' and '.join(options)}, which a checkpoint never holds. For its "
         "full result and pictures, pass that to AdaptiveEpsilonPAL.load. The latest trials:"

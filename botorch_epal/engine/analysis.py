@@ -19,6 +19,7 @@ from botorch_epal.engine.methods.paths.certificate import errors_on_paths
 from botorch_epal.engine.methods.preference import Focus, Preference
 from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.methods.problem import Boxes, Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.ranges import Ranges
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.policies.appraisal import Appraisal
 from botorch_epal.engine.policies.budgeted import WidestHole
@@ -85,6 +86,11 @@ class Analysis:
         estimate = Points.at(problem, problem.X_measured).box(problem, goal, 0.0)[0]
         slack = (estimate[:, goal.m :] - goal.returnable).amin(-1)
         return self.certificate.intervals(problem, goal, problem.X_measured[slack.argmax(), None])
+
+    @property
+    def ranges(self) -> Ranges:
+        problem = self.focus.limited if self.focus else self.problem
+        return Ranges(problem, self.outcome.goal, self.certificate.intervals)
 
     def as_measured(self, boxes: Boxes, estimate: Tensor) -> tuple[Boxes, Tensor]:
         """Rows of the outcome, with each objective that has a target as its own value."""

@@ -22,6 +22,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from botorch_epal.campaign.run import Run
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.optuna.constraints import CONSTRAINTS
@@ -33,7 +34,8 @@ from botorch_epal.optuna.problem import (
     samplers_of,
 )
 from botorch_epal.result import ParetoResult, context_of
-from botorch_epal.results.assembly import result_of
+from botorch_epal.results.assembly import result_of, with_caveats
+from botorch_epal.results.voice import STUDY
 
 SEED = "botorch_epal:seed"
 # After so many proposals that another process has just made too, a trial is drawn at random.
@@ -215,17 +217,15 @@ def certify_study(study: Study, epsilon: Any = None, **options: Any) -> ParetoRe
     own = sampler._options if isinstance(sampler, EpsilonPALSampler) else {}
     options = own | options | ({} if epsilon is None else {"epsilon": epsilon})
     problem = StudyProblem(study, _trials(study), options | {"seed": options.get("seed") or 0})
-    result = result_of(run := problem.run())
+    result = result_of(run := problem.run(), voice=STUDY)
     if not result.converged or (values := _unexplored(problem, run)) is None:
         return result
-    caveat = f"No trial has had {values}, which may bring parameters that the model has not seen."
-    left, context = len(problem.untried()), context_of(result)
-    return replace(
-        result,
-        status=Status.running,
-        caveats=(caveat, *result.caveats),
-        forecast=Forecast(1, left, math.inf),
-        _context=replace(context, waiting_for="trying the categories that no trial has had"),
+    text = f"No trial has had {values}, which may bring parameters that the model has not seen."
+    left = Forecast(1, len(problem.untried()), math.inf)
+    return with_caveats(
+        replace(result, status=Status.running, forecast=left),
+        [Caveat(Kind.untested, text), *context_of(result).caveats],
+        waiting_for="trying the categories that no trial has had",
     )
 
 

@@ -42,11 +42,6 @@ def in_pairs(ax: Axes, shown: list[int], draw: Callable[[Axes, list[int]], list[
     return ax
 
 
-def directed_labels(result: ParetoResult) -> list[str]:
-    pairs = zip(objective_labels(result), context_of(result).directions, strict=True)
-    return [f"{label} ({way} is better)" for label, way in pairs]
-
-
 def objective_labels(result: ParetoResult) -> list[str]:
     return list(map(literal, context_of(result).names.objective_labels(result.Y.shape[-1])))
 

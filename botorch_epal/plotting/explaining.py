@@ -26,23 +26,13 @@ from botorch_epal.plotting.canvas import (
     titled_axes,
     wrapped,
 )
-from botorch_epal.result import ParetoResult, context_of, explanation_of, has_model, printed
-from botorch_epal.results.contents import best_compromise
-from botorch_epal.results.explanation import Check, Effect, role_on_front
-from botorch_epal.results.views import (
-    BLUE,
-    GREY,
-    INK,
-    RED,
-    SERIES,
-    InputAxis,
-    array,
-    shortened,
-    shown_inputs,
-)
+from botorch_epal.result import ParetoResult, context_of, explanation_of, has_model, recommended
+from botorch_epal.results.charts import MAX_BARS, Effects, Importance, Panel
+from botorch_epal.results.explanation import Check
+from botorch_epal.results.views import BLUE, GREY, INK, RED, SERIES, shortened
 
 NO_MODEL = "There is no model yet"
-MAX_BARS, MAX_EFFECTS = 20, 6
+MAX_EFFECTS = 6
 
 
 def plot_importance(result: ParetoResult, ax: Axes | None = None) -> Axes:
@@ -51,16 +41,15 @@ def plot_importance(result: ParetoResult, ax: Axes | None = None) -> Axes:
     ax = titled_axes(ax, result, "Importance", size=(6.4, max(3, 1.4 + 0.16 * count * (m + 1))))
     if not has_model(result):
         return say(ax, NO_MODEL)
-    explanation, labels = explanation_of(result), input_labels(result)
-    order = explanation.by_importance[:MAX_BARS]
-    median, low, high = explanation.shares[:, order]
+    chart = Importance.of(result, explanation_of(result))
+    median, low, high = chart.shares
     for j, label in enumerate(objective_labels(result)):
-        rows = np.arange(len(order)) + 0.8 * (j + 0.5) / m - 0.4
+        rows = np.arange(len(chart.inputs)) + 0.8 * (j + 0.5) / m - 0.4
         spread = np.stack([median - low, high - median])[..., j]
         style: dict[str, Any] = {"color": SERIES[j % len(SERIES)], "error_kw": {"linewidth": 0.8}}
         ax.barh(rows, median[:, j], 0.8 / m, xerr=spread, label=shortened(label), **style)
-    ax.set_yticks(range(len(order)), [shortened(labels[explanation.inputs[i]]) for i in order])
-    ax.set(ylim=(max(len(order), 1) - 0.5, -0.5), xlabel="share of the variance, with interactions")
+    ax.set_yticks(range(len(chart.inputs)), [literal(shortened(name)) for name in chart.inputs])
+    ax.set(ylim=(max(len(chart.inputs), 1) - 0.5, -0.5), xlabel=chart.TITLE)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -79,12 +68,12 @@ def plot_effects(
         result: What a run or a certification returned.
         ax: The axes to draw inside.
         design: Where the other inputs are held: a design, or a row's place in `result.X`. By
-            default, the best compromise among the printed designs.
+            default, the recommended design.
         inputs: Names or indices. By default, up to six that matter most.
     """
     if not has_model(result) or (design is None and not len(result.X)):
         return say(titled_axes(ax, result, "Effects"), "No designs to show")
-    explanation, context, labels = explanation_of(result), context_of(result), input_labels(result)
+    explanation, labels = explanation_of(result), input_labels(result)
     shown = explanation.inputs
     if inputs is not None:
         shown = places("inputs", inputs, labels, tuple(range(1, len(labels) + 1)))
@@ -95,34 +84,31 @@ def plot_effects(
     ax = titled_axes(ax, result, "Effects", size=size)
     if not shown:
         return say(ax, "No input can be varied")
-    *rows, last = panels(ax, len(objectives) + 1, len(shown))
-    front, Y = shown_inputs(context.names, result.X), array(result.Y)
-    for column, i in enumerate(shown):
-        axis, effect = context.axes[i], explanation.effect(x, i)
+    chart = Effects.of(result, explanation, x, shown)
+    *rows, last = grid = panels(ax, len(chart.titles), len(shown))
+    for column, own in enumerate(chart.panels):
         for j, row in enumerate(rows):
-            _draw_effect(row[column], axis, effect, j, float(x[i]))
-        last[column].plot(axis.placed(front[:, i]), Y[:, 0], "o", color=RED, ms=3, alpha=0.7)
-        for panel in [*(row[column] for row in rows), last[column]]:
-            show_input(panel, "x", axis)
+            _draw_effect(row[column], own, j)
+            row[column].set_ylim(*chart.limits[j])
+        last[column].plot(own.on_front, chart.front, "o", color=RED, ms=3, alpha=0.7)
+        for panel in (row[column] for row in grid):
+            show_input(panel, "x", own.axis)
             panel.tick_params(labelsize="small", labelleft=not column, labelbottom=panel in last)
-        role = wrapped(role_on_front(axis, front[:, i], Y), 20)
-        last[column].set_xlabel(
-            f"{shortened(labels[i], 20)}\n{role and f'({role})'}", fontsize="small"
-        )
-    for row, label in zip([*rows, last], [*objectives, f"front: {objectives[0]}"], strict=True):
-        ends = [panel.get_ylim() for panel in row if len(panel.lines)] or [(0, 1)]
-        for panel in row:
-            panel.set_ylim(np.min(ends), np.max(ends))
             panel.locator_params(axis="y", nbins=4)
-        row[0].set_ylabel(wrapped(label, 18), fontsize="small")
+        role = own.role and f"({wrapped(own.role, 20)})"
+        last[column].set_xlabel(
+            f"{literal(shortened(own.axis.name, 20))}\n{role}", fontsize="small"
+        )
+    for row, title in zip(grid, chart.titles, strict=True):
+        row[0].set_ylabel(wrapped(literal(title), 18), fontsize="small")
     return ax
 
 
 def _chosen(result: ParetoResult, design: Any) -> Tensor:
     context, (n, d) = context_of(result), result.X.shape
     if design is None:
-        short = printed(result)
-        return short.X[best_compromise(context.gains(short.Y))]
+        one = recommended(result)
+        return one.X[0] if one is not None and len(one.X) else result.X[n // 2]
     if isinstance(design, numbers.Integral):
         if not -n <= int(design) < n:
             raise InputError(f"design must be one of the {n} rows of result.X, got {design}.")
@@ -136,7 +122,8 @@ def _chosen(result: ParetoResult, design: Any) -> Tensor:
     return explanation_of(result).problem.space.pin(X)[0]
 
 
-def _draw_effect(ax: Axes, axis: InputAxis, effect: Effect, j: int, held: float) -> None:
+def _draw_effect(ax: Axes, panel: Panel, j: int) -> None:
+    axis, effect, held = panel.axis, panel.effect, panel.held
     if not len(x := effect.values):
         say(ax, "inactive at\nthis design")
         return
@@ -163,11 +150,11 @@ def plot_cross_validation(result: ParetoResult, ax: Axes | None = None) -> Axes:
     for i, check in enumerate(checks):
         row, column = divmod(i, columns)
         place = ((column + 0.12) / columns, (rows - row - 0.9) / rows, 0.8 / columns, 0.72 / rows)
-        _draw_check(ax.inset_axes(place), check, 1 - result.delta)
+        _draw_check(ax.inset_axes(place), check)
     return ax
 
 
-def _draw_check(ax: Axes, check: Check, level: float) -> None:
+def _draw_check(ax: Axes, check: Check) -> None:
     for rows, colour, marker in ((check.holds, BLUE, "o"), (~check.holds, RED, "D")):
         ax.vlines(
             check.measured[rows], check.lower[rows], check.upper[rows], color=colour, alpha=0.3
@@ -182,10 +169,5 @@ def _draw_check(ax: Axes, check: Check, level: float) -> None:
     else:
         ax.locator_params(nbins=4)
     ax.set(xlim=(low, high), ylim=(low, high), xlabel="measured", ylabel="predicted")
-    named = ", ".join(map(str, check.trials[check.surprising]))
-    lines = [
-        literal(shortened(check.output, 36)),
-        f"{check.holds.mean():.0%} of the {level:.0%} intervals hold",
-        f"Surprising trials: {named or 'none'}",
-    ]
+    lines = [literal(shortened(check.output, 36)), *check.remarks]
     ax.set_title("\n".join(lines), fontsize="small")

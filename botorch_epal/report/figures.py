@@ -4,26 +4,22 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from botorch_epal.results.views import INK, InputAxis, shortened
+from botorch_epal.results.words import setting
 
 Spec: TypeAlias = dict[str, Any]
 
-# Widths in pixels. They are fixed, since a browser does not redraw a chart for print.
-WHOLE, HALF, THIRD = 940, 462, 304
-MAX_HOVERED = 24
 
-
-def figure(traces: list[Spec], width: int, height: int, **layout: Any) -> Spec:
+def figure(traces: list[Spec], height: int, **layout: Any) -> Spec:
+    """The page gives it a width."""
     common = {
-        "width": width,
         "height": height,
-        "margin": {"l": 64, "r": 16, "t": 36, "b": 52},
+        "margin": {"l": 56, "r": 12, "t": 36, "b": 52},
         "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
         "hovermode": "closest",
         "hoverlabel": {"align": "left", "bgcolor": "white", "font": {"color": INK}},
@@ -42,9 +38,13 @@ def error_bars(centre: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour:
     return {"type": "data", "color": colour, "thickness": 1, "width": 0} | lengths
 
 
-def axis(title: object, limits: Any = None, is_log: bool = False, **more: Any) -> Spec:
+def axis(
+    title: object, limits: Any = None, is_log: bool = False, remark: str = "", **more: Any
+) -> Spec:
+    """A phone has room for a title of 32 letters."""
+    lines = filter(None, [literal(title, 32), remark])
     spec: Spec = {
-        "title": {"text": literal(title, 60), "standoff": 6},
+        "title": {"text": "<br>".join(lines), "standoff": 6},
         "type": "log" if is_log else "linear",
         "automargin": True,
         "zeroline": False,
@@ -60,12 +60,16 @@ def axis(title: object, limits: Any = None, is_log: bool = False, **more: Any) -
 
 def input_axis(of: InputAxis, **more: Any) -> Spec:
     ticks = {"tickvals": list(of.ticks), "ticktext": [literal(x, 16) for x in of.ticks.values()]}
-    return axis(shortened(of.name, 32), of.limits, of.is_log, **ticks, **more)
+    return axis(of.name, of.limits, of.is_log, **ticks, **more)
 
 
 def numbers(values: Any) -> list[float | None]:
     """JSON has no NaN, and a chart has no use for every digit."""
     return [float(f"{x:.12g}") if math.isfinite(x) else None for x in np.ravel(values).tolist()]
+
+
+def columns(values: np.ndarray) -> list[list[float | None]]:
+    return [numbers(column) for column in values.T]
 
 
 def literal(text: object, most: int = 40) -> str:
@@ -78,21 +82,4 @@ def cell(value: Any) -> str:
         return "yes" if value else "no"
     if np.ndim(value) == 0 and pd.isna(value):
         return ""
-    if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:z.5g}"
-    return str(value)
-
-
-def cells(frame: pd.DataFrame) -> list[list[str]]:
-    return [list(map(cell, row)) for row in frame.itertuples(index=False, name=None)]
-
-
-def hover_texts(frame: pd.DataFrame, titles: Iterable[str]) -> list[str]:
-    """For each row, its title and a line for each column that has a value."""
-    texts = []
-    for title, row in zip(titles, cells(frame), strict=True):
-        lines = [f"{literal(k)}: {literal(x)}" for k, x in zip(frame, row, strict=True) if x]
-        if len(lines) > MAX_HOVERED:
-            lines[MAX_HOVERED - 5 : -4] = ["…"]
-        texts.append("<br>".join([f"<b>{literal(title)}</b>", *lines]))
-    return texts
+    return setting(value)

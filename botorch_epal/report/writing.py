@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Hashable, Sequence
+from datetime import datetime
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from botorch_epal.campaign.extras import needs_extra
 from botorch_epal.campaign.io.atomic import in_a_folder, replacing
-from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.utils.progress import showing_progress
 from botorch_epal.exceptions import InputError
-from botorch_epal.report import front, model
-from botorch_epal.report.figures import cells
+from botorch_epal.report import front, model, tables
+from botorch_epal.report.choosing import choosing
 from botorch_epal.results.contents import Contents
-from botorch_epal.results.explanation import NO_CHECK, SURPRISING
+from botorch_epal.results.explanation import NO_CHECK
+from botorch_epal.results.words import amount
 
 with needs_extra("report"):
     import jinja2
@@ -26,6 +25,7 @@ with needs_extra("report"):
 
 # It stands near the top of every report.
 MARK = '<meta name="generator" content="botorch_epal">'
+SCRIPTS = ("tables.js", "choosing.js", "front.js", "page.js")
 
 
 @showing_progress()
@@ -47,55 +47,64 @@ def is_foreign(path: Path) -> bool:
 
 
 def _page(contents: Contents, title: str) -> str:
-    standing, files = contents.standing, resources.files("botorch_epal.report")
-    explained: dict[str, Any] = {"importance": None, "effects": None, "checks": []}
-    if contents.explanation is not None:
-        explained = {
-            "importance": model.importance(contents, contents.explanation),
-            "effects": model.effects(contents, contents.explanation),
-            "checks": model.checks(contents, contents.explanation),
-        }
-    headline, *sentences = standing.sentences()
+    def read(name: str) -> str:
+        return resources.files("botorch_epal.report").joinpath(name).read_text("utf-8")
+
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    template, style, script = (
-        files.joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
-    )
-    states = contents.trials.iloc[:, -1].value_counts()
-    return environment.from_string(template).render(
+    return environment.from_string(read("page.html")).render(
         mark=MARK,
         title=title,
-        headline=headline,
-        sentences=sentences,
-        standing=standing,
-        is_finished=standing.status == Status.converged,
-        has_model=contents.explanation is not None,
-        tables=[
-            (caption, _table(frame, standing.objectives)) for caption, frame, _ in standing.tables()
-        ],
-        front=front.front(contents),
-        progress=front.progress(contents),
-        trials=_table(contents.trials),
-        states=[(count, state) for state, count in states.items() if count],
-        level=f"{100 * (1 - standing.delta):g}%",
-        surprising=SURPRISING,
-        no_check=NO_CHECK,
-        style=style,
-        script=script,
+        written=datetime.now().astimezone(),
+        style=read("page.css"),
+        script="\n".join(map(read, SCRIPTS)),
         plotly=get_plotlyjs(),
-        **explained,
+        **_about_the_decision(contents),
+        **_about_the_trials(contents),
+        **_about_the_model(contents),
     )
 
 
-def _table(frame: pd.DataFrame, estimated: Sequence[Hashable] = ()) -> dict[str, Any]:
-    """Each cell is its text, and the interval after it if it is an estimate."""
+def _about_the_decision(contents: Contents) -> dict[str, Any]:
+    catalogue, standing = contents.catalogue, contents.standing
+    return {
+        "standing": standing,
+        "is_finished": contents.is_finished,
+        "objectives": contents.objectives,
+        "uses_python": contents.context.voice.file is None,
+        "others": [(own.title, tables.table(own.frame)) for own in standing.others],
+        "designs": catalogue and tables.designs(contents, catalogue),
+        "choosing": catalogue and choosing(contents, catalogue),
+        "front": front.front(contents),
+        "level": f"{100 * (1 - contents.result.delta):g}%",
+    }
 
-    def parted(name: Hashable, text: str) -> tuple[str, str]:
-        value, _, interval = text.partition(" ") if name in estimated else (text, "", "")
-        return value, interval
 
-    rows = [list(map(parted, frame.columns, row)) for row in cells(frame)]
-    labelled = list(zip(map(str, frame.index), rows, strict=True))
-    return {"corner": frame.index.name or "", "header": list(frame.columns), "rows": labelled}
+def _about_the_trials(contents: Contents) -> dict[str, Any]:
+    states, progress = contents.trials.iloc[:, -1].value_counts(), contents.progress
+    charts = [front.progress(progress)] if progress and len(progress.spent) > 1 else []
+    return {
+        "pending": tables.table(contents.pending),
+        "trials": tables.table(contents.trials),
+        "broken": sorted({n for own in contents.context.requirements.each for n in own.broken_by}),
+        "states": [f"{count} {state}" for state, count in states.items() if count],
+        "cost": None if contents.context.costs is None else amount(contents.result.cost),
+        "ratio": progress and (f"{progress.now:.3g}" if progress.now < math.inf else "unbounded"),
+        "progress": list(filter(None, [*charts, front.spending(contents)])),
+    }
+
+
+def _about_the_model(contents: Contents) -> dict[str, Any]:
+    if (explanation := contents.explanation) is None:
+        return {"belief": None}
+    importance, effects = contents.importance, contents.effects
+    return {
+        "belief": contents.belief,
+        "checks": [(check, model.check(check)) for check in explanation.checks],
+        "no_check": NO_CHECK,
+        "importance": importance and model.importance(importance),
+        "effects": effects and [(own, model.effect(effects, own)) for own in effects.panels],
+        "left_out": len(explanation.inputs) - len(effects.panels) if effects else 0,
+    }

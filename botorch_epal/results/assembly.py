@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from botorch_epal.campaign.names.names import Labels
 from botorch_epal.campaign.question.prefer import read_prefer
-from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.question.stating import copied
 from botorch_epal.campaign.run import Run
 from botorch_epal.campaign.state import gaps_of
@@ -33,29 +33,35 @@ from botorch_epal.engine.utils.tensors import (
 from botorch_epal.exceptions import EpalWarning, ModelCheckWarning, NoiseWarning, warn
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.caveats import caveats_of
-from botorch_epal.results.context import Context
 from botorch_epal.results.explanation import Explanation
 from botorch_epal.results.no_model import without_model
 from botorch_epal.results.outlook import Outlook, outlook_of
-from botorch_epal.results.printing import each
-from botorch_epal.results.scale import Scale
-from botorch_epal.results.told import Told, context_for, for_picks, signed, spent_on, trials_at
+from botorch_epal.results.requirements import Requirements
+from botorch_epal.results.scale import Scale, in_own_units
+from botorch_epal.results.told import Told, context_for, for_picks, spent_on
 from botorch_epal.results.trust import trust_of
+from botorch_epal.results.voice import PYTHON, Voice
 from botorch_epal.results.wish import Wish
+from botorch_epal.results.words import each
 
 
 @exact_arithmetic()
 @showing_progress()
-def result_of(run: Run, max_evals: int | None = None) -> ParetoResult:
+def result_of(run: Run, max_evals: int | None = None, voice: Voice = PYTHON) -> ParetoResult:
     """`max_evals` is the budget, if it is not the question's own."""
     analysis, status, state = run.analysis, run.status, run.state
     if analysis is None:
-        return without_model(state, status)
-    told = Told(run.settings, state.data.Y, state.record, state.numbers)
+        return without_model(state, status, voice)
+    told = Told(run.settings, state.data.Y, state.record, voice, state.numbers)
     result = assemble(told, analysis, status, state.history)
     left = (max_evals or run.settings.max_evals or math.inf) - run.num_evals
-    caveats = (*run.split_notes(), *result.caveats)
-    return replace(result, caveats=caveats, _context=replace(result._context, left=left))
+    splits = [Caveat(Kind.split, text) for text in run.split_notes()]
+    return with_caveats(result, [*splits, *result._context.caveats], left=left)
+
+
+def with_caveats(result: ParetoResult, caveats: Sequence[Caveat], **context: Any) -> ParetoResult:
+    own = replace(result._context, caveats=tuple(caveats), **context)
+    return replace(result, caveats=tuple(caveat.text for caveat in caveats), _context=own)
 
 
 @showing_progress()
@@ -79,9 +85,9 @@ def assemble(
     order = (scale.signs[0] * estimate[:, 0]).argsort(stable=True)
     order = order[first_occurrences(outcome.boxes.X[order].to(dtype).double())]
     outcome = replace(outcome, boxes=outcome.boxes[order], gap=max(0.0, outcome.gap))
-    rows = partial(_rows, problem, outcome, scale, dtype)
-
     context = context_for(told, problem.criteria.plain, train_X, priced=problem.measurements)
+    rows = partial(_rows, problem, outcome, scale, context.requirements, dtype)
+
     spent = spent_on(settings, told.record, context.numbers)
     gaps = gaps_of(history, scale.unit)
     outlook = outlook_of(analysis, status, gaps, spent, parts.whole_cost(settings))
@@ -94,13 +100,12 @@ def assemble(
         waiting_for="".join(guard.waits_for for guard in analysis.waiting[:1]),
         scale=scale,
         reachable=outlook.reachable,
-        has_drift=any(caveat.kind == Kind.drift for caveat in caveats),
-        is_too_large=analysis.too_large is not None,
+        caveats=tuple(caveats),
     )
-    if analysis.focus is not None:
-        one = analysis.nearest or (outcome.boxes, estimate[order])
-        context = _with_wish(context, settings, analysis, *one)
-    texts = tuple(caveat.text for caveat in caveats)
+    if settings.prefer and analysis.preference and analysis.focus:
+        worth, ways = analysis.focus.worth, (context.signs, context.targets)
+        wish = Wish.of(settings.prefer, analysis.preference, worth, settings.names, *ways)
+        context = replace(context, wish=wish, worth=worth)
     return ParetoResult(
         **rows(shown[order], estimate[order]),
         epsilon=epsilon.to(dtype, copy=True),
@@ -114,7 +119,7 @@ def assemble(
         forecast_cost=outlook.cost,
         cost=spent[-1],
         trust=trust_of(problem.surrogate, settings.names, train_Y.shape[-1]),
-        caveats=texts,
+        caveats=tuple(caveat.text for caveat in caveats),
         _tiling=outcome.tiling,
         train_X=train_X.to(dtype, copy=True),
         train_Y=train_Y.to(dtype, copy=True),
@@ -127,9 +132,10 @@ def assemble(
         _explanation=Explanation(
             replace(problem, criteria=problem.criteria.as_measured), analysis.data, context
         ),
+        _ranges=analysis.ranges,
         _nearest=analysis.nearest
         and rows(*analysis.as_measured(*analysis.nearest), is_returned=False),
-        _pick=partial(_picked, for_picks(told), analysis.for_picks(), texts),
+        _pick=partial(_picked, for_picks(told), analysis.for_picks(), context.caveats),
     )
 
 
@@ -137,6 +143,7 @@ def _rows(
     problem: PosedProblem,
     outcome: Outcome,
     scale: Scale,
+    requirements: Requirements,
     dtype: torch.dtype,
     boxes: Boxes,
     estimate: Tensor,
@@ -144,8 +151,7 @@ def _rows(
 ) -> dict[str, Any]:
     """The fields of a result that have a row for each design."""
     X, goal, m = boxes.X, outcome.goal, outcome.goal.m
-    values = torch.stack([estimate.clamp(boxes.lower, boxes.upper), boxes.lower, boxes.upper])
-    Y, *ends = signed(scale.signs, problem.criteria.unlogged(values[..., :m] * scale.unit))
+    values = in_own_units(problem, goal, scale, requirements, boxes, estimate).to(dtype)
     # Any certificate vouches for the constraints that have no tolerance.
     is_vouched = (goal.floor[m:] != 0) & (outcome.gap < math.inf)
     is_met = ((boxes.lower[:, m:] >= goal.met) | is_vouched)[:, : len(problem.criteria.offset) - m]
@@ -153,9 +159,10 @@ def _rows(
     is_unread = (unread & _constrained(problem.criteria, unread)).any(-1)
     return {
         "X": X.to(dtype),
-        "Y": Y.to(dtype),
-        "lower": torch.minimum(*ends).to(dtype),
-        "upper": torch.maximum(*ends).to(dtype),
+        "Y": values[:, 0, :m].contiguous(),
+        "lower": values[:, 1, :m].contiguous(),
+        "upper": values[:, 2, :m].contiguous(),
+        "_outputs": values[..., m:],
         "evaluated": rows_in(X, problem.X_measured),
         "feasible": is_met.all(-1) & ~is_unread & is_returned,
         "indices": problem.space.indices(X),
@@ -177,6 +184,7 @@ def _caveats(
         analysis.problem.region.failures.unread(X),
     )
     caveats = caveats_of(analysis, status, told.train_Y, labels, unread, noisy_reach)
+    caveats = [caveat.followed_by(told.voice.remedies.get(caveat.kind)) for caveat in caveats]
     for caveat in caveats:
         if caveat.kind in (Kind.failed_check, Kind.drift) and status != Status.running:
             warn(caveat.text, ModelCheckWarning)
@@ -185,44 +193,24 @@ def _caveats(
     return caveats
 
 
-def _with_wish(
-    context: Context, settings: Settings, analysis: Analysis, boxes: Boxes, estimate: Tensor
-) -> Context:
-    """With what is wanted, and with what is known of the design in `boxes`, if there is one."""
-    assert settings.prefer and analysis.preference and analysis.focus
-    limits, goal, data = analysis.preference.limits, analysis.outcome.goal, analysis.data
-    worth = analysis.focus.worth
-    wish = Wish.of(
-        settings.prefer, analysis.preference, worth, settings.names, context.signs, context.targets
-    )
-    others, first = {}, len(goal.unit) - len(limits)
-    for j, (label, limit) in enumerate(zip(wish.limited, limits, strict=False), first):
-        if len(boxes) and not limit.is_objective:
-            slacks = torch.stack([x[0, j] for x in (estimate, boxes.lower, boxes.upper)])
-            value, *ends = (limit.bound + limit.side * slacks * goal.unit[j]).tolist()
-            others[label] = [value, *sorted(ends), float(goal.unit[j])]
-    trials = trials_at(boxes.X, data, context)
-    return replace(context, wish=wish, trials_at=trials, limited_outputs=others)
-
-
 @exact_arithmetic()
 @showing_progress()
 def _picked(
-    told: Told, analysis: Analysis, own_caveats: tuple[str, ...], of: ParetoResult, stated: Any
+    told: Told, analysis: Analysis, own_caveats: Sequence[Caveat], of: ParetoResult, stated: Any
 ) -> ParetoResult:
     """What the same results prove of one design. `own_caveats` are those of their analysis."""
     settings = told.settings.replaced(prefer=read_prefer(copied(stated)))
     preference = settings.preference(analysis.problem.criteria, told.train_Y.shape[-1])
     analysis = replace(analysis, preference=preference)
-    added = tuple(text for text in of.caveats if text not in own_caveats)
+    added = [caveat for caveat in of._context.caveats if caveat not in own_caveats]
     status = Status.running if added else analysis.status
     if of.converged and len(analysis.outcome.boxes) and analysis.outcome.gap <= 1:
         status = Status.converged  # its model has passed the checks of a stop
     with warnings.catch_warnings(action="ignore", category=EpalWarning):  # they are its caveats
         pick = assemble(replace(told, settings=settings), analysis, status, {})
-    context = replace(pick._context, is_pick=True)
-    caveats = of.caveats if of.converged and pick.converged else (*added, *pick.caveats)
-    return replace(pick, caveats=caveats, _context=context)
+    if of.converged and pick.converged:
+        return with_caveats(pick, of._context.caveats, is_pick=True)
+    return with_caveats(pick, [*added, *pick._context.caveats], is_pick=True)
 
 
 def _constrained(criteria: Criteria, Y: Tensor) -> Tensor:

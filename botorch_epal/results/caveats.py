@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -14,6 +15,7 @@ from botorch_epal.engine.utils.caveat import Caveat, Kind
 from botorch_epal.engine.utils.tensors import rows_in
 from botorch_epal.engine.verdict.drift import find_drift
 from botorch_epal.engine.verdict.outliers import likeliest_slip
+from botorch_epal.results.words import listed
 
 
 def caveats_of(
@@ -47,11 +49,11 @@ def caveats_of(
     # Drift, or one wrong result, also looks like noise.
     if noisy_reach and not suspects and status in (Status.running, Status.max_evals):
         text = f"Noise is too large for ε with {len(train_X)} evaluations."
-        text += f" What is within reach: {noisy_reach}."
+        text += f" What is within reach is a loss of {noisy_reach}."
         caveats.append(Caveat(Kind.noise, text))
     if status == Status.max_cells:
         text = (
-            "The tree reached its limit, so only certified_epsilon is proved. Raise max_cells or "
+            "The tree reached its limit, so less is proved than was asked for. Raise max_cells or "
             "max_depth, or accept a larger ε."
         )
         caveats.append(Caveat(Kind.tree_limit, text))
@@ -67,13 +69,17 @@ def why_no_model(Y: Tensor, labels: Labels) -> str:
     if failed := int(is_missing.all(-1).sum()):
         text += f" {failed} evaluations failed."
     if failed < len(Y) and (unread := is_missing.all(0).nonzero()[:, 0].tolist()):
-        text += f" Outputs {[labels.output(j, Y.shape[-1]) for j in unread]} have no result yet."
+        text += f" There is no result of {_outputs(unread, Y.shape[-1], labels)} yet."
     return text
 
 
 def _with_names(caveat: Caveat, k: int, labels: Labels) -> Caveat:
-    names = [labels.output(j, k) for j in caveat.outputs]
-    return replace(caveat, text=caveat.text.replace("{outputs}", str(names)))
+    names = _outputs(caveat.outputs, k, labels)
+    return replace(caveat, text=caveat.text.replace("{outputs}", names))
+
+
+def _outputs(positions: Sequence[int], k: int, labels: Labels) -> str:
+    return listed(repr(labels.output(j, k)) for j in positions if j < k) or "an output"
 
 
 def _failing_region(
@@ -86,28 +92,25 @@ def _failing_region(
     is_missing = train_Y[rows_in(train_X, failed)].isnan()
     partial, cause = is_missing[~is_missing.all(-1)], ""
     if len(partial):
-        names = [
-            labels.output(j, train_Y.shape[-1]) for j in partial.any(0).nonzero()[:, 0].tolist()
-        ]
-        cause = f", {len(partial)} of them only in outputs {names}"
+        names = _outputs(partial.any(0).nonzero()[:, 0].tolist(), train_Y.shape[-1], labels)
+        cause = f", {len(partial)} of them only in {names}"
     if rows := rows_in(train_X, failed).nonzero()[:, 0].tolist():
         cause += f", such as {labels.result(rows[0], train_X)}"
     where = " and ".join(map(labels.names.describe, (low, high)))
     return Caveat(
         Kind.failing_region,
         f"{len(failed)} evaluations failed{cause}. The promise leaves out the unresolved region "
-        f"around them, which lies between {where}; cells.failed marks it.",
+        f"around them, which lies between {where}.",
     )
 
 
 def _unread(unread: Tensor, labels: Labels) -> list[Caveat]:
     if not (outputs := unread.any(0).nonzero()[:, 0].tolist()):
         return []
-    names = [labels.output(j, unread.shape[-1]) for j in outputs]
+    names = _outputs(outputs, unread.shape[-1], labels)
     text = (
-        f"{int(unread.any(-1).sum())} of the designs lie where outputs {names} came back as NaN. "
-        "Their values there are only extrapolated, so a constraint on them counts as not met. If "
-        "you skipped those measurements on purpose, pass costs."
+        f"{int(unread.any(-1).sum())} of the designs lie where the results of {names} are missing. "
+        "Those values are only extrapolated, so a constraint on them counts as not met."
     )
     return [Caveat(Kind.unread_output, text)]
 
@@ -148,7 +151,7 @@ def _unusable(X: Tensor, told: Tensor, used: Tensor, names: Labels) -> list[Cave
         return []
     named = "; ".join(_name(X, told, row, output, names) for row, output in places[:5])
     text = f"The model leaves out {len(places)} values as too extreme to be results: {named}."
-    return [Caveat(Kind.suspect_result, f"{text} {_REMEDY}")]
+    return [Caveat(Kind.suspect_result, text)]
 
 
 def _suspects(problem: PosedProblem, X: Tensor, Y: Tensor, labels: Labels) -> list[Caveat]:
@@ -157,12 +160,9 @@ def _suspects(problem: PosedProblem, X: Tensor, Y: Tensor, labels: Labels) -> li
     deviations, row, output = slip
     text = (
         f"One result looks like a slip: {_name(X, Y, row, output, labels)}. It is "
-        f"{deviations:.1f} standard deviations from what the others predict. {_REMEDY}"
+        f"{deviations:.1f} standard deviations from what the others predict."
     )
     return [Caveat(Kind.suspect_result, text)]
-
-
-_REMEDY = "If that is a mistake, remove(trials=...) takes it back."
 
 
 def _name(X: Tensor, Y: Tensor, row: int, output: int, labels: Labels) -> str:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.methods.criteria import nearness
+from botorch_epal.engine.methods.worth import Worth
+from botorch_epal.engine.spaces.box import Box
+from botorch_epal.engine.utils.caveat import Caveat, Kind
+from botorch_epal.results.requirements import Requirements
 from botorch_epal.results.scale import Scale
 from botorch_epal.results.views import InputAxis
+from botorch_epal.results.voice import Voice
 from botorch_epal.results.wish import Wish
 
 
@@ -21,6 +25,9 @@ class Context:
     """What a result keeps for its tables and pictures."""
 
     names: Names
+    space: Box
+    voice: Voice
+    requirements: Requirements
     axes: list[InputAxis]
     record: Record
     signs: Tensor  # m: 1 to maximise, −1 to minimise
@@ -32,14 +39,14 @@ class Context:
     costs: list[float] | None = None  # of each trial, in a run that has prices
     scale: Scale | None = None  # once there is a model
     reachable: float | None = None  # a multiple of ε that is within reach, if ε is not
-    has_drift: bool = False
-    is_too_large: bool = False  # whether the front takes more designs than a result may have
+    caveats: tuple[Caveat, ...] = ()
     left: float = math.inf  # the evaluations that the budget has left
     wish: Wish | None = None  # if one design is wanted
-    trials_at: list[int] | None = None  # those that measured it
-    # The estimate, the interval and the margin of each other output that it has a limit on.
-    limited_outputs: dict[Hashable, list[float]] = field(default_factory=dict)
+    worth: Worth | None = None  # by which that design is chosen, once there is a model
     is_pick: bool = False  # whether it was asked for afterwards
+
+    def has(self, kind: Kind) -> bool:
+        return any(caveat.kind == kind for caveat in self.caveats)
 
     def gains(self, Y: Tensor) -> Tensor:
         """`n x m` objectives as values to maximise."""

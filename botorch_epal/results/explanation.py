@@ -20,10 +20,12 @@ from botorch_epal.engine.methods.problem import PosedProblem
 from botorch_epal.engine.observations import Observations
 from botorch_epal.engine.spaces.conditions import is_active
 from botorch_epal.engine.spaces.pool import Pool
+from botorch_epal.engine.utils.caveat import Kind
 from botorch_epal.engine.utils.tensors import arange, exact_arithmetic, like
 from botorch_epal.exceptions import InputError
 from botorch_epal.results.context import Context
 from botorch_epal.results.views import InputAxis, array
+from botorch_epal.results.words import trial_numbers
 
 NUM_STEPS = 41
 # A result is named if it is so many deviations from its prediction, and among the worst few.
@@ -52,8 +54,9 @@ class Check:
     predicted: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    deviations: np.ndarray  # under the fit, before any widening
+    deviations: np.ndarray
     is_log: bool  # whether the model takes its logarithm
+    has_failed: bool  # whether the latest forecasts, which had no hindsight, were far off
 
     @property
     def holds(self) -> np.ndarray:
@@ -76,7 +79,17 @@ class Check:
     def surprising(self) -> np.ndarray:
         """The places of the worst few, the worst first."""
         worst = np.argsort(-np.abs(self.deviations), kind="stable")[:MAX_NAMED]
-        return worst[np.abs(self.deviations[worst]) > SURPRISING]
+        return worst[(np.abs(self.deviations[worst]) > SURPRISING) & ~self.holds[worst]]
+
+    @property
+    def remarks(self) -> list[str]:
+        """What is said beside its chart."""
+        lines = [f"{self.holds.sum()} of {len(self.trials)} results lie in their ranges."]
+        if self.has_failed:
+            lines = ["The latest forecasts failed.", "This chart has the benefit of hindsight."]
+        if surprising := self.trials[self.surprising].tolist():
+            lines.append(f"Surprising: {trial_numbers(surprising)}.")
+        return lines
 
 
 @dataclass(frozen=True)
@@ -151,14 +164,17 @@ class Explanation:
         surrogate, k = measured_model(self.problem), mean.shape[-1]
         z, spare = stats.norm.isf(self.problem.delta / 2), (0, surrogate.num_outputs - k)
         mean, std, Y = (torch.nn.functional.pad(x, spare) for x in (mean, std, self.data.Y))
+        std = std / like(surrogate.widenings(), std)  # a surprise would hide behind what it widens
         columns = [Y, *(surrogate.observed(mean + x * std) for x in (0, -z, z))]
-        deviations = (surrogate.latent(Y) - mean) / std * like(surrogate.widenings(), std)
+        deviations = (surrogate.latent(Y) - mean) / std
         table = array(torch.stack([*columns, deviations]))
         signs = [0] * k if surrogate.output_scale is None else surrogate.output_scale.sign.tolist()
         trials = np.array(self.context.numbers, dtype=int)
         labels = self.context.names.output_labels(k)
+        failures = [x for x in self.context.caveats if x.kind == Kind.failed_check]
+        failed = [j for caveat in failures for j in caveat.outputs or range(k)]
         return [
-            Check(labels[j], trials[rows], *table[:, rows, j], signs[j] > 0)  # type: ignore[call-arg]
+            Check(labels[j], trials[rows], *table[:, rows, j], signs[j] > 0, j in failed)  # type: ignore[call-arg]
             for j in range(k)
             if (rows := ~np.isnan(table[1, :, j])).any()
         ]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.problem import CellStatus, Outcome, Status, Tiling
+from botorch_epal.engine.methods.ranges import Ranges
 from botorch_epal.engine.utils.tensors import exact_arithmetic, median
 from botorch_epal.engine.verdict.forecast import Forecast
 from botorch_epal.results.context import Context
@@ -85,11 +86,13 @@ class Findings:
     cost: float
     forecast_cost: Forecast
     trust: pd.DataFrame
+    _outputs: Tensor  # k x 3 x outputs: those that must meet something, with their ranges
     _context: Context
     _tiling: Callable[[], Tiling]
     _outcome: Outcome | None = None
     _errors_of: Callable[[Outcome], Tensor] | None = None
     _explanation: Explanation | None = None
+    _ranges: Ranges | None = None
     _nearest: dict[str, Any] | None = None  # the fields of a design, if none is surely feasible
     _pick: Callable[..., Any] | None = None
     _is_shortlist: bool = False

@@ -29,11 +29,14 @@ from botorch_epal.engine.utils.tensors import (
 from botorch_epal.engine.verdict.forecast import UNKNOWN, Forecast
 from botorch_epal.result import ParetoResult
 from botorch_epal.results.caveats import why_no_model
-from botorch_epal.results.told import Told, context_for, for_picks, signed, spent_on, trials_at
+from botorch_epal.results.context import Context
+from botorch_epal.results.scale import signed
+from botorch_epal.results.told import Told, context_for, for_picks, spent_on
+from botorch_epal.results.voice import Voice
 from botorch_epal.results.wish import Wish
 
 
-def without_model(state: RunState, status: Status) -> ParetoResult:
+def without_model(state: RunState, status: Status, voice: Voice) -> ParetoResult:
     """The best of what was measured, with nothing proved."""
     settings = state.settings
     criteria = state.criteria
@@ -50,13 +53,13 @@ def without_model(state: RunState, status: Status) -> ParetoResult:
         m, preference = criteria.num_objectives, settings.preference(criteria, train_Y.shape[-1])
         X, Y = _best_results(settings, criteria, preference, whole)
     epsilon = X.new_full((m,), math.nan) if settings.epsilon is None else settings.epsilon.expand(m)
-    told = Told(settings, train_Y, state.record, state.numbers)
+    told = Told(settings, train_Y, state.record, voice, state.numbers)
     context = context_for(told, criteria, train_X, m, priced)
     if settings.prefer is not None and preference is not None:
         wish = Wish.of(
             settings.prefer, preference, None, settings.names, context.signs, context.targets
         )
-        context = replace(context, wish=wish, trials_at=trials_at(X, state.data, context))
+        context = replace(context, wish=wish)
     low, high = space.root()
     undecided = torch.full_like(low[:, 0], CellStatus.undecided, dtype=torch.long)
     unknown = UNKNOWN if status != Status.infeasible else Forecast(0, 0, 0)
@@ -86,6 +89,7 @@ def without_model(state: RunState, status: Status) -> ParetoResult:
         train_Y=train_Y.to(dtype, copy=True),
         history=X.new_empty(0, m, dtype=dtype),
         history_evals=undecided[:0],
+        _outputs=_told_outputs(X, state, context).to(dtype),
         _context=context,
         _pick=partial(_picked_without_model, replace(state, settings=for_picks(told).settings)),
     )
@@ -111,6 +115,17 @@ def _best_results(
     return X[best], signed(settings.signs(m), criteria.as_measured(outputs[usable][best])[:, :m])
 
 
+def _told_outputs(X: Tensor, state: RunState, context: Context) -> Tensor:
+    """`k x 3 x outputs`: the mean results at these designs, with ranges that say nothing."""
+    columns, data = list(context.requirements.outputs.values()), state.data
+    values = X.new_tensor([math.nan, -math.inf, math.inf])[:, None].repeat(len(X), 1, len(columns))
+    if columns and state.criteria is not None:
+        Y = state.criteria.outputs(data.X, data.Y)[:, columns]
+        for i, x in enumerate(X):
+            values[i, 0] = Y[(x == data.X).all(-1)].nanmean(0)
+    return values
+
+
 def _picked_without_model(state: RunState, of: ParetoResult, stated: Any) -> ParetoResult:
     settings = state.settings.replaced(prefer=read_prefer(copied(stated)))
-    return without_model(replace(state, settings=settings), of.status)
+    return without_model(replace(state, settings=settings), of.status, of._context.voice)

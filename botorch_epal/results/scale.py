@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from botorch_epal.engine.methods.criteria import Logarithms, nearness
+from botorch_epal.engine.methods.problem import Boxes, Goal, PosedProblem
+from botorch_epal.results.requirements import Requirements
 
 
 @dataclass(frozen=True)
@@ -27,3 +30,25 @@ class Scale:
 
     def as_shares(self, differences: Tensor) -> Tensor:
         return differences if self.logarithms is None else self.logarithms.as_share(differences)
+
+
+def in_own_units(
+    problem: PosedProblem,
+    goal: Goal,
+    scale: Scale,
+    requirements: Requirements,
+    boxes: Boxes,
+    estimate: Tensor,
+) -> Tensor:
+    """`n x 3 x quantities`: the estimates and the ranges of the objectives, then of outputs."""
+    values = torch.stack([estimate.clamp(boxes.lower, boxes.upper), boxes.lower, boxes.upper])
+    objectives, slacks = (values * goal.unit).tensor_split([goal.m], dim=-1)
+    Y, *ends = signed(scale.signs, problem.criteria.unlogged(objectives))
+    ordered = torch.stack([Y, torch.minimum(*ends), torch.maximum(*ends)])
+    outputs = requirements.output_values(problem, boxes.X, slacks)
+    return torch.cat([ordered, outputs], dim=-1).transpose(0, 1)
+
+
+def signed(signs: Tensor, Y: Tensor) -> Tensor:
+    """In the user's directions. Adding 0 keeps a minimised 0 from being printed as -0."""
+    return signs * Y + 0.0

@@ -65,7 +65,7 @@ def unjudged(result: Result, hole: float = HOLE) -> Result:
 
 def with_rows(result: Result, keep: Tensor) -> Result:
     """With only these designs, and all else as it is."""
-    rows = ("X", "Y", "lower", "upper", "evaluated", "feasible")
+    rows = ("X", "Y", "lower", "upper", "evaluated", "feasible", "_outputs")
     outcome = result._outcome
     return replace(
         result,

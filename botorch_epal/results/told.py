@@ -15,10 +15,11 @@ from botorch_epal.campaign.trials import parts
 from botorch_epal.campaign.trials.record import Record
 from botorch_epal.engine.methods.criteria import Criteria
 from botorch_epal.engine.methods.prices import MeasurementLog
-from botorch_epal.engine.observations import Observations
-from botorch_epal.engine.utils.tensors import rows_in
 from botorch_epal.results.context import Context
+from botorch_epal.results.requirements import Requirements, requirements_of
+from botorch_epal.results.scale import signed
 from botorch_epal.results.views import InputAxis
+from botorch_epal.results.voice import Voice
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Told:
     settings: Settings
     train_Y: Tensor  # with the values that the model leaves out
     record: Record
+    voice: Voice
     numbers: list[int] | None = None  # the trial behind each result, in a run
 
 
@@ -46,6 +48,11 @@ def context_for(
 ) -> Context:
     """`m` is the number of objectives as far as it is known without `criteria`."""
     settings, Y, record, names = told.settings, told.train_Y, told.record, told.settings.names
+    numbers = list(range(len(X)) if told.numbers is None else told.numbers)
+    requirements = Requirements()
+    if criteria is not None:
+        at_target = Y if priced is None else Y.where(priced.prices.is_target(X)[:, None], math.nan)
+        requirements = requirements_of(settings, criteria, X, at_target, numbers)
     if priced is not None:  # a row counts once it completes a design, and then has all its outputs
         (whole, rows), blank = priced.complete, torch.full_like(Y, math.nan)
         X, Y = X.index_copy(0, rows, whole.X), blank.index_copy(0, rows, whole.Y)
@@ -57,17 +64,20 @@ def context_for(
         signs, targets = settings.signs(m), settings.target_values(m)
     is_eligible = (values[:, m:] >= 0).all(-1) & ~values.isnan().any(-1) & (m > 0)
     is_eligible &= settings.space.contains(X)
-    numbers = range(len(X)) if told.numbers is None else told.numbers
-    measured, costs = signed(signs, values[:, :m]), parts.shown_costs(settings, record)
-    axes = InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims)
     return Context(
-        names, axes, record, signs, targets, measured, is_eligible, list(numbers), costs=costs
+        names=names,
+        space=settings.space,
+        voice=told.voice,
+        requirements=requirements,
+        axes=InputAxis.all_of(names, settings.model_space.bounds, settings.log_dims),
+        record=record,
+        signs=signs,
+        targets=targets,
+        measured_Y=signed(signs, values[:, :m]),
+        is_eligible=is_eligible,
+        numbers=numbers,
+        costs=parts.shown_costs(settings, record),
     )
-
-
-def trials_at(X: Tensor, data: Observations, context: Context) -> list[int]:
-    rows = (rows_in(data.X, X) & ~data.failed).nonzero()[:, 0].tolist()
-    return [context.numbers[row] for row in rows]
 
 
 def spent_on(settings: Settings, record: Record, numbers: Sequence[int]) -> list[float]:
@@ -76,8 +86,3 @@ def spent_on(settings: Settings, record: Record, numbers: Sequence[int]) -> list
         parts.costs_of(settings, record)[0] if settings.is_priced else [1.0] * len(record.trials)
     )
     return list(itertools.accumulate((costs[number] for number in numbers), initial=0.0))
-
-
-def signed(signs: Tensor, Y: Tensor) -> Tensor:
-    """In the user's directions. Adding 0 keeps a minimised 0 from being printed as -0."""
-    return signs * Y + 0.0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -12,16 +11,15 @@ from botorch_epal.campaign.names.names import Names
 from botorch_epal.campaign.question.prefer import Prefer
 from botorch_epal.engine.methods.preference import Preference
 from botorch_epal.engine.methods.worth import Worth
+from botorch_epal.results.words import listed
 
 
 @dataclass(frozen=True)
 class Wish:
     text: str  # which design is wanted
-    limits: list[str]  # each in words
-    limited: list[Hashable]  # what each is on
+    prefer: Prefer
     counted: list[int]  # the objectives that its worth reads
     sum_epsilon: float | None = None  # of a weighted sum
-    aim: dict[Hashable, float] | None = None
 
     @staticmethod
     def of(
@@ -34,11 +32,7 @@ class Wish:
     ) -> Wish:
         """Without a model there may be no `worth`, and so no estimate of the best values."""
         labels, counted = names.objective_labels(len(signs)), list(preference.counted)
-        rising, limits, limited = signs.tolist(), [], []
-        for (role, key, bound), limit in zip(prefer.limits, preference.limits, strict=False):
-            limited.append(labels[limit.position] if limit.is_objective else names.output(key))
-            limits.append(f"{limited[-1]} {role.replace('_', ' ')} {bound:.12g}")
-        sum_epsilon = aim = None
+        rising, sum_epsilon = signs.tolist(), None
         aimed_at = {j: x for j, x in enumerate(targets.tolist()) if not math.isnan(x)}
         if preference.weights is not None:
             pairs = zip(counted, preference.weights, strict=True)
@@ -55,7 +49,7 @@ class Wish:
         elif len(counted) == 1:
             text = f"the {'highest' if rising[counted[0]] > 0 else 'lowest'} {labels[counted[0]]}"
         elif worth is None or worth.aim is None:
-            text = "the best balance of " + ", ".join(str(labels[j]) for j in counted)
+            text = f"the best balance of {listed(labels[j] for j in counted)}"
         else:
             values = worth.base.unlogged(
                 signs.new_zeros(len(signs)).index_copy(0, worth.counted, worth.aim)
@@ -65,6 +59,6 @@ class Wish:
                 stated = (x for key, x in prefer.aim.items() if key in (labels[j], j))
                 aim[labels[j]] = next(stated, aimed_at[j] - aim[labels[j]])
             digits = ".12g" if prefer.aim else ".4g"
-            point = ", ".join(f"{name} {x:{digits}}" for name, x in aim.items())
+            point = listed(f"{name} {x:{digits}}" for name, x in aim.items())
             text = f"the best balance, aiming at {point}"
-        return Wish(text, limits, limited, counted, sum_epsilon, aim)
+        return Wish(text, prefer, counted, sum_epsilon)

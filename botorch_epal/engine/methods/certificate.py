@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from botorch_epal.engine.methods.front_search import Points
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.ranges import Intervals
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 
 
@@ -73,16 +75,10 @@ class Certificate(Protocol):
         """The same, perhaps less sharp, where a guard would hold up a stop whatever it proves."""
         return self.outcome()
 
-    def intervals(
-        self, problem: PosedProblem, goal: Goal, X: Tensor, widening: float = 1.0
-    ) -> tuple[Boxes, Tensor]:
-        """For some designs under other criteria of the same model: intervals and estimates.
-
-        A band is wide enough for any choice of designs, and needs no `widening`.
-        """
-        points = Points.at(problem, X)
-        boxes = Boxes(X, *points.box(problem, goal, self.band or 0.0))
-        return boxes, points.box(problem, goal, 0.0)[0]
+    @property
+    def intervals(self) -> Intervals:
+        """How it bounds some designs, under any criteria of the same model."""
+        return partial(_in_band, self.band or 0.0)
 
     @property
     def X_returned(self) -> Tensor:
@@ -101,3 +97,16 @@ class Certificate(Protocol):
     def held_under(self, earlier: Surrogate, limit: float) -> bool:
         """Whether the gap was within `limit` under an earlier posterior."""
         return self.under(earlier).gap <= limit
+
+
+def _in_band(
+    b: float,
+    problem: PosedProblem,
+    goal: Goal,
+    X: Tensor,
+    widening: float = 1.0,
+    each_alone: bool = False,
+) -> tuple[Boxes, Tensor]:
+    """A band holds for any choice of designs, and so needs no `widening`."""
+    points = Points.at(problem, X)
+    return Boxes(X, *points.box(problem, goal, b)), points.box(problem, goal, 0.0)[0]

@@ -12,7 +12,7 @@ from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.caveat import Caveat, Kind
 
 NOTHING_BEATS_REF_POINT = Caveat(
-    Kind.ref_point, "No feasible design beats ref_point, so the promise covers none."
+    Kind.ref_point, "No feasible design beats the reference point, so the promise covers none."
 )
 
 

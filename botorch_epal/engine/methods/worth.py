@@ -59,6 +59,10 @@ class Worth(Criteria):
         """From `... x k` outputs, the terms and then the slacks."""
         return self._terms(self.base.plain.of_paths(Y))
 
+    def of_objectives(self, values: Tensor) -> Tensor:
+        """`n`: the worth of `n x m` plain objectives."""
+        return self._terms(values).amin(-1)
+
     def term_slopes(self, Y: Tensor) -> Tensor:
         slopes = (self.base.plain if self.aim is None else self.base).slopes(Y)
         own = slopes[:, self.counted] * self.factors

@@ -133,7 +133,7 @@ class _Ladder:
         return bool((after <= TRUST.restart_spread * before).all())
 
     def _earlier_fit(self, size: int, error: Exception) -> Fitted:
-        advice = "Check the data for outliers, or pass noise_std."
+        advice = "Check the results for outliers, or state their noise."
         rungs = [rung for rung in self.rungs(TRUST.rung_steps, 2) if rung < size]
         if not rungs or not (fitted := self.climb(rungs)).scaling.explains(self._data.Y):
             raise InputError(f"Fitting the model failed ({error}). {advice}") from error

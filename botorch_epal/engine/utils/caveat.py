@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -22,6 +22,7 @@ class Kind(Enum):
     estimated_bound = auto()
     suspect_result = auto()
     drift = auto()
+    split = auto()
     unread_output = auto()
     not_gaussian = auto()
     not_affine = auto()
@@ -39,6 +40,9 @@ class Caveat:
     kind: Kind
     text: str
     outputs: tuple[int, ...] = ()  # whose names stand for `{outputs}` in the text
+
+    def followed_by(self, remedy: str | None) -> Caveat:
+        return replace(self, text=f"{self.text} {remedy}") if remedy else self
 
 
 def format_numbers(values: Tensor | np.ndarray) -> str:

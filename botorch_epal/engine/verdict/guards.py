@@ -86,9 +86,7 @@ class EnoughResults(Guard):
         )
 
     def caveats(self) -> list[Caveat]:
-        text = (
-            "The model has not been tested by enough data, so its certificate can't be trusted yet."
-        )
+        text = "The model has not been tested by enough data, so what it says can't be trusted yet."
         return [] if self.passes else [Caveat(Kind.untested, text)]
 
 
@@ -115,8 +113,8 @@ class OutputsVary(Guard):
         if not (constant := self._flat_outputs(self.evidence.Y)) or self.evidence.has_tried_all:
             return []
         text = (
-            f"Outputs {{outputs}} have not varied in {len(self.evidence.Y)} results. The promise "
-            "takes them for constant, and is void if they vary anywhere else."
+            f"The results of {{outputs}} have not varied in {len(self.evidence.Y)} trials. The "
+            "promise takes them for constant, and is void if they vary anywhere else."
         )
         return [Caveat(Kind.constant_output, text, tuple(constant))]
 
@@ -133,7 +131,7 @@ class OutputsVary(Guard):
 class Audited(Guard):
     """Sample paths have no slack, so results must probe where the model only extrapolates."""
 
-    waits_for = "auditing: measuring where the model only extrapolates"
+    waits_for = "checking places where the model only extrapolates"
 
     @cached_property
     def passes(self) -> bool:
@@ -154,8 +152,8 @@ class Audited(Guard):
 
     def caveats(self) -> list[Caveat]:
         text = (
-            "The certificate is unaudited: no recent results probe where the model only "
-            "extrapolates, so it may be too small."
+            "The model is unaudited: no recent trial has tested it where it only extrapolates, so "
+            "it may be too sure of itself."
         )
         is_untested = not EnoughResults(self.evidence).passes  # which has a caveat of its own
         return [] if self.passes or is_untested else [Caveat(Kind.unaudited, text)]
@@ -177,12 +175,9 @@ class NoSurprise(Guard):
 
     def caveats(self) -> list[Caveat]:
         surrogate = self.problem.surrogate
-        if len(
-            self.evidence.X
-        ) >= self.evidence.num_initial + TRUST.checked_results and checks.is_surprising(
-            self._latest_errors
-        ):
-            return [_failed_check("its latest predictions", self._latest_errors)]
+        is_tested = len(self.evidence.X) >= self.evidence.num_initial + TRUST.checked_results
+        if is_tested and checks.is_surprising(self._latest_errors):
+            return [self._failed_check()]
         if checks.has_outlier(left_out := torch.cat(surrogate.residuals())):
             text = (
                 "The function is rougher in places than the model expects: one result is "
@@ -196,15 +191,38 @@ class NoSurprise(Guard):
         )
         return [] if surrogate.is_checked else [Caveat(Kind.unchecked, text)]
 
+    def _failed_check(self) -> Caveat:
+        worst, place = self._latest_errors.abs().max(0)
+        outputs = tuple((self._tested or [])[int(place) // TRUST.checked_results :][:1])
+        what = "its latest predictions of {outputs}" if outputs else "its latest predictions"
+        text = (
+            f"The model fails its checks: {what} were off by up to {float(worst):.1f} standard "
+            "deviations, so the promise may not hold."
+        )
+        return Caveat(Kind.failed_check, text, outputs)
+
     @cached_property
     def _latest_errors(self) -> Tensor:
-        surrogate, count = self.problem.surrogate, TRUST.checked_results
-        errors, group = surrogate.forecast_errors(count), self.evidence.group
-        # They come output by output, so they can be told apart if every output has its share.
-        is_tested = like([not flag for flag in surrogate.is_input], errors).bool()
-        if group is None or len(errors) != count * int(is_tested.sum()):
-            return errors
-        return errors.view(-1, count)[group[is_tested]].flatten()
+        if (tested := self._tested) is None:
+            return self._all_errors
+        rows = like([self._modelled.index(j) for j in tested], self._all_errors).long()
+        return self._all_errors.view(-1, TRUST.checked_results)[rows].flatten()
+
+    @cached_property
+    def _tested(self) -> list[int] | None:
+        """Errors come output by output, so they can be told apart if every output has its share."""
+        if len(self._all_errors) != TRUST.checked_results * len(self._modelled):
+            return None
+        is_own = None if self.evidence.group is None else self.evidence.group.tolist()
+        return [j for j in self._modelled if is_own is None or is_own[j]]
+
+    @cached_property
+    def _all_errors(self) -> Tensor:
+        return self.problem.surrogate.forecast_errors(TRUST.checked_results)
+
+    @property
+    def _modelled(self) -> list[int]:
+        return [j for j, flag in enumerate(self.problem.surrogate.is_input) if not flag]
 
     @property
     def _has_long_held(self) -> bool:
@@ -222,16 +240,7 @@ class Averaged(Guard):
             return []
         text = (
             "The certificate rests on a single fit of the hyperparameters, which stops falsely "
-            "more often than δ unless they are known. method='posterior' has room for that, and "
-            "the default model averages over them up to 2,000 results, or more on a GPU."
+            "more often than δ unless they are known. The default model averages over them up to "
+            "2,000 results, or more on a GPU."
         )
         return [Caveat(Kind.single_fit, text)]
-
-
-def _failed_check(predictions: str, z: Tensor) -> Caveat:
-    return Caveat(
-        Kind.failed_check,
-        f"The model fails its checks: {predictions} were off by up to {float(z.abs().max()):.1f} "
-        "standard deviations, so the promise may not hold. Check noise_std, transform a skewed "
-        "objective, or use a rougher kernel.",
-    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from botorch_epal.engine.methods.paths.listing import Listing, QuickCertificate
 from botorch_epal.engine.methods.paths.sampling import PathSampler
 from botorch_epal.engine.methods.paths.selection import Votes, select
 from botorch_epal.engine.methods.problem import Boxes, Goal, Outcome, PosedProblem, Status
+from botorch_epal.engine.methods.ranges import Intervals
 from botorch_epal.engine.surrogates.risk import RiskProcess
 from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.utils.tensors import distinct_rows
@@ -128,12 +129,9 @@ class PathCertificate(Certificate):
         is_quick = self.problem.num_results <= TRUST.fitted_designs
         return (self.final if is_quick else FinalCheck(self.listing, is_light=True)).outcome()
 
-    def intervals(
-        self, problem: PosedProblem, goal: Goal, X: Tensor, widening: float = 1.0
-    ) -> tuple[Boxes, Tensor]:
-        sampler = PathSampler(problem, goal, X, is_light=self.final.is_light)
-        values = sampler.values(X) if len(X) else X.new_empty(len(goal.unit), 0, 0)
-        return simultaneous_intervals(problem, goal, X, values, widening)
+    @property
+    def intervals(self) -> Intervals:
+        return partial(_on_paths, self.final.is_light)
 
     @cached_property
     def _lacks_only_designs(self) -> bool:
@@ -166,6 +164,19 @@ class PathCertificate(Certificate):
                 )
                 X[i] = site.where(is_legal, x)[0]
         return X
+
+
+def _on_paths(
+    is_light: bool,
+    problem: PosedProblem,
+    goal: Goal,
+    X: Tensor,
+    widening: float = 1.0,
+    each_alone: bool = False,
+) -> tuple[Boxes, Tensor]:
+    sampler = PathSampler(problem, goal, X, is_light=is_light)
+    values = sampler.values(X) if len(X) else X.new_empty(len(goal.unit), 0, 0)
+    return simultaneous_intervals(problem, goal, X, values, widening, each_alone)
 
 
 def errors_on_paths(problem: PosedProblem, outcome: Outcome) -> Tensor:

@@ -135,11 +135,17 @@ def _fill_holes(front: Tensor, limit: int) -> Tensor:
 
 
 def simultaneous_intervals(
-    problem: PosedProblem, goal: Goal, X: Tensor, values: Tensor, widening: float = 1.0
+    problem: PosedProblem,
+    goal: Goal,
+    X: Tensor,
+    values: Tensor,
+    widening: float = 1.0,
+    each_alone: bool = False,
 ) -> tuple[Boxes, Tensor]:
     """Intervals that hold at all the designs together on over 1 − δ of the paths, and medians.
 
     `values` is `c x R x S`. Each side stretches its own quantile, so skewed outputs stay skewed.
+    If `each_alone`, only a design's own intervals hold together.
     """
     if not len(X):
         empty = values.new_empty(0, len(values))
@@ -149,8 +155,9 @@ def simultaneous_intervals(
         ordered[..., round(level * (S - 1)), None] for level in (0, 0.02, 0.5, 0.98, 1)
     )
     above, below = (high - median).clamp_min(1e-300), (median - low).clamp_min(1e-300)
-    reach = ((values - median) / above).maximum((median - values) / below).amax((0, 1))
-    stretch = reach.topk(max(1, int(problem.delta * S))).values[-1]
+    reach = ((values - median) / above).maximum((median - values) / below)
+    reach = reach.amax(0 if each_alone else (0, 1), keepdim=True)
+    stretch = reach.topk(max(1, int(problem.delta * S))).values[..., -1:]
     lower = (median - stretch * below).maximum(least)
     upper = (median + stretch * above).minimum(most)
     lower, upper, median = (end[..., 0].T for end in (lower, upper, median))
