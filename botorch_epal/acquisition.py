@@ -13,6 +13,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from botorch_epal.engine.policies.leading import RawSamples, under_dome
+from botorch_epal.engine.policies.score import Score
 from botorch_epal.campaign.question.cost_utility import with_prices
 from botorch_epal.campaign.question.inputs import Numbers, as_batch_size, as_matrix
 from botorch_epal.campaign.question.question import OF_RUNS, explains_options
@@ -123,6 +125,8 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
             self._known_masks = Measurements(X, mask)
         self._pending = Measurements(X, mask)
         self._score: Callable[..., Tensor] | None = None
+        self._raw_samples = RawSamples(self._settings.proposal_space)
+        self._peaks: dict[int, tuple[Tensor, Tensor] | None] = {}
         self.X_pending = None if X_pending is None else X.to(self._settings.dtype, copy=True)
 
     @property
@@ -208,8 +212,20 @@ class qEpsilonPAL(MultiObjectiveAnalyticAcquisitionFunction):
             score = self._score(designs) if mask is None else self._score(designs, mask)
             if self._is_confined:
                 score = score - penalty(space, designs.flatten(0, 1)).view(len(designs), -1).sum(-1)
+            if self._raw_samples.may_lead(designs, X.requires_grad) and (
+                peak := self._peak(X.shape[-2])
+            ):
+                score = under_dome(score, designs, *peak, space.scale)
         self._watch.see(first, is_climbing=X.requires_grad)
         return (SCALE * score).view(X.shape[:-2]).to(X)
+
+    @exact_arithmetic()
+    def _peak(self, q: int) -> tuple[Tensor, Tensor] | None:
+        """The best `q x d` designs by the score's own search, if it has one, and their score."""
+        if q not in self._peaks and isinstance(score := self._score, Score):
+            X = score.best(self._analysis.certificate.candidates, q, self._pending.X[:0])
+            self._peaks[q] = (X, score(X[None])[0]) if len(X) == q else None
+        return self._peaks.get(q)
 
     def _new_score(self, X_first: Tensor) -> Callable[..., Tensor]:
         if not self._settings.is_priced:

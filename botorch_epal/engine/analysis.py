@@ -137,11 +137,17 @@ class Analysis:
             else []
         )
 
+    @property
+    def _heard(self) -> list[Guard]:
+        """Those of them that have a say in the next designs."""
+        return [] if self.policy.comes_before_proof else self.waiting
+
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """What a stop is waiting for, then the policy's designs, then the certificate's."""
         X = X_pending[:0]
-        sources = [guard.designs for guard in self.waiting]
-        if self.policy.seeks_stop and self.certificate.is_near_stop and not sources:
+        sources = [guard.designs for guard in self._heard]
+        seeks_stop = self.policy.seeks_stop and not self.policy.comes_before_proof
+        if seeks_stop and self.certificate.is_near_stop and not sources:
             sources.append(self.certificate.repairs)
         for source in (*sources, self.policy.propose, self.certificate.propose):
             if len(X) < q:
@@ -220,7 +226,7 @@ class Analysis:
 
         `X_first` holds an optimiser's first designs, which show the inputs that it keeps fixed.
         """
-        for guard in self.waiting:
+        for guard in self._heard:
             if (wish := guard.score(X_pending)) is not None:
                 return wish
         # A perturbed design's risk is settled by measuring elsewhere, which no score of it shows.

@@ -20,6 +20,10 @@ class Certify:
     def __init__(self, certificate: Certificate) -> None:
         self.certificate = certificate
 
+    @property
+    def comes_before_proof(self) -> bool:
+        return False
+
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         return self.certificate.propose(q, X_pending)
 
@@ -38,6 +42,10 @@ class CertifyAndFill(Certify):
 
     Whoever states no ε has asked for no proof, so then the front is filled first.
     """
+
+    @property
+    def comes_before_proof(self) -> bool:
+        return self._filling is not None
 
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         if self._filling is None and self.certificate.is_closing:

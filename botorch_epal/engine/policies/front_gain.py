@@ -31,6 +31,7 @@ SMOOTHING = 0.01
 GUIDE = 3e-5
 # The same for a design that is surely infeasible, as a chance.
 TAIL = 1e-4
+DOUBT, WIDER = 0.0, 3.0
 FAR = 1e4
 
 
@@ -112,5 +113,6 @@ class FrontGain:
         gain = volume + self._guide / (softplus((extent.ideal - mean) / extent.size).sum(-1) + 1)
         if has_constraints:
             slack = centre[..., m:] / (LOGISTIC * std[..., m:])
-            gain = gain * (slack.sigmoid() + TAIL / (1 + slack.square())).prod(-1)
+            chance = slack.sigmoid().lerp((slack / WIDER).sigmoid(), DOUBT)
+            gain = gain * (chance + TAIL / (1 + slack.square())).prod(-1)
         return gain.mean(0).clamp_min(1e-300).log()

@@ -15,7 +15,7 @@ from botorch_epal.engine.policies.score import Score
 class Hypervolume:
     """Expected hypervolume improvement, averaged over samples of the hyperparameters."""
 
-    seeks_stop = False
+    seeks_stop = comes_before_proof = False
 
     def __init__(self, certificate: Certificate) -> None:
         self.certificate = certificate

@@ -15,6 +15,10 @@ class Policy(Protocol):
 
     def __init__(self, certificate: Certificate) -> None: ...
 
+    @property
+    def comes_before_proof(self) -> bool:
+        """Whether its designs go before those that the checks of a stop ask for."""
+
     def propose(self, q: int, X_pending: Tensor) -> Tensor:
         """Up to `q` distinct designs, none of them pending."""
 

@@ -121,6 +121,7 @@ class Score:
     def best(self, points: Points, q: int, X_pending: Tensor) -> Tensor:
         """Up to `q` designs: in turn, the best of `points` and of a short search from there."""
         problem, score, chosen = self.problem, self.given(X_pending), X_pending[:0]
+        X_pending = score.X_pending
         rng = np.random.default_rng([problem.seed, 5])
         count = NUM_STARTS if len(problem.space.axes) else NUM_CHOICES
         X = self._promising(points, count + 8 * q, X_pending)
