@@ -13,15 +13,15 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_epal.engine.policies.leading import RawSamples, under_dome
-from botorch_epal.engine.policies.score import Score
 from botorch_epal.campaign.question.cost_utility import with_prices
 from botorch_epal.campaign.question.inputs import Numbers, as_batch_size, as_matrix
 from botorch_epal.campaign.question.question import OF_RUNS, explains_options
 from botorch_epal.certification import analyse_model, conclude
 from botorch_epal.engine.methods.prices import Measurements
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.policies.leading import RawSamples, under_dome
 from botorch_epal.engine.policies.legality import OptimiserWatch, penalty
+from botorch_epal.engine.policies.score import Score
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.engine.utils.tensors import RowIndex, exact_arithmetic
 from botorch_epal.exceptions import InputError

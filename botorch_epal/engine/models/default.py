@@ -12,12 +12,12 @@ from botorch.models import ModelList, ModelListGP, MultiTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal.engine.models import export
 from botorch_epal.engine.models.averaged import AveragedFit
 from botorch_epal.engine.models.groups import gains_from_parting
 from botorch_epal.engine.models.schedule import fit_on_ladder
 from botorch_epal.engine.models.training_set import Fitted, TrainingSet
 from botorch_epal.engine.spaces.conditions import Conditions
+from botorch_epal.engine.surrogates import export
 from botorch_epal.engine.surrogates.column import ColumnProcess, Source, values_at
 from botorch_epal.engine.surrogates.model import EnsembleModel
 from botorch_epal.engine.surrogates.process import Process
