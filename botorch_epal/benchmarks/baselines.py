@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-import optuna
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
@@ -42,7 +39,6 @@ from torch.nn.functional import one_hot
 
 from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.problems import Instance
-from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.tensors import like, rows_in
 
@@ -138,82 +134,6 @@ def swapped_in(model: Model, problem: Instance, X: Tensor) -> Tensor:
     return maximise(acqf, problem, X)
 
 
-class OptunaStudy:
-    """Optuna's `GPSampler` with its own model. It has no argument for a reference point or for
-    the size of the noise, so if it `is_told`, ours takes the place of the point that it works out,
-    and it knows whether there is any noise.
-
-    In a table it suggests a level of each input, and gets the nearest choice not yet measured.
-    """
-
-    def __init__(self, problem: Instance, seed: int, is_told: bool) -> None:
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self._problem, self._m = problem, len(problem.epsilon)
-        constraints = None if problem.tolerance is None else _constraints_of
-        is_exact = is_told and problem.tells_noise and not problem.noise_std.any()
-        sampler = optuna.samplers.GPSampler(
-            seed=seed,
-            n_startup_trials=1,
-            deterministic_objective=is_exact,
-            constraints_func=constraints,
-        )
-        self._is_told = is_told
-        self._study = optuna.create_study(directions=["maximize"] * self._m, sampler=sampler)
-        self._limits = problem.bounds.T.tolist()
-        if problem.choices is not None:
-            self._levels = [column.unique() for column in problem.choices.T]
-            self._limits = [[0, len(levels) - 1] for levels in self._levels]
-            self._ranks = Pool(self._encode(problem.choices), list(problem.cat_dims), None)
-
-    def ask(self, X_measured: Tensor) -> Tensor:
-        trial, choices = self._study.ask(), self._problem.choices
-        point = self._problem.ref_point.cpu().numpy()
-        with told_reference_point(self._study, point) if self._is_told else nullcontext():
-            x = like([self._suggest(trial)], X_measured)
-        self._study.tell(trial, state=optuna.trial.TrialState.FAIL)  # `tell` enters the real one
-        if choices is None:
-            return x
-        distance = (self._ranks.embed(self._ranks.rows) - self._ranks.embed(x)).norm(dim=-1)
-        return choices[distance.masked_fill(rows_in(choices, X_measured), torch.inf).argmin(), None]
-
-    def tell(self, X: Tensor, Y: Tensor) -> None:
-        kind = float if self._problem.choices is None else int
-        for x, y in zip(self._encode(X).tolist(), Y.tolist(), strict=True):
-            self._study.enqueue_trial({str(i): kind(value) for i, value in enumerate(x)})
-            self._suggest(trial := self._study.ask())
-            trial.set_user_attr("constraints", y[self._m :])
-            self._study.tell(trial, y[: self._m])
-
-    def _suggest(self, trial: Any) -> list[float]:
-        suggest = trial.suggest_float if self._problem.choices is None else trial.suggest_int
-        return [
-            trial.suggest_categorical(str(i), range(high + 1))
-            if i in self._problem.cat_dims
-            else suggest(str(i), low, high)
-            for i, (low, high) in enumerate(self._limits)
-        ]
-
-    def _encode(self, X: Tensor) -> Tensor:
-        if self._problem.choices is None:
-            return X
-        return torch.stack(list(map(torch.searchsorted, self._levels, X.T.contiguous())), -1).to(X)
-
-
-def told_reference_point(study: Any, ref_point: np.ndarray) -> AbstractContextManager:
-    """For `GPSampler`. Its own point serves until a result beats ours, since it needs one."""
-    acqf: Any = importlib.import_module("optuna._gp.acqf")
-    partition = acqf.get_non_dominated_box_bounds
-    Y = np.array([trial.values for trial in study.get_trials(False) if trial.values])
-    # It standardises the results, and minimises.
-    ours = (Y.mean(0) - ref_point) / Y.std(0).clip(1e-10)
-
-    def from_ours(front: np.ndarray, own: np.ndarray) -> Any:
-        counts = (front < ours).all(-1)
-        return partition(front[counts], ours) if counts.any() else partition(front, own)
-
-    return patch.object(acqf, "get_non_dominated_box_bounds", from_ours)
-
-
 PROPOSERS: dict[str, Proposer] = {
     "epal-acqf": swapped_in,
     "qlognehvi": qlognehvi,
@@ -228,10 +148,6 @@ def _outcomes(problem: Instance) -> dict[str, Any]:
         return {}
     objective = IdentityMCMultiOutputObjective(list(range(len(problem.epsilon))))
     return {"objective": objective, "constraints": problem.options["constraints"]}
-
-
-def _constraints_of(trial: Any) -> list[float]:
-    return trial.user_attrs.get("constraints", [])
 
 
 def _sampler() -> SobolQMCNormalSampler:

@@ -13,9 +13,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_epal.acquisition import qEpsilonPAL
-from botorch_epal.benchmarks.baselines import PROPOSERS, OptunaStudy, maximise, usual_model
+from botorch_epal.benchmarks.baselines import PROPOSERS, maximise, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance, imported
+from botorch_epal.benchmarks.studies import OptunaStudy
 from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
 from botorch_epal.certification import certify

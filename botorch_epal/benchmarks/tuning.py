@@ -21,10 +21,10 @@ import optuna
 import torch
 
 from botorch_epal import metrics
-from botorch_epal.benchmarks.baselines import told_reference_point
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.report import Records, grouped, markdown
 from botorch_epal.benchmarks.runner import run_jobs
+from botorch_epal.benchmarks.studies import told_reference_point
 from botorch_epal.benchmarks.tuning_tasks import TASKS, Task, load_task
 from botorch_epal.exceptions import InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
