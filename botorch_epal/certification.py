@@ -18,14 +18,20 @@ from botorch_epal.campaign.question.stating import check_known, question_of
 from botorch_epal.campaign.trials.observations import record_of
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.models.default import DefaultModel
 from botorch_epal.engine.observations import Observations
-from botorch_epal.engine.registry import METHODS, POLICIES, method_for
-from botorch_epal.engine.surrogates.family import FamilyProcess
-from botorch_epal.engine.surrogates.model import EnsembleModel, read_model, training_data
+from botorch_epal.engine.registry import METHODS, POLICIES, ROBUST_METHOD, method_for_model
+from botorch_epal.engine.surrogates.model import (
+    EnsembleModel,
+    accelerator_of,
+    has_known_noise,
+    read_model,
+    training_data,
+)
 from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import InputError
 from botorch_epal.result import ParetoResult
-from botorch_epal.results.advice import has_known_noise, model_advice
+from botorch_epal.results.advice import model_advice
 from botorch_epal.results.assembly import assemble
 from botorch_epal.results.told import Told
 from botorch_epal.results.voice import LOOP
@@ -53,31 +59,27 @@ def analyse_model(
     model: Model, bounds: Numbers | None, X_failed: Numbers | None, options: dict[str, Any]
 ) -> tuple[Settings, Analysis]:
     check_known(options, {*OPTIONS} - {*OF_RUNS})
-    held = [*model.parameters(), *model.buffers()] if isinstance(model, Model) else []
-    device = next((x.device for x in held if x.device.type != "cpu"), None)
+    device = accelerator_of(model)
     # The same model gives the same answer, so there is no reason to draw a seed.
-    defaults = {"seed": options.get("seed") or 0, "method": options.get("method") or "posterior"}
+    defaults = {"seed": options.get("seed") or 0, "method": options.get("method") or ROBUST_METHOD}
     settings = settings_of(question_of(device, bounds=bounds, **options | defaults))
     surrogate = read_model(model, settings.probes)
     settings = with_num_outputs(settings, surrogate.num_outputs)
-    if settings.earlier and not getattr(model, "has_earlier", False):
+    is_ours = isinstance(model, DefaultModel)
+    if settings.earlier and not (is_ours and model.has_earlier):
         raise InputError(
             "earlier can't teach a model that is fitted already. Pass it to fit_model."
         )
     if settings.known and sum(surrogate.is_input) < len(settings.exact_outputs):
         raise InputError("known must be part of the model. Pass it to fit_model too.")
     targets = settings.fidelities.target if settings.fidelities else {}
-    if lacking := [i for i in getattr(model, "fidelity_inputs", ()) if i not in targets]:
+    if is_ours and (lacking := [i for i in model.fidelity_inputs if i not in targets]):
         raise InputError(
             f"The model was fitted with inputs {lacking} as fidelities. Pass the same "
             "target_fidelities here, or cheap levels would be returned as designs."
         )
     if not options.get("method"):
-        # A single fit understates its own error, and the band absorbs most of that. But it has no
-        # bound for our own kernel, or for a posterior that is not Gaussian.
-        is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
-        if is_ours or not surrogate.is_gaussian or surrogate.perturb is not None:
-            settings = settings.replaced(method=method_for("paths", settings.delta))
+        settings = settings.replaced(method=method_for_model(surrogate, settings.delta))
     data = Observations(*training_data(model, surrogate, settings.probes))
     _check_not_normalised(data.X, settings.bounds)
     criteria = settings.criteria(surrogate.num_outputs)

@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_epal.engine.methods.paper.theory import beta, max_depth, variation_bound
-from botorch_epal.engine.surrogates.modules import Unsupported, read_kernel
+from botorch_epal.engine.surrogates.modules import Unsupported, read_batch
 from botorch_epal.exceptions import InputError
 
 __all__ = [
@@ -31,15 +31,8 @@ __all__ = [
 
 def smoothness(kernel: Kernel) -> tuple[float, float]:
     """(C_k, α) such that sd(f(x) − f(y)) ≤ C_k ‖x − y‖^α, for a scaled RBF or Matérn kernel."""
-    sizes = [1] + [p.shape[-1] for name, p in kernel.named_parameters() if "lengthscale" in name]
-    sizes += [
-        int(k.active_dims.max()) + 1
-        for k in kernel.modules()
-        if getattr(k, "active_dims", None) is not None
-    ]
-    row = torch.zeros(max(sizes), dtype=torch.float64, device="cpu")
     try:
-        members = [read_kernel(kernel, j, row) for j in range(kernel.batch_shape.numel())]
+        members = read_batch(kernel)
         if members[0].profile is None or members[0].category_rate.any():
             raise Unsupported
     except Unsupported:

@@ -3,18 +3,17 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-import matplotlib.pyplot as plt
 import pytest
 import torch
 from botorch.acquisition import PosteriorMean
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.test_functions import BraninCurrin, ConstrainedBraninCurrin
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
-from helpers import UNIT_1D, UNIT_2D, double, grid, points, two_bowls
+from helpers import UNIT_1D, UNIT_2D, double, grid, smooth_model, two_bowls
 
-from botorch_epal import AdaptiveEpsilonPAL, cli, find_pareto_set, plotting
+from botorch_epal import cli
 from botorch_epal.benchmarks import Problem, phase_times, run_benchmark, tutorial_loop
-from botorch_epal.benchmarks.problems import instantiate
+from botorch_epal.benchmarks.problems import Instance, instantiate
 from botorch_epal.benchmarks.runner import Job
 from botorch_epal.benchmarks.scoring import first_good_enough
 from botorch_epal.benchmarks.suite import load_problem
@@ -125,7 +124,8 @@ def test_it_takes_botorchs_problems_constraints_and_an_acquisition_of_ones_own(t
             str(tmp_path),
         ]
     )
-    assert "| bowls |" in (out := unpadded(capsys.readouterr().out)) and "geometric mean" in out
+    assert "| bowls |" in (out := unpadded(capsys.readouterr().out)) and "over each" in out
+    assert (tmp_path / "front.png").exists()
 
 
 def test_optuna_is_told_the_reference_point():
@@ -146,7 +146,7 @@ def test_the_tutorial_suite_keeps_its_runs(tmp_path, capsys, monkeypatch):
     cli.main([*arguments.split(), str(tmp_path)])
     first = capsys.readouterr().out
     cli.main([*arguments.split(), str(tmp_path)])
-    assert capsys.readouterr().out == first and "| C2DTLZ2 | fit_model | -" in unpadded(first)
+    assert capsys.readouterr().out == first and "| C2DTLZ2 | fit_model | 1 | -" in unpadded(first)
 
 
 def test_a_relative_epsilon_and_the_first_good_front(tmp_path):
@@ -184,7 +184,13 @@ def test_a_table_of_ones_own(tmp_path, capsys):
         [*table, *["--maximize", "gain", "--minimize", "cost", "--seeds", "1", "--budget", "8"]]
     )
     records = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*")]
-    assert {r["method"] for r in records} == {"epal", "epal-hypervolume", "qlognehvi", "optuna"}
+    assert {r["method"] for r in records} == {
+        "epal",
+        "epal-hypervolume",
+        "qlognehvi",
+        "optuna",
+        "tpe",
+    }
     assert all(r["train_X"][:6] == records[0]["train_X"][:6] for r in records)
     assert all(len({tuple(x) for x in r["train_X"]}) == 8 for r in records)
     assert read_table(tmp_path / "own.csv", ["gain"], ["cost"]).front[:, 0].max() == 9
@@ -199,36 +205,75 @@ def test_a_table_of_ones_own(tmp_path, capsys):
         assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("max_evals", [0, 2, 9])
-@pytest.mark.parametrize(
-    "space", [{"bounds": UNIT_1D}, {"bounds": UNIT_2D}, {"choices": points(30, 2)}]
-)
-@pytest.mark.parametrize("m", [2, 3])
-def test_plots_of_empty_and_unfinished_results(m, space, max_evals):
-    result = find_pareto_set(
-        lambda X: torch.cat([two_bowls(X), X], dim=-1)[:, :m],
-        **space,
-        max_evals=max_evals,
-        max_cells=200,
-        seed=0,
+def test_one_certifier_judges_every_method():
+    """The budget is the first designs, so all have the same results."""
+    problem = replace(BOWLS, model=smooth_model, num_initial=7)
+    records = run_benchmark([problem], ["epal", "epal-loop", "sobol"], seeds=1, budget=7).records
+    first, *others = (record["certified"] for record in records)
+    assert others == pytest.approx([first] * 2, rel=0.25)
+
+
+@pytest.mark.parametrize("problem", [BOWLS, "table"])
+def test_every_method_takes_batches(problem, tmp_path, monkeypatch):
+    if problem == "table":
+        rows = "".join(f"{x},{x},{x**2}\n" for x in range(12))
+        (tmp_path / "own.csv").write_text(f"x,a,b\n{rows}")
+        problem = read_table(tmp_path / "own.csv", ["a"], ["b"])
+    sizes, noisy = [], Instance.noisy
+
+    def counting(instance, seed):
+        return lambda X: (sizes.append(len(X)), noisy(instance, seed)(X))[1]
+
+    monkeypatch.setattr(Instance, "noisy", counting)
+    methods = ["epal", "epal-loop", "qlognehvi", "parego", "optuna", "tpe", "sobol"]
+    records = run_benchmark([problem], methods, seeds=1, budget=8, q=3).records
+    assert sizes == [3, 1, 3, 1] * len(methods)
+    assert all(run["train_X"][:4] == records[0]["train_X"][:4] for run in records)
+    assert problem is BOWLS or all(len({x for (x,) in run["train_X"]}) == 8 for run in records)
+
+
+def test_every_method_is_told_the_preference_and_judged_by_it():
+    """The first bowl is highest at 0.2, and the limit on the second holds from 0.5 on."""
+    problem = replace(BOWLS, noise_std=0, epsilon=0.01)
+    prefer = {"best": 0, "at_least": {1: -0.04}}
+    judge = instantiate(problem, 0).preferring(prefer)
+    best = 0.7 - 0.03**0.5  # of those with ε to spare
+    errors = [judge.error(double([[x]])) for x in (0.49, 0.51, 0.6)]
+    assert errors == pytest.approx([math.inf, 0, (0.4**2 - (best - 0.2) ** 2) / 0.01], abs=0.05)
+    methods = ["epal", "qlognehvi", "optuna"]
+    benchmark = run_benchmark([problem], methods, seeds=1, budget=9, prefer=prefer)
+    for run in benchmark.records:
+        assert (
+            double(run["train_X"][4:]).median() == pytest.approx(0.5, abs=0.1) and run["error"] < 1
+        )
+    assert "Best measured error" in benchmark.table and "HV" not in benchmark.table
+
+
+def test_a_preference_for_a_table_is_in_its_own_names_and_units(tmp_path, capsys):
+    rows = "".join(f"{x},{x},{x**2}\n" for x in range(1, 13))
+    (path := tmp_path / "own.csv").write_text(f"x,gain,cost\n{rows}")
+    prefer = {"best": "gain", "at_most": {"cost": 50}}
+    table = read_table(path, ["gain"], ["cost"], epsilon={"gain": 1, "cost": "5%"}).preferring(
+        prefer
     )
-    figure, axes = plt.subplots(1, 3)
-    for plot, ax in zip(
-        (plotting.plot_front, plotting.plot_cells, plotting.plot_history), axes, strict=True
-    ):
-        assert plot(result, ax) is ax and (ax.has_data() or ax.texts or ax.child_axes)
-    figure.canvas.draw()
-    if max_evals == 9:
-        drawn = plotting.plot_front(result, objectives=(1, 0)).lines[0].get_xydata()
-        torch.testing.assert_close(double(drawn), result.Y[:, [1, 0]])
-    plt.close("all")
-
-
-def test_cells_of_three_inputs_are_drawn_in_pairs_or_as_chosen():
-    result = AdaptiveEpsilonPAL(UNIT_1D.repeat(1, 3)).result()
-    assert len(plotting.plot_cells(result).child_axes) == 3
-    chosen = plotting.plot_cells(result, inputs=(2, 0))
-    assert (chosen.get_xlabel(), chosen.get_ylabel()) == ("x2", "x0")
-    with pytest.raises(InputError, match="inputs"):
-        plotting.plot_cells(result, inputs=(0, 1, 2))
-    plt.close("all")
+    assert [table.error(double([[x]])) for x in (4, 6, 7, 8)] == [2, 0, 0, math.inf]
+    arguments = ["bench", "--table", str(path), "--output", str(tmp_path), "--maximize", "gain"]
+    arguments += [
+        "--minimize",
+        "cost",
+        "--methods",
+        "tpe",
+        "--seeds",
+        "1",
+        "--budget",
+        "7",
+        "-q",
+        "2",
+        "--prefer",
+    ]
+    cli.main([*arguments, json.dumps(prefer)])
+    assert "| tpe | 1 |" in unpadded(capsys.readouterr().out)
+    for wrong, message in (("best", "takes balanced"), ('{"best": "gian"}', "nearest is 'gain'")):
+        with pytest.raises(SystemExit):
+            cli.main([*arguments, wrong])
+        assert message in capsys.readouterr().err

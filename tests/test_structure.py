@@ -24,7 +24,20 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom):
                 imported = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
                 graph[name] |= imported & modules.keys()
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules) > 100
+    assert "botorch_epal.engine.analysis" in graph["botorch_epal.certification"]
+    graphlib.TopologicalSorter(graph).prepare()  # it raises at a cycle, and names it
+
+
+def test_only_the_registry_knows_the_methods_by_name():
+    """Checkpoints and charts use the word "paper" for things of their own."""
+    knowing = {
+        path.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and node.value in ("paths", "posterior")
+        if path.parent.name not in ("benchmarks", "surrogates")
+    }
+    assert knowing == {"registry.py"}
 
 
 def test_a_new_policy_is_one_class_and_one_line(monkeypatch):

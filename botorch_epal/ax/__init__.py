@@ -17,6 +17,8 @@ from botorch_epal.campaign.question.inputs import Numbers
 from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.relative import read_shares, with_shares
 from botorch_epal.campaign.question.stating import copied
+from botorch_epal.engine.registry import ROBUST_METHOD
+from botorch_epal.engine.surrogates.model import accelerator_of
 from botorch_epal.engine.utils.caveat import format_numbers
 from botorch_epal.exceptions import EpalWarning, InputError
 from botorch_epal.optimizer import AdaptiveEpsilonPAL
@@ -59,7 +61,7 @@ def _construct_inputs(
         raise InputError(
             "Ax standardises this model's metrics, so epsilon can't be a share of them."
         )
-    device = next(model.parameters()).device
+    device = accelerator_of(model) or "cpu"
     has_ref_point = ref_point is not None and not whole_front and not ref_point.isnan().any()
     return {
         "model": model,
@@ -125,7 +127,7 @@ class EpsilonPALStoppingStrategy(BaseGlobalStoppingStrategy):
         runs = [run for trial in experiment.trials.values() for run in trial.generator_runs]
         generated = [run._generation_node_name for run in runs if run._generation_node_name]
         # Other generators make no audits, and the band needs none.
-        method = None if generated[-1:] == [NODE_NAME] else "posterior"
+        method = None if generated[-1:] == [NODE_NAME] else ROBUST_METHOD
         result = problem.optimizer(method=method).result()
         if result.status == "running" and not len(result.history):
             return False, "There are too few results to fit a model."

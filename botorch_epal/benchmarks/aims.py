@@ -15,15 +15,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from botorch_epal.benchmarks.methods import AskAndTell
-from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.benchmarks.report import Records, grouped, markdown
 from botorch_epal.benchmarks.runner import Job, run_jobs, take_steps
 from botorch_epal.benchmarks.suite import BUDGET, load_problem
 from botorch_epal.benchmarks.tables import layouts
 from botorch_epal.exceptions import InputError
+from botorch_epal.results.views import array
 
 FUNCTIONS = ("CarSideImpact", "DTLZ2/6", "DTLZ2/10")
 # The defaults of Ax's `ImprovementGlobalStoppingStrategy`.
@@ -33,14 +32,15 @@ WINDOW, IMPROVEMENT_BAR = 5, 0.1
 @dataclass(frozen=True)
 class AimJob(Job):
     def __call__(self) -> dict[str, Any]:
-        problem = self.problem
-        options = problem.options | {"seed": self.seed, "prefer": {"aim": problem.front.amax(0)}}
+        problem = self.problem.preferring("balanced")
+        assert (wanted := problem.wanted) is not None
+        options = problem.options | {"seed": self.seed}
         with warnings.catch_warnings(action="ignore"):
             method = AskAndTell(problem, options, stop=True)
             seconds = sum(x for _, x in take_steps(method, problem, self.seed, self.budget))
             result = method.result()
-        regrets = -_worth(problem, problem.f(result.train_X))
-        seen = _worth(problem, result.train_Y)
+        regrets = array(wanted.errors(problem.f(result.train_X), problem.front, problem.epsilon))
+        seen = array(wanted.worth(result.train_Y, problem.epsilon))
         stop = plateau(seen, len(problem.initial_designs(self.seed)))
         return {
             "problem": problem.name,
@@ -49,7 +49,7 @@ class AimJob(Job):
             "seconds": seconds,
             "evaluations": result.num_evals,
             "stopped": result.converged,
-            "error": -_worth(problem, problem.f(result.X))[0] if len(result.X) else math.inf,
+            "error": problem.error(result.X),
             "found": int((regrets <= 1).argmax()) + 1 if (regrets <= 1).any() else math.inf,
             "plateau": stop,
             "plateau_error": regrets[seen[:stop].argmax()],
@@ -70,15 +70,6 @@ def plateau(worths: np.ndarray, num_initial: int) -> int:
         if best[n - 1] - best[n - WINDOW] < IMPROVEMENT_BAR * (high - low):
             return n
     return len(worths)
-
-
-def _worth(problem: Instance, Y: Tensor) -> np.ndarray:
-    """Of results, in units of ε, counted from that of the best design."""
-
-    def worst_lead(values: Tensor) -> Tensor:
-        return ((values - problem.front.amax(0)) / problem.epsilon).amin(-1)
-
-    return (worst_lead(Y) - worst_lead(problem.front).max()).cpu().numpy()
 
 
 def run_aims(

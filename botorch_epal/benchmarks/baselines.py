@@ -1,4 +1,4 @@
-"""How each baseline proposes one design from a fitted model."""
+"""How each baseline proposes `q` designs from a fitted model."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, GenericMCObjective
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
@@ -42,7 +43,7 @@ from botorch_epal.benchmarks.problems import Instance
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.utils.tensors import like, rows_in
 
-Proposer = Callable[[Model, Instance, Tensor], Tensor]
+Proposer = Callable[[Model, Instance, Tensor, int], Tensor]
 
 
 def usual_model(problem: Instance, X: Tensor, Y: Tensor) -> Model:
@@ -76,20 +77,25 @@ def _encoding(problem: Instance) -> InputTransform:
     return ChainedInputTransform(scaling=scaling, to_one_hot=to_one_hot)
 
 
-def qlognehvi(model: Model, problem: Instance, X: Tensor) -> Tensor:
-    goal = {"ref_point": problem.ref_point, "prune_baseline": True, **_outcomes(problem)}
-    acqf = qLogNoisyExpectedHypervolumeImprovement(model, X_baseline=X, sampler=_sampler(), **goal)
-    return maximise(acqf, problem, X)
+def qlognehvi(model: Model, problem: Instance, X: Tensor, q: int = 1) -> Tensor:
+    """For one design it is qLogNEI, which is the same with one objective."""
+    goal = {"X_baseline": X, "sampler": _sampler(), "prune_baseline": True, **_outcomes(problem)}
+    if problem.wanted is not None:
+        return maximise(qLogNoisyExpectedImprovement(model, **goal), problem, X, q)
+    acqf = qLogNoisyExpectedHypervolumeImprovement(model, problem.ref_point, **goal)
+    return maximise(acqf, problem, X, q)
 
 
-def parego(model: Model, problem: Instance, X: Tensor) -> Tensor:
-    acqf = qLogNParEGO(
-        model, X_baseline=X, sampler=_sampler(), prune_baseline=True, **_outcomes(problem)
-    )
-    return maximise(acqf, problem, X)
+def parego(model: Model, problem: Instance, X: Tensor, q: int) -> Tensor:
+    """Each design of a batch has weights of its own."""
+    goal, batch = {"sampler": _sampler(), "prune_baseline": True, **_outcomes(problem)}, X[:0]
+    for _ in range(q):
+        acqf = qLogNParEGO(model, X_baseline=X, X_pending=batch if len(batch) else None, **goal)
+        batch = torch.cat([batch, maximise(acqf, problem, torch.cat([X, batch]), 1)])
+    return batch
 
 
-def pesmo(model: Model, problem: Instance, X: Tensor) -> Tensor:
+def pesmo(model: Model, problem: Instance, X: Tensor, q: int) -> Tensor:
     for num_points in (10, 3, 1):
         try:
             pareto_sets, _ = sample_optimal_points(
@@ -104,12 +110,12 @@ def pesmo(model: Model, problem: Instance, X: Tensor) -> Tensor:
     # As in the paper: the best of 1,000 points, then L-BFGS. Expectation propagation can give NaN
     # gradients, so BoTorch advises finite differences.
     options = {"with_grad": False, "topn": True, "init_batch_limit": 100, "maxiter": 50}
-    return optimize_acqf(acqf, problem.bounds, 1, 1, raw_samples=1000, options=options)[0].detach()
+    return optimize_acqf(acqf, problem.bounds, q, 1, 1000, options, sequential=True)[0].detach()
 
 
-def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:
+def usemo(model: Model, problem: Instance, X: Tensor, q: int) -> Tensor:
     """Belakaria et al. (2020): of the Pareto set of the objectives' expected improvements, the
-    design whose confidence box has the largest volume."""
+    designs whose confidence boxes have the largest volumes."""
     surrogate = read_model(model, X)
     best = surrogate.predict(X)[0].amax(0)
 
@@ -125,13 +131,13 @@ def usemo(model: Model, problem: Instance, X: Tensor) -> Tensor:
         cheap, NSGA2(pop_size=100), ("n_eval", 1500), seed=int(torch.randint(2**31, ()))
     )
     candidates = like(np.atleast_2d(found.X), X)
-    return candidates[surrogate.predict(candidates)[1].log().sum(-1).argmax(), None]
+    return candidates[surrogate.predict(candidates)[1].log().sum(-1).argsort(descending=True)[:q]]
 
 
-def swapped_in(model: Model, problem: Instance, X: Tensor) -> Tensor:
+def swapped_in(model: Model, problem: Instance, X: Tensor, q: int) -> Tensor:
     """`qlognehvi` with its one statement changed."""
-    acqf = qEpsilonPAL(model, ref_point=problem.ref_point, **problem.options)
-    return maximise(acqf, problem, X)
+    ref_point = problem.ref_point if problem.wanted is None else None
+    return maximise(qEpsilonPAL(model, ref_point=ref_point, **problem.options), problem, X, q)
 
 
 PROPOSERS: dict[str, Proposer] = {
@@ -144,6 +150,11 @@ PROPOSERS: dict[str, Proposer] = {
 
 
 def _outcomes(problem: Instance) -> dict[str, Any]:
+    if problem.wanted is not None:
+        count = problem.as_told(problem.noise_std)[1].numel()
+        constraints = [lambda Y, j=j: problem.as_told(Y)[1][..., j] for j in range(count)]
+        worth = GenericMCObjective(lambda Y, X=None: problem.as_told(Y)[0][..., 0])
+        return {"objective": worth, "constraints": constraints or None}
     if problem.tolerance is None:
         return {}
     objective = IdentityMCMultiOutputObjective(list(range(len(problem.epsilon))))
@@ -154,7 +165,8 @@ def _sampler() -> SobolQMCNormalSampler:
     return SobolQMCNormalSampler(torch.Size([128]))
 
 
-def maximise(acqf: AcquisitionFunction, problem: Instance, X: Tensor) -> Tensor:
+def maximise(acqf: AcquisitionFunction, problem: Instance, X: Tensor, q: int) -> Tensor:
+    """The designs of a batch are chosen in turn, as in BoTorch's tutorials."""
     if (choices := problem.choices) is not None:
-        return optimize_acqf_discrete(acqf, 1, choices[~rows_in(choices, X)], 256)[0]
-    return optimize_acqf(acqf, problem.bounds, q=1, num_restarts=10, raw_samples=512)[0].detach()
+        return optimize_acqf_discrete(acqf, q, choices[~rows_in(choices, X)], 256)[0]
+    return optimize_acqf(acqf, problem.bounds, q, 10, 512, sequential=True)[0].detach()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import multiprocessing
 import os
 import sys
@@ -36,8 +37,8 @@ def bench(args: argparse.Namespace) -> None:
     sys.path.append(os.getcwd())
     torch.set_num_threads(args.threads)
     as_device(args.device)
-    if args.table is not None and args.suite != "compare":
-        raise InputError("--table goes with --suite compare, which is the default.")
+    if args.suite != "compare" and (args.table or args.prefer or args.q != 1):
+        raise InputError("--table, --prefer and -q go with --suite compare, which is the default.")
     if args.suite == "phases":
         print(ask_costs(args.device), phase_times(args.cells, args.device), sep="\n\n")
     elif args.suite == "speed":
@@ -100,6 +101,16 @@ def _by_name(entries: Sequence[str]) -> dict[str, float | str]:
     return found
 
 
+def _preference(text: str | None) -> Any:
+    try:
+        return text if text in (None, "balanced") else json.loads(text or "")
+    except ValueError:
+        example = """{"best": "yield", "at_most": {"cost": 5}}"""
+        raise InputError(
+            f"--prefer takes balanced, or JSON such as {example}; got {text}"
+        ) from None
+
+
 def _compare(args: argparse.Namespace) -> None:
     problems: list[Any] = [
         name
@@ -118,7 +129,7 @@ def _compare(args: argparse.Namespace) -> None:
                 epsilon=_by_name(args.epsilon or ()),
             )
         )
-        methods = ["epal", "epal-hypervolume", "qlognehvi", "optuna"]
+        methods = ["epal", "epal-hypervolume", "qlognehvi", "optuna", "tpe"]
     elif args.maximize or args.minimize or args.epsilon:
         raise InputError(
             "--maximize, --minimize and --epsilon name columns of --table, which is missing."
@@ -129,6 +140,8 @@ def _compare(args: argparse.Namespace) -> None:
             args.methods or methods,
             seeds=_seeds(args),
             budget=args.budget or 60,
+            q=args.q,
+            prefer=_preference(args.prefer),
             stop=not args.no_stop,
             device=args.device,
             executor=pool,

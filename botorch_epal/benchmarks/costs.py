@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance, Problem, instantiate
-from botorch_epal.benchmarks.report import Records, grouped, markdown
+from botorch_epal.benchmarks.report import Records, geometric_interval, grouped, markdown
 from botorch_epal.benchmarks.runner import Job, run_jobs
 from botorch_epal.benchmarks.suite import load_problem
 from botorch_epal.benchmarks.tables import layouts, related_rows
@@ -222,19 +222,16 @@ def _by_problem(runs: Records) -> str:
 
 
 def _summary(runs: Records) -> str:
-    """A run that did not stop counts with its whole budget."""
+    """Each problem counts once. A run that did not stop counts with its whole budget."""
     rows = []
     for case, own in grouped(runs, "case").items():
-        logs = [math.log(_ratio(some)) for some in grouped(own, "problem").values()]
-        spread = (
-            math.exp(2 * statistics.stdev(logs) / len(logs) ** 0.5) if len(logs) > 1 else math.nan
-        )
+        logs = np.log10([_ratio(some) for some in grouped(own, "problem").values()])
         errors = [
             [x["error"] for x in some if x["stopped"]] for some in (own, [x["plain"] for x in own])
         ]
         false = [f"{sum(x > 1 for x in some)} ({sum(x > 2 for x in some)})" for some in errors]
         slower = statistics.geometric_mean(x["seconds"] / x["plain"]["seconds"] for x in own)
-        ratio = f"{(mean := _ratio(own)):.2f} ({mean / spread:.2f} to {mean * spread:.2f})"
+        ratio = geometric_interval(logs)
         rows.append([case, ratio, str(len(own)), str(len(errors[0])), *false, f"{slower:.1f}"])
     header = [
         "Case",

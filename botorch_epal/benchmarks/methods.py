@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -16,11 +16,12 @@ from botorch_epal.acquisition import qEpsilonPAL
 from botorch_epal.benchmarks.baselines import PROPOSERS, maximise, usual_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import Instance, imported
-from botorch_epal.benchmarks.studies import OptunaStudy
+from botorch_epal.benchmarks.studies import SAMPLERS, OptunaStudy
 from botorch_epal.campaign.question.stating import question_of
 from botorch_epal.campaign.run import Run
 from botorch_epal.certification import certify
 from botorch_epal.engine.methods.problem import Status
+from botorch_epal.engine.registry import DEFAULT_METHOD, METHODS
 from botorch_epal.engine.spaces.box import Box
 from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
@@ -30,7 +31,7 @@ from botorch_epal.results.assembly import result_of
 # A user's own, from a fitted model and its data.
 Acquisition: TypeAlias = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
 
-BASELINES = (*PROPOSERS, "optuna", "optuna-untold", "sobol")
+BASELINES = (*PROPOSERS, *SAMPLERS, "sobol")
 OURS = (
     r"epal(-hypervolume|-loop|-grid|-posterior|-paper(-\d+)?)?"
     r"|(loop-|confirm-)?(paths|posterior|paper)"
@@ -39,6 +40,8 @@ OUR_NAMES = (
     "epal, epal-hypervolume, epal-loop, epal-posterior, epal-paper, epal-paper-<depth>, epal-grid, "
     "a value of method= with or without loop- or confirm- before it"
 )
+# It judges the baselines' results too, whatever the model.
+CERTIFIER = DEFAULT_METHOD
 GRID_SIZE = 1024
 NO_STOP_SHRINK = 10
 
@@ -50,8 +53,8 @@ class Contender(Protocol):
     def X(self) -> Tensor:
         """The designs that were measured."""
 
-    def ask(self) -> Tensor:
-        """`1 x d`, or no rows once the method has stopped."""
+    def ask(self, q: int) -> Tensor:
+        """Up to `q x d`, or no rows once the method has stopped."""
 
     def tell(self, X: Tensor, Y: Tensor) -> None: ...
 
@@ -84,12 +87,10 @@ def make_method(
         return Baseline(name, problem, seed)
     words = name.split("-")
     options: dict[str, Any] = problem.options | {"confirm": "confirm" in words}
-    options["method"] = next(
-        (word for word in words if word in ("paths", "posterior", "paper")), None
-    )
+    options["method"] = next((word for word in words if word in METHODS), CERTIFIER)
     if "hypervolume" in words:
         options["policy"] = "hypervolume"
-    if "hypervolume" in words or not stop:
+    if ("hypervolume" in words or not stop) and problem.wanted is None:
         options["ref_point"] = problem.ref_point
     if not stop:  # the certificate must stay out of reach, or the run would end
         options |= {"policy": "hypervolume", "epsilon": problem.epsilon / NO_STOP_SHRINK}
@@ -114,10 +115,10 @@ class AskAndTell:
     def X(self) -> Tensor:
         return self._run.state.data.X
 
-    def ask(self) -> Tensor:
+    def ask(self, q: int) -> Tensor:
         with self.fitting:
             self._run.fit()
-        return self._run.designs(self._run.ask(1, past_stop=not self._stop))
+        return self._run.designs(self._run.ask(q, past_stop=not self._stop))
 
     def tell(self, X: Tensor, Y: Tensor) -> None:
         self._run.settle(self._run.pending, Y)
@@ -152,11 +153,11 @@ class BoTorchLoop(_Loop):
         super().__init__(problem, seed)
         self._options, self._fits_ours = options, fits_ours
 
-    def ask(self) -> Tensor:
+    def ask(self, q: int) -> Tensor:
         if len(self.X) < len(self.initial):
-            return self.initial[len(self.X), None]
+            return self.initial[len(self.X) :][:q]
         acqf = self._acquisition()
-        return self.X[:0] if acqf.done else acqf.propose()
+        return self.X[:0] if acqf.done else acqf.propose(q)
 
     def result(self) -> ParetoResult:
         return self._acquisition().result
@@ -177,31 +178,32 @@ class Baseline(_Loop):
     def __init__(self, name: str | Acquisition, problem: Instance, seed: int) -> None:
         if name in ("pesmo", "usemo") and problem.tolerance is not None:
             raise InputError(f"{name} takes no constraints, and {problem.name} has some.")
+        if name in ("parego", "pesmo", "usemo") and problem.wanted is not None:
+            raise InputError(f"{name} searches for a whole front, and can't be told a preference.")
         super().__init__(problem, seed)
         self._name, self._seed = name, seed
-        self._study = (
-            OptunaStudy(problem, seed, name == "optuna")
-            if name in ("optuna", "optuna-untold")
-            else None
-        )
+        is_study = isinstance(name, str) and name in SAMPLERS
+        self._study = OptunaStudy(str(name), problem, seed) if is_study else None
 
-    def ask(self) -> Tensor:
+    def ask(self, q: int) -> Tensor:
         problem, n = self.problem, len(self.X)
-        if problem.choices is not None and n == len(problem.choices):
+        if problem.choices is not None and not (q := min(q, len(problem.choices) - n)):
             return self.X[:0]
         if n < len(self.initial) or self._name == "sobol":
-            return problem.initial_designs(self._seed, n + 1)[n:]
+            return problem.initial_designs(self._seed, n + q)[n:]
         if self._study is not None:
-            return self._study.ask(self.X)
+            return self._study.ask(self.X, q)
         with self.fitting:
             model = usual_model(problem, self.X, self.Y)
         if isinstance(self._name, str):
-            return PROPOSERS[self._name](model, problem, self.X)
+            return PROPOSERS[self._name](model, problem, self.X, q)
         if not isinstance(acqf := self._name(model, self.X, self.Y), AcquisitionFunction):
             raise InputError(
                 f"{label(self._name)} must return an AcquisitionFunction, got {type(acqf)}."
             )
-        return maximise(acqf, problem, self.X)
+        if q > 1 and isinstance(acqf, AnalyticAcquisitionFunction):
+            raise InputError(f"{label(self._name)} is analytic, and so takes no q above 1.")
+        return maximise(acqf, problem, self.X, q)
 
     def tell(self, X: Tensor, Y: Tensor) -> None:
         super().tell(X, Y)
@@ -209,9 +211,8 @@ class Baseline(_Loop):
             self._study.tell(X, Y)
 
     def result(self) -> ParetoResult:
-        return replace(
-            certify(self.default_model(), **self.problem.options), status=Status.max_evals
-        )
+        result = certify(self.default_model(), method=CERTIFIER, **self.problem.options)
+        return replace(result, status=Status.max_evals)
 
 
 def _grid(bounds: Tensor, seed: int) -> Tensor:

@@ -17,6 +17,7 @@ from torch import Tensor
 from botorch_epal import metrics
 from botorch_epal.benchmarks.functions import Function, named_function, of_botorch
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
+from botorch_epal.benchmarks.wanted import Units, Wanted
 from botorch_epal.campaign.question.compiling import settings_of
 from botorch_epal.campaign.question.functions import WeightedSum, WeightedSums
 from botorch_epal.campaign.question.inputs import Numbers, as_bounds, as_tensor, as_vector, one_each
@@ -80,6 +81,23 @@ class Instance:
     choices: Tensor | None = None
     cat_dims: tuple[int, ...] = ()
     tells_noise: bool = True  # whether methods are told `noise_std`
+    units: Units | None = None  # by default, the objectives go by position and are as they are
+    wanted: Wanted | None = None  # by default, the whole front
+
+    def preferring(self, prefer: Any) -> Instance:
+        if prefer is None:
+            return self
+        m = len(self.epsilon)
+        units = self.units or Units(range(m), [1.0] * m, [False] * m)
+        return replace(self, wanted=Wanted.of(prefer, units, self.front))
+
+    def as_told(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """From `... x outputs`: what a baseline maximises, and its constraints, met at ≤ 0."""
+        objectives, constraints = Y.tensor_split([len(self.epsilon)], dim=-1)
+        if self.wanted is None:
+            return objectives, constraints
+        worth = self.wanted.worth(Y, self.epsilon).unsqueeze(-1)
+        return worth, torch.cat([constraints, -self.wanted.slacks(Y)], dim=-1)
 
     def to(self, device: str) -> Instance:
         moved: dict[str, Any] = {
@@ -101,7 +119,10 @@ class Instance:
     @property
     def options(self) -> dict[str, Any]:
         """The space and the goal, as every way in takes them."""
-        options = {"bounds": self.bounds, "choices": self.choices, "cat_dims": list(self.cat_dims)}
+        options: dict[str, Any] = {"bounds": self.bounds, "choices": self.choices}
+        options["cat_dims"] = list(self.cat_dims)
+        if self.wanted is not None:
+            options["prefer"] = self.wanted.prefer
         if self.tolerance is None:
             return options | {"epsilon": self.epsilon}
         m, columns = len(self.epsilon), [WeightedSum({j: 1.0}) for j in range(len(self.noise_std))]
@@ -122,6 +143,8 @@ class Instance:
         values, m = self.f(X) if len(X) else X, len(self.epsilon)
         if not len(X) or (self.tolerance is not None and (values[:, m:] > self.tolerance).any()):
             return math.inf
+        if self.wanted is not None:
+            return float(self.wanted.errors(values, self.front, self.epsilon).max())
         Y, front = values[:, :m] / self.epsilon, self.front / self.epsilon
         return max(metrics.epsilon_indicator(Y, front), -float(gaps(Y, front)[0].min()) / 2)
 
@@ -139,7 +162,7 @@ def instantiate(problem: Problem | MultiObjectiveTestProblem | str, seed: int) -
             "A problem must be a name, a benchmarks.Problem or a MultiObjectiveTestProblem, got "
             f"{type(problem).__name__}."
         )
-    problem = _by_logarithms(problem)
+    is_logged, problem = read_shares(copied(problem.epsilon))[1], _by_logarithms(problem)
     bounds, f, front = as_bounds(problem.bounds).cpu(), problem.f, problem.front
     slack = bounds.new_empty(1, 0)
     if problem.constraints is not None:
@@ -151,7 +174,7 @@ def instantiate(problem: Problem | MultiObjectiveTestProblem | str, seed: int) -
     front = find_front(f, bounds) if front is None else front
     scale = slack.quantile(0.75, dim=0) - slack.quantile(0.25, dim=0) if slack.numel() else slack[0]
     front = as_tensor("front", front, bounds.device)
-    spread = front.amax(0) - front.amin(0)
+    spread, m = front.amax(0) - front.amin(0), front.shape[-1]
 
     def setting(name: str, default: Tensor, signed: bool = False) -> Tensor:
         if (value := getattr(problem, name)) is None:
@@ -169,6 +192,7 @@ def instantiate(problem: Problem | MultiObjectiveTestProblem | str, seed: int) -
         model=problem.model,
         num_initial=problem.num_initial,
         tolerance=0.05 * scale if len(scale) else None,
+        units=Units(range(m), [1.0] * m, np.broadcast_to(is_logged or False, m).tolist()),
     )
 
 

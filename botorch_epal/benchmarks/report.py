@@ -24,6 +24,8 @@ QUALITY = {
     "inferred_regret": "HV regret, inferred (%)",
     "measured_regret": "HV regret, measured (%)",
 }
+# Under a preference.
+OF_ONE_DESIGN = dict(list(QUALITY.items())[:3]) | {"measured_regret": "Best measured error (ε)"}
 SCORES = {f"score_{t:g}": f"Score at {t:g} ε" for t in THRESHOLDS} | {"mse": "MSE"}
 COST = {
     "fit_seconds": "Fitting (s)",
@@ -36,7 +38,8 @@ def table(records: Records) -> str:
     lines = ["Each figure is a mean over the runs, ± its 95% confidence interval."]
     for problem, of_problem in grouped(records, "problem").items():
         lines += ["", f"## {problem}"]
-        for columns in (QUALITY, SCORES | COST):
+        is_pick = of_problem[0].get("is_pick")
+        for columns in [OF_ONE_DESIGN | COST] if is_pick else [QUALITY, SCORES | COST]:
             rows = [
                 [method, str(len(runs)), str(sum(run["stopped"] for run in runs))]
                 + [interval([run[key] for run in runs]) for key in columns]
@@ -56,6 +59,8 @@ def save_plots(records: Records, folder: Path) -> None:
         figure.suptitle(f"{problem}: one dot for each run")
         methods = grouped(of_problem, "method")
         panels = QUALITY | {"propose_seconds": COST["propose_seconds"]}
+        if of_problem[0].get("is_pick"):
+            panels = OF_ONE_DESIGN | dict(list(COST.items())[:2])
         for ax, (key, label) in zip(
             figure.subplots(2, 3, sharey=True).flat, panels.items(), strict=True
         ):
@@ -101,5 +106,29 @@ def interval(values: list[float]) -> str:
     mean = f"{np.mean(values):.3g}" if abs(np.mean(values)) < 999 else f"{np.mean(values):.0f}"
     if len(values) < 2 or not np.isfinite(values).all():
         return mean
-    half = stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / math.sqrt(len(values))
+    half = _half_width(values)
     return f"{mean} ± {half:.2g}" if half < 99 else f"{mean} ± {half:.0f}"
+
+
+def geometric_interval(logs: np.ndarray) -> str:
+    """The geometric mean of ratios whose log₁₀ are given, with its 95% interval."""
+    half = _half_width(logs) if len(logs) > 1 else math.nan
+    return ratio_interval(float(np.mean(logs)), half)
+
+
+def ratio_of_means(first: list[float], second: list[float]) -> str:
+    """The same from the log₁₀ figures of two sets of runs that need not be paired, by Welch."""
+    difference = float(np.mean(first) - np.mean(second))
+    if min(len(first), len(second)) < 2:
+        return ratio_interval(difference, math.nan)
+    high = stats.ttest_ind(first, second, equal_var=False).confidence_interval().high
+    return ratio_interval(difference, high - difference)
+
+
+def ratio_interval(log: float, half: float) -> str:
+    mean, low, high = (f"{10**x:.2f}" for x in (log, log - half, log + half))
+    return mean if math.isnan(half) else f"{mean} ({low} to {high})"
+
+
+def _half_width(values: Any) -> float:
+    return stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / math.sqrt(len(values))

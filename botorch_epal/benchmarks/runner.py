@@ -6,6 +6,7 @@ import json
 import os
 import re
 import warnings
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
@@ -50,6 +51,8 @@ def run_benchmark(
     *,
     seeds: int | Iterable[int] = 3,
     budget: int = 60,
+    q: int = 1,
+    prefer: Any = None,
     stop: bool = True,
     device: str = "cpu",
     executor: Executor | None = None,
@@ -64,6 +67,9 @@ def run_benchmark(
             an acquisition function. Those get the model and the optimiser that qLogNEHVI gets.
         seeds: A number of seeds, or the seeds themselves.
         budget: Evaluations that a run may use.
+        q: The designs in each step.
+        prefer: One design to find in place of the front, as in `find_pareto_set`. Its keys are the
+            objectives' positions, and every method is told it.
         stop: Whether "epal" ends at its certified stop. Otherwise it spends the whole budget
             under `policy="hypervolume"`, and gets the reference point that qLogNEHVI gets.
         device: Where models and searches run.
@@ -80,16 +86,17 @@ def run_benchmark(
             "Two of the methods have the same name. Define each as a function of its own."
         )
     chosen = list(range(as_count("seeds", seeds, 1)) if isinstance(seeds, int) else seeds)
-    budget = as_count("budget", budget, 2)
+    budget, q = as_count("budget", budget, 2), as_count("q", q, 1)
     # Working out a front once, here, also shows a wrong name before anything runs.
     jobs = [
         Job(
-            instance,
+            instance.preferring(prefer),
             method,
             seed,
             budget,
             stop or method not in ("epal", "epal-hypervolume"),
             device,
+            q=q,
         )
         for problem in problems
         for seed in chosen
@@ -137,13 +144,14 @@ def warm_up_qlognehvi(problem: Instance) -> None:
 
 
 def take_steps(
-    method: Contender, problem: Instance, seed: int, budget: int
+    method: Contender, problem: Instance, seed: int, budget: int, q: int = 1
 ) -> Iterator[tuple[int, float]]:
-    """Ask and tell until a stop. Before each result: how many there are, and the time it took."""
-    f = problem.noisy(seed)
-    for n in range(budget):
+    """Ask and tell until a stop. Before each step's results: how many there are, and its time."""
+    f, num_initial = problem.noisy(seed), len(problem.initial_designs(seed))
+    while (n := len(method.X)) < budget:
+        left = budget - n if n >= num_initial else min(budget, num_initial) - n
         with Clock() as clock:
-            X = method.ask()
+            X = method.ask(min(q, left))
         if not len(X):
             return
         yield n, clock.seconds
@@ -161,6 +169,7 @@ class Job:
     stop: bool = True
     device: str = "cpu"
     is_certified: bool = True  # otherwise only its measured designs are scored
+    q: int = 1
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -168,6 +177,10 @@ class Job:
     @property
     def name(self) -> str:
         parts = [self.problem.name, label(self.method), f"budget{self.budget}", f"seed{self.seed}"]
+        if self.q > 1:
+            parts.append(f"q{self.q}")
+        if (wanted := self.problem.wanted) is not None:
+            parts.append(f"prefer{zlib.crc32(repr(wanted).encode()):08x}")
         name = re.sub(r"[^\w-]", "_", "_".join([*parts, self.device]))
         return name if self.stop else f"{name}_nostop"
 
@@ -188,7 +201,7 @@ class Job:
             method = make_method(self.method, problem, self.seed, self.stop)
             looks, steps, next_look = [], [], float(len(problem.initial_designs(self.seed)))
             with peak_memory(device) as peak:
-                for n, seconds in take_steps(method, problem, self.seed, self.budget):
+                for n, seconds in take_steps(method, problem, self.seed, self.budget, self.q):
                     steps.append(seconds)
                     fitting = method.fitting.seconds
                     if n >= next_look and self.is_certified:
@@ -204,6 +217,7 @@ class Job:
                 "seed": self.seed,
                 "budget": self.budget,
                 "device": self.device,
+                "is_pick": problem.wanted is not None,
                 "protocol": self.protocol,
                 "fit_seconds": fitting if steps else 0.0,
                 "propose_seconds": sum(steps) - fitting if steps else 0.0,

@@ -82,7 +82,12 @@ def _certified(problem: Instance, result: ParetoResult) -> float:
 
 
 def regret(problem: Instance, X: Tensor) -> float:
-    """The hypervolume that the feasible designs among `X` miss, in percent of the front's."""
+    """The hypervolume that the feasible designs among `X` miss, in percent of the front's.
+
+    Under a preference it is the error of the best of them, in units of ε.
+    """
+    if problem.wanted is not None:
+        return min(map(problem.error, X.split(1)))
     m, Y = len(problem.ref_point), problem.f(X) if len(X) else problem.front[:0]
     found, best = (
         hypervolume(x, problem.ref_point) for x in (Y[(Y[:, m:] <= 0).all(-1), :m], problem.front)

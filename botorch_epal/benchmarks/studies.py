@@ -20,50 +20,63 @@ SAMPLERS = ("optuna", "optuna-untold", "tpe")
 
 
 class OptunaStudy:
-    """Optuna's `GPSampler` with its own model. It has no argument for a reference point or for
-    the size of the noise, so if it `is_told`, ours takes the place of the point that it works out,
-    and it knows whether there is any noise.
+    """One of `SAMPLERS`. Under a preference its one objective is the worth, and limits constrain.
 
-    In a table it suggests a level of each input, and gets the nearest choice not yet measured.
+    `GPSampler` has no argument for a reference point or for the size of the noise. So unless it is
+    untold, ours takes the place of the point that it works out, and it knows whether there is any
+    noise. In a table it suggests a level of each input, and gets the nearest choice that is left.
     """
 
-    def __init__(self, problem: Instance, seed: int, is_told: bool) -> None:
+    def __init__(self, name: str, problem: Instance, seed: int) -> None:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self._problem, self._m = problem, len(problem.epsilon)
-        constraints = None if problem.tolerance is None else _constraints_of
-        is_exact = is_told and problem.tells_noise and not problem.noise_std.any()
-        sampler = optuna.samplers.GPSampler(
-            seed=seed,
-            n_startup_trials=1,
-            deterministic_objective=is_exact,
-            constraints_func=constraints,
+        self._problem, wanted = problem, problem.wanted
+        is_constrained = problem.tolerance is not None or wanted is not None and wanted.at_least
+        common: Any = {
+            "seed": seed,
+            "constraints_func": _constraints_of if is_constrained else None,
+        }
+        is_exact = name == "optuna" and problem.tells_noise and not problem.noise_std.any()
+        sampler = (
+            optuna.samplers.TPESampler(**common)
+            if name == "tpe"
+            else optuna.samplers.GPSampler(
+                n_startup_trials=1, deterministic_objective=is_exact, **common
+            )
         )
-        self._is_told = is_told
-        self._study = optuna.create_study(directions=["maximize"] * self._m, sampler=sampler)
+        self._is_told = name == "optuna" and wanted is None
+        m = len(problem.epsilon) if wanted is None else 1
+        self._study = optuna.create_study(directions=["maximize"] * m, sampler=sampler)
         self._limits = problem.bounds.T.tolist()
         if problem.choices is not None:
             self._levels = [column.unique() for column in problem.choices.T]
             self._limits = [[0, len(levels) - 1] for levels in self._levels]
             self._ranks = Pool(self._encode(problem.choices), list(problem.cat_dims), None)
 
-    def ask(self, X_measured: Tensor) -> Tensor:
-        trial, choices = self._study.ask(), self._problem.choices
-        point = self._problem.ref_point.cpu().numpy()
+    def ask(self, X_measured: Tensor, q: int) -> Tensor:
+        """The earlier trials of a batch are running while the later ones are suggested."""
+        point, trials, suggested = self._problem.ref_point.cpu().numpy(), [], []
         with told_reference_point(self._study, point) if self._is_told else nullcontext():
-            x = like([self._suggest(trial)], X_measured)
-        self._study.tell(trial, state=optuna.trial.TrialState.FAIL)  # `tell` enters the real one
-        if choices is None:
-            return x
-        distance = (self._ranks.embed(self._ranks.rows) - self._ranks.embed(x)).norm(dim=-1)
-        return choices[distance.masked_fill(rows_in(choices, X_measured), torch.inf).argmin(), None]
+            for _ in range(q):
+                trials.append(self._study.ask())
+                suggested.append(self._suggest(trials[-1]))
+        for trial in trials:  # `tell` enters the real ones
+            self._study.tell(trial, state=optuna.trial.TrialState.FAIL)
+        if (choices := self._problem.choices) is None:
+            return like(suggested, X_measured)
+        taken, places = X_measured, self._ranks.embed(self._ranks.rows)
+        for x in self._ranks.embed(like(suggested, X_measured)):
+            distance = (places - x).norm(dim=-1).masked_fill(rows_in(choices, taken), torch.inf)
+            taken = torch.cat([taken, choices[distance.argmin(), None]])
+        return taken[len(X_measured) :]
 
     def tell(self, X: Tensor, Y: Tensor) -> None:
         kind = float if self._problem.choices is None else int
-        for x, y in zip(self._encode(X).tolist(), Y.tolist(), strict=True):
+        told = (self._encode(X), *self._problem.as_told(Y))
+        for x, values, constraints in zip(*(part.tolist() for part in told), strict=True):
             self._study.enqueue_trial({str(i): kind(value) for i, value in enumerate(x)})
             self._suggest(trial := self._study.ask())
-            trial.set_user_attr("constraints", y[self._m :])
-            self._study.tell(trial, y[: self._m])
+            trial.set_user_attr("constraints", constraints)
+            self._study.tell(trial, values)
 
     def _suggest(self, trial: Any) -> list[float]:
         suggest = trial.suggest_float if self._problem.choices is None else trial.suggest_int

@@ -6,7 +6,7 @@ import math
 import sys
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.benchmarks.problems import Instance, signs_of
+from botorch_epal.benchmarks.wanted import Units
 from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.columns import Column
 from botorch_epal.campaign.question.inputs import as_vector
@@ -76,13 +77,15 @@ def read_table(
     given, relative = read_shares(in_order("--epsilon", default | dict(epsilon or {}), objectives))
     sizes = as_vector("--epsilon", given, values.device, positive=True)
     sign = signs_of(values, relative, objectives)
-    return _table(
+    table = _table(
         path.stem,
         choices,
         signed_log(values, sign),
         sizes.where(sign == 0, sizes.log1p()),
         categories,
     )
+    signs = [1.0 if name in maximize else -1.0 for name in objectives]
+    return replace(table, units=Units(objectives, signs, (sign != 0).tolist()))
 
 
 def _read_rows(

@@ -21,7 +21,7 @@ from torch import Tensor
 from botorch_epal.benchmarks.acquiring import next_batch, tutorial_model
 from botorch_epal.benchmarks.meters import Clock
 from botorch_epal.benchmarks.problems import instantiate
-from botorch_epal.benchmarks.report import grouped, interval, markdown
+from botorch_epal.benchmarks.report import grouped, interval, markdown, ratio_of_means
 from botorch_epal.benchmarks.runner import run_jobs, warm_up_qlognehvi
 from botorch_epal.benchmarks.scoring import hypervolume
 from botorch_epal.engine.spaces.box import Box
@@ -30,6 +30,7 @@ from botorch_epal.exceptions import InputError
 from botorch_epal.fitting import fit_model
 
 WAYS = ("qlognehvi", "swap", "fit_model")
+BASELINE_SEEDS = 10
 
 
 @dataclass(frozen=True)
@@ -54,27 +55,34 @@ def run_tutorials(
     executor: Executor | None,
     output: Path,
 ) -> str:
-    """Markdown: each way's hypervolume gap and time, and both against those of the first way."""
-    names, ways = names or list(TUTORIALS), ways or WAYS[:2]
+    """Markdown: each way's hypervolume gap and time, and both against those of the first way.
+
+    qLogNEHVI is slow, so it gets only the first few seeds.
+    """
+    names, ways = names or list(TUTORIALS), ways or WAYS
     for given, known in ((names, TUTORIALS), (ways, WAYS)):
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"The tutorial suite has {', '.join(known)}; got {unknown[0]!r}.")
-    jobs = [Loop(name, way, seed, device) for seed in seeds for name in names for way in ways]
+    jobs = [
+        Loop(name, way, seed, device)
+        for i, seed in enumerate(seeds)
+        for name in names
+        for way in ways
+        if way != "qlognehvi" or i < BASELINE_SEEDS
+    ]
     rows = []
     for name, records in grouped(run_jobs(jobs, executor, output / "tutorial"), "problem").items():
         first = (by_way := grouped(records, "method"))[ways[0]]
         for way, runs in by_way.items():
-            behind = [
-                run["log_gap"] - other["log_gap"] for run, other in zip(runs, first, strict=True)
-            ]
-            faster = [_mean(first, key) / _mean(runs, key) for key in ("seconds", "acquiring")]
-            figures = [interval([run[key] for run in runs]) for key in ("log_gap", "seconds")]
+            gaps, first_gaps = ([run["log_gap"] for run in some] for some in (runs, first))
+            faster = _mean(first, "seconds") / _mean(runs, "seconds")
             against = (
-                [interval(behind), *(f"{x:.1f}" for x in faster)] if runs is not first else [""] * 3
+                ["", ""] if runs is first else [ratio_of_means(gaps, first_gaps), f"{faster:.1f}"]
             )
-            rows.append([name, way, *figures, *against])
-    header = ["Tutorial", "Way", "log₁₀ gap", "Seconds", "Gap's difference", "Times faster"]
-    return markdown([*header, "Without fitting"], rows)
+            seconds = interval([run["seconds"] for run in runs])
+            rows.append([name, way, str(len(runs)), interval(gaps), seconds, *against])
+    header = ["Tutorial", "Way", "Seeds", "log₁₀ gap", "Seconds", "Gap's ratio", "Times faster"]
+    return markdown(header, rows)
 
 
 def _mean(runs: list[dict[str, Any]], key: str) -> float:

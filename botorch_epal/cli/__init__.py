@@ -173,13 +173,19 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         help="such as epal, epal-hypervolume, epal-posterior, epal-paper, epal-loop, qlognehvi, "
-        "optuna and sobol, or module:function for an acquisition of your own; a wrong name "
+        "optuna, tpe and sobol, or module:function for an acquisition of your own; a wrong name "
         "lists them all",
     )
     add("--seeds", type=int, default=3, help="runs of each method")
     add("--first-seed", type=int, default=0, help="the seed of the first run")
     add(
         "--budget", type=int, help="evaluations that a run may use; by default 60, or 150 for trust"
+    )
+    add("-q", "--q", type=int, default=1, help="designs in each step")
+    add(
+        "--prefer",
+        help='one design to find: balanced, or JSON such as {"best": "a", "at_most": {"b": 5}}'
+        "; a problem that is no table has the objectives 0, 1 and so on",
     )
     add("--no-stop", action="store_true", help="give epal the budget and ref_point of a baseline")
     add("--device", default="cpu", help="cpu or cuda")

@@ -1,4 +1,4 @@
-"""The table of methods and policies. Nothing else asks which one it is serving."""
+"""The table of methods and policies. Other code asks what a method can do, never its name."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from botorch_epal.engine.models.training_set import Fitted
 from botorch_epal.engine.policies.certify import Certify, CertifyAndFill
 from botorch_epal.engine.policies.hypervolume import Hypervolume
 from botorch_epal.engine.policies.policy import Policy
+from botorch_epal.engine.surrogates.family import FamilyProcess
+from botorch_epal.engine.surrogates.surrogate import Surrogate
 from botorch_epal.engine.verdict.guards import (
     Audited,
     Averaged,
@@ -38,6 +40,8 @@ class Method:
     follows_seed: bool = True
     picks_by: str | None = None  # the method for one design, if it can't prove that itself
     has_forecast: bool = False  # fitted to its own runs, so that a budget may go by it
+    trusts_fit: bool = False  # whether it leaves no room for error in the hyperparameters
+    lacks: tuple[str, ...] = ()  # options that it can't serve
 
 
 CHECKS = (EnoughResults, OutputsVary, NoSurprise)
@@ -49,14 +53,38 @@ METHODS = {
         min_delta=TRUST.least_delta,
         follows_seed=False,
         has_forecast=True,
+        trusts_fit=True,
     ),
     "posterior": Method(SingleFit, BandCertificate, CHECKS),
-    "paper": Method(SingleFit, PaperCertificate, CHECKS, picks_by="posterior"),
+    "paper": Method(
+        SingleFit,
+        PaperCertificate,
+        CHECKS,
+        picks_by="posterior",
+        lacks=("costs", "target_fidelities", "fidelity_cost", "earlier", "prefer"),
+    ),
 }
+# That of a run, and the one that needs least: no audit, no averaged model and no least δ.
+DEFAULT_METHOD, ROBUST_METHOD = "paths", "posterior"
 POLICIES: dict[str, type[Policy]] = {
     "certify": Certify,
     "hypervolume": Hypervolume,
 }
+
+
+def default_method(delta: float) -> str:
+    return DEFAULT_METHOD if delta >= METHODS[DEFAULT_METHOD].min_delta else ROBUST_METHOD
+
+
+def method_for_model(surrogate: Surrogate, delta: float) -> str:
+    """A single fit understates its own error, and the band absorbs most of that.
+
+    But the band has no bound for our own kernel, or for a posterior that is not Gaussian.
+    """
+    is_ours = any(isinstance(process, FamilyProcess) for process in surrogate.processes)
+    if is_ours or not surrogate.is_gaussian or surrogate.perturb is not None:
+        return method_for(DEFAULT_METHOD, delta)
+    return ROBUST_METHOD
 
 
 def method_for(name: str, delta: float) -> str:
@@ -68,4 +96,4 @@ def method_for(name: str, delta: float) -> str:
         "method='posterior' is used. It has a simpler default model and wider bounds, and needs "
         "more evaluations. Pass method='posterior' to choose that, or a larger delta."
     )
-    return "posterior"
+    return ROBUST_METHOD

@@ -5,27 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from botorch.models.model import Model
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
-
 from botorch_epal.campaign.question.fitter import Fitter
 from botorch_epal.campaign.question.posing import pose
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.engine.analysis import Analysis
 from botorch_epal.engine.constants import TRUST
 from botorch_epal.engine.methods.problem import PosedProblem
-from botorch_epal.engine.registry import METHODS
+from botorch_epal.engine.registry import DEFAULT_METHOD, METHODS
 from botorch_epal.engine.surrogates.model import read_model
 from botorch_epal.engine.surrogates.risk import Risk
 from botorch_epal.engine.utils.tensors import exact_arithmetic
 from botorch_epal.exceptions import InputError
-
-PATHS = METHODS["paths"]
-
-
-def has_known_noise(model: Model) -> bool:
-    likelihoods = [x for x in model.modules() if hasattr(x, "noise_covar")]
-    return all(isinstance(x, FixedNoiseGaussianLikelihood) for x in likelihoods)
 
 
 @exact_arithmetic()
@@ -36,7 +26,7 @@ def model_advice(settings: Settings, analysis: Analysis, knows_noise: bool) -> s
     if outcome.gap <= 1 or settings.delta < TRUST.least_delta:
         return ""
     sentences = []
-    if settings.method != "paths":
+    if not analysis.method.trusts_fit:
         own = _gap_on_paths(analysis, problem)
         if own < outcome.gap / 2:
             sentences.append(
@@ -44,7 +34,7 @@ def model_advice(settings: Settings, analysis: Analysis, knows_noise: bool) -> s
                 f"which takes the fit on trust, certifies about {own:.2g} ε."
             )
     given = problem.epsilon if settings.epsilon is None else settings.epsilon
-    settings = replace(settings, method="paths", epsilon=given)
+    settings = replace(settings, method=DEFAULT_METHOD, epsilon=given)
     if (gap := _gap_of_default_model(settings, analysis, knows_noise)) < outcome.gap / 2:
         sentences.append(
             f"fit_model would help: from the same results it certifies about {gap:.2g} ε, against "
@@ -73,4 +63,4 @@ def _gap_of_default_model(settings: Settings, analysis: Analysis, knows_noise: b
 
 
 def _gap_on_paths(analysis: Analysis, problem: PosedProblem) -> float:
-    return replace(analysis, method=PATHS, problem=problem).certificate.gap
+    return replace(analysis, method=METHODS[DEFAULT_METHOD], problem=problem).certificate.gap

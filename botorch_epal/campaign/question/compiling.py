@@ -21,7 +21,13 @@ from botorch_epal.campaign.question.prefer import read_prefer
 from botorch_epal.campaign.question.question import Question
 from botorch_epal.campaign.question.settings import Settings
 from botorch_epal.campaign.question.space import space_fields
-from botorch_epal.engine.registry import METHODS, POLICIES, method_for
+from botorch_epal.engine.registry import (
+    DEFAULT_METHOD,
+    METHODS,
+    POLICIES,
+    default_method,
+    method_for,
+)
 from botorch_epal.engine.spaces.pool import Pool
 from botorch_epal.exceptions import InputError, warn
 
@@ -36,7 +42,7 @@ def settings_of(question: Question, seen: Names | None = None) -> Settings:
         question = replace(question, seed=int(np.random.default_rng().integers(2**31)))
     settings = compiled(question, seen)
     if question.method is None:
-        method_for("paths", settings.delta)  # which warns if it can't take this δ
+        method_for(DEFAULT_METHOD, settings.delta)  # which warns if it can't take this δ
     earlier = as_earlier(question.earlier, settings.names, settings.target_fidelities)
     count = settings.default_num_initial if question.num_initial is None else settings.num_initial
     question = replace(question, num_initial=count)
@@ -120,16 +126,15 @@ def _among(name: str, value: Any, known: Sequence[str] | dict[str, Any]) -> Any:
 
 
 def _method(question: Question) -> str:
-    default = "paths" if question.delta >= METHODS["paths"].min_delta else "posterior"
-    method = _among("method", question.method, METHODS) or default
+    method = _among("method", question.method, METHODS) or default_method(question.delta)
     if question.delta < (least := METHODS[method].min_delta):
         raise InputError(
             f"method={method!r} needs a delta of at least {least}, got {question.delta}: it draws "
             "50 / delta paths. method='posterior' takes any delta."
         )
-    for option in ("costs", "target_fidelities", "fidelity_cost", "earlier", "prefer"):
-        if method == "paper" and getattr(question, option) is not None:
-            raise InputError(f"method='paper' has no {option}. Use the default method.")
+    for option in METHODS[method].lacks:
+        if getattr(question, option) is not None:
+            raise InputError(f"method={method!r} has no {option}. Use the default method.")
     return method
 
 

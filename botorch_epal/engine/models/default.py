@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.models import ModelList, ModelListGP, MultiTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -85,10 +84,7 @@ class DefaultModel(EnsembleModel):
         """
         if self._data.geometry.sources is not None:
             return self
-        models = [model for p in self.surrogate.processes for model in export.as_botorch(p)]
-        if len(models) == 1 and isinstance(models[0], MultiTaskGP):
-            return models[0]
-        return (ModelList if self._layout.known else ModelListGP)(*models).eval()
+        return export.as_model(self.surrogate.processes)
 
     def subset_output(self, idcs: list[int]) -> DefaultModel:
         """The model of these outputs. What the others have taught it stays."""

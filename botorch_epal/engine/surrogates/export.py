@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import gpytorch
 import torch
-from botorch.models import MultiTaskGP, SingleTaskGP
+from botorch.models import ModelList, ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.deterministic import AffineDeterministicModel, GenericDeterministicModel
 from botorch.models.kernels.categorical import CategoricalKernel
 from botorch.models.model import Model
@@ -28,7 +29,15 @@ from botorch_epal.engine.utils.seeding import seeded
 from botorch_epal.engine.utils.tensors import arange, exact_arithmetic
 
 
-def as_botorch(process: Process) -> list[Model]:
+def as_model(processes: Sequence[Process]) -> Model:
+    models = [model for process in processes for model in _models_of(process)]
+    if len(models) == 1 and isinstance(models[0], MultiTaskGP):
+        return models[0]
+    has_formulas = any(isinstance(process, ColumnProcess) for process in processes)
+    return (ModelList if has_formulas else ModelListGP)(*models).eval()
+
+
+def _models_of(process: Process) -> list[Model]:
     """A `SingleTaskGP` for each output, or a `MultiTaskGP` for several tasks."""
     if isinstance(process, ColumnProcess):
         if callable(source := process.column):

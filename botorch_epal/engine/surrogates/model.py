@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from botorch.models.model import Model
 from botorch.posteriors.fully_bayesian import MCMC_DIM
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -32,6 +33,17 @@ def read_model(model: Model, reference: Tensor) -> Surrogate:
             )
         is_here = model.train_X.device == reference.device
         return model.surrogate if is_here else model.make_surrogate(reference.device)
+
+
+def accelerator_of(model: object) -> torch.device | None:
+    """The device of a model that is not on the CPU."""
+    held = [*model.parameters(), *model.buffers()] if isinstance(model, Model) else []
+    return next((x.device for x in held if x.device.type != "cpu"), None)
+
+
+def has_known_noise(model: Model) -> bool:
+    likelihoods = [x for x in model.modules() if hasattr(x, "noise_covar")]
+    return all(isinstance(x, FixedNoiseGaussianLikelihood) for x in likelihoods)
 
 
 def training_data(model: Model, surrogate: Surrogate, reference: Tensor) -> list[Tensor]:

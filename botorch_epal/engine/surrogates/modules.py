@@ -62,6 +62,15 @@ class KernelParts:
     family: FamilyKernel | None = None  # in place of the stationary kernel and the categories
 
 
+def read_batch(kernel: kernels.Kernel) -> list[KernelParts]:
+    """Each member of a kernel that has no model, over as many inputs as it reads."""
+    sizes = [p.shape[-1] for name, p in kernel.named_parameters() if "lengthscale" in name]
+    active = [getattr(module, "active_dims", None) for module in kernel.modules()]
+    sizes += [int(dims.max()) + 1 for dims in active if dims is not None]
+    row = torch.zeros(max(sizes, default=1), dtype=torch.float64, device="cpu")
+    return [read_kernel(kernel, j, row) for j in range(kernel.batch_shape.numel())]
+
+
 def read_kernel(kernel: kernels.Kernel, member: int, row: Tensor) -> KernelParts:
     """The kernel of one member of a batch, over inputs shaped like `row`."""
     parts = KernelParts(torch.zeros_like(row), torch.zeros_like(row), row.new_ones(1, 1))
