@@ -12,8 +12,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, certify, fit_model
-from botorch_epal.benchmarks.meters import Clock, peak_memory
+from botorch_epal import AdaptiveEpsilonPAL, ParetoResult, certify
 from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
@@ -102,37 +101,6 @@ def true_rate(name: str, n: int, seed: int) -> float:
     return 100 * float((fresh.challenges.error > full.gap).double().mean())
 
 
-def band_over_paths(name: str, seed: int) -> list[float]:
-    """Both certificates, in ε, from the band's own model of the same 100 results."""
-    problem, data = instantiate(name, seed), told(name, 100, seed).state_dict()["data"]
-    model = fit_model(
-        data["X"], data["Y"], problem.bounds, noise_std=problem.noise_std, method="posterior"
-    )
-    results = [
-        certify(model, problem.bounds, epsilon=problem.epsilon, method=method)
-        for method in ("posterior", "paths")
-    ]
-    return [round(float((r.certified_epsilon / r.epsilon).max()), 2) for r in results]
-
-
-def first_certified(seed: int) -> int:
-    """The evaluations after which a full certificate first reaches ε on the paper's problem."""
-    problem = instantiate("paper", seed)
-    run = AdaptiveEpsilonPAL(problem.bounds, epsilon=0.05, model=problem.model, num_initial=0)
-    f, n = problem.noisy(seed), 0
-    while (certificate := certificate_of(run)).gap > 1.3 or certificate.final.sample.gap > 1:
-        X, n = run.ask(), n + 1
-        run.tell(X, f(X))
-    return n
-
-
-def confirming_cost() -> str:
-    run = told("DTLZ2/10", 200, 0)
-    with peak_memory(torch.device("cpu")) as peak, Clock() as clock:
-        full_check(run).outcome()
-    return f"{clock.seconds:.1f} s, {peak.megabytes:.0f} MB"
-
-
 STUDIES = {
     "exact": lambda: [
         round(against_exact_draws(d, n * d**2, nu, seed), 2)
@@ -152,12 +120,6 @@ STUDIES = {
         name: [light_over_full(name, n, seed) for n in (30, 100, 220) for seed in (100, 101)]
         for name in ("ZDT3", "VehicleSafety", "DTLZ2/10")
     },
-    "band": lambda: {
-        name: [band_over_paths(name, seed) for seed in range(2)]
-        for name in ("VehicleSafety", "DTLZ2/6", "DTLZ2/10")
-    },
-    "paper": lambda: np.mean([first_certified(seed) for seed in range(30)]),
-    "cost": confirming_cost,
 }
 
 if __name__ == "__main__":

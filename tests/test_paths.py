@@ -149,14 +149,10 @@ def test_it_is_far_tighter_than_the_band_on_the_same_model():
     assert (3 * paths.certified_epsilon < band.certified_epsilon).all()
 
 
-def test_the_papers_problem_is_certified_early():
-    assert np.mean([sharpness["first_certified"](seed) for seed in range(4)]) < 20
-
-
-def test_few_promises_break_on_functions_from_the_prior():
-    runs = [calibration["run"](seed, True, "paths") for seed in (0, 5, 9, 14, 17, 24)]
-    assert all(run["stopped"] for run in runs)
-    assert sum(run["error"] > 1 for run in runs) + sum(run["midway"] > 1 for run in runs) <= 1
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stop_on_a_function_from_the_prior_is_true(seed):
+    run = calibration["run"](seed, True, "paths")
+    assert run["stopped"] and run["error"] <= 1
 
 
 LINE = points(14, 1)

@@ -29,6 +29,12 @@ result = find_pareto_set(
 print(result)
 
 # %% [markdown]
+# The printout recommends the balanced design. `pick` answers any other wish, and proves it.
+
+# %%
+print(result.pick("accuracy", at_most={"latency": 4}))
+
+# %% [markdown]
 # `result` holds the whole front, and prints its shortlist: as few designs as keep the promise. Most
 # are predictions, not measurements; `confirm=True` would measure them. A list of any other length
 # has its own certificate.

@@ -59,7 +59,10 @@ def axis(
 
 
 def input_axis(of: InputAxis, **more: Any) -> Spec:
-    ticks: Spec = {"tickvals": list(of.ticks), "ticktext": [literal(x, 16) for x in of.ticks.values()]}
+    ticks: Spec = {
+        "tickvals": list(of.ticks),
+        "ticktext": [literal(x, 16) for x in of.ticks.values()],
+    }
     return axis(of.name, of.limits, of.is_log, **ticks, **more)
 
 

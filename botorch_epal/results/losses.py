@@ -25,6 +25,7 @@ def assurance(shown: Findings, is_one: bool) -> list[str]:
     limits = None if shown.converged else _ranges(shown)
     certified, likely = (in_words(shown, x, limits) for x in (gap, min(shown._likely_gap, gap)))
     chance = "" if shown.converged else as_percent(shown.chance)
+    sentences: list[tuple[object, str]]
     if is_one:
         wish = shown._context.wish
         is_balance = wish is not None and len(wish.counted) > 1 and wish.sum_epsilon is None
@@ -42,6 +43,8 @@ def assurance(shown: Findings, is_one: bool) -> list[str]:
             (chance and likely, f"{subject.capitalize()} probably gives up about {likely}."),
             (chance, f"The chance that the shortlist misses nothing that matters is {chance}."),
         ]
+    is_close = chance and gap > 1 and shown.chance >= 1 - 2 * shown.delta
+    sentences.append((is_close, "That chance is only an estimate, so a proof asks for more."))
     return [text for figure, text in sentences if figure]
 
 

@@ -14,12 +14,12 @@ from botorch_epal.engine.utils.tensors import like, median
 from botorch_epal.engine.verdict.forecast import Forecast, forecast, progress
 
 # A certificate has stalled if the last half of the results cut its logarithm by less than this,
-# in a run with at least so many times its first designs.
+# in a run with at least so many times its first designs. Few runs that stall go on to a stop.
 STALLED, SETTLED_IN = 0.1, 6
 # Up to this multiple of ε, a shortfall is laid neither to noise nor to a stall.
 SMALL_SHORTFALL = 1.5
-# Under noise of deviation σ, a stop takes about this many times (σ / ε)² results. See
-# docs/benchmarks.md. Noise puts it out of reach if that is over so many more.
+# Under noise of deviation σ, a stop takes about this many times (σ / ε)² results: the upper end of
+# what smooth functions take. Noise puts it out of reach if that is over so many more.
 AVERAGED, OUT_OF_REACH = 150, 200
 
 

@@ -61,5 +61,5 @@ class CertifyAndFill(Certify):
         problem, points = self.certificate.problem, self.certificate.candidates
         if problem.epsilon is not None:
             return None
-        score = self._score(b=None)
+        score = self._score(b=None).under_members()
         return score if score.highest(points) > math.log(EFFORT.filled_front) else None

@@ -22,16 +22,14 @@ from botorch_epal.engine.methods.problem import Goal, PosedProblem
 from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
 
 MAX_BOXES = 192
-# A logistic law of this scale stands in for a constraint's normal one, whose tails vanish.
-LOGISTIC = 0.6
+# A constraint counts by Student's t law with two degrees of freedom, at this many times its
+# deviation. Under lighter tails, a fit that rules out a piece of the front is never put right.
+CONSTRAINT_SPREAD = 1.5
 # In units of ε, the least deviation. It keeps the gain smooth where a posterior is certain.
 SMOOTHING = 0.01
 # A hopeless design needs a slope to climb. It gains up to this share of the box around the front,
 # by its shortfall in all objectives together: any one alone would lead to weakly optimal edges.
 GUIDE = 3e-5
-# The same for a design that is surely infeasible, as a chance.
-TAIL = 1e-4
-DOUBT, WIDER = 0.0, 3.0
 FAR = 1e4
 
 
@@ -112,7 +110,6 @@ class FrontGain:
         volume = math.prod(lengths.unbind(1)[1:], start=lengths[:, 0]).sum(-1).clamp_min(0)
         gain = volume + self._guide / (softplus((extent.ideal - mean) / extent.size).sum(-1) + 1)
         if has_constraints:
-            slack = centre[..., m:] / (LOGISTIC * std[..., m:])
-            chance = slack.sigmoid().lerp((slack / WIDER).sigmoid(), DOUBT)
-            gain = gain * (chance + TAIL / (1 + slack.square())).prod(-1)
+            z = centre[..., m:] / (CONSTRAINT_SPREAD * std[..., m:])
+            gain = gain * (0.5 + 0.5 * z / (2 + z.square()).sqrt()).clamp_min(1e-30).prod(-1)
         return gain.mean(0).clamp_min(1e-300).log()

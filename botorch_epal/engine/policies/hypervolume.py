@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 from torch import Tensor
 
-from botorch_epal.engine.constants import EFFORT
 from botorch_epal.engine.methods.certificate import Certificate
 from botorch_epal.engine.policies.score import Score
 
@@ -26,5 +24,4 @@ class Hypervolume:
     @cached_property
     def score(self) -> Score:
         problem, goal = self.certificate.problem, self.certificate.goal
-        score = Score.of(problem, goal, self.certificate.candidates, b=None)
-        return replace(score, surrogate=problem.surrogate.batch(range(EFFORT.quick_members)))
+        return Score.of(problem, goal, self.certificate.candidates, b=None).under_members()

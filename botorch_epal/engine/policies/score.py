@@ -86,6 +86,10 @@ class Score:
         X_front, X_doubted = measured.X[may_count], measured.X[most[doubt > SMOOTHING]]
         return Score(problem, goal, extent, problem.surrogate, gap, X_front, X_doubted, X_front[:0])
 
+    def under_members(self) -> Score:
+        """With its gain averaged over a few samples of the hyperparameters, if there are any."""
+        return replace(self, surrogate=self.surrogate.batch(range(EFFORT.quick_members)))
+
     def given(self, X_pending: Tensor) -> Score:
         return (
             replace(self, X_pending=torch.cat([self.X_pending, X_pending]))
