@@ -63,8 +63,8 @@ def run_benchmark(
 
     Args:
         problems: "paper", BoTorch's multi-objective test problems or their names, or `Problem`s.
-        methods: Names from docs/recipes/own-table.md, or functions `(model, train_X, train_Y)` that return
-            an acquisition function. Those get the model and the optimiser that qLogNEHVI gets.
+        methods: Names from docs/recipes/own-table.md, or functions `(model, train_X, train_Y)`
+            that return an acquisition function. Those get the model and optimiser of qLogNEHVI.
         seeds: A number of seeds, or the seeds themselves.
         budget: Evaluations that a run may use.
         q: The designs in each step.
