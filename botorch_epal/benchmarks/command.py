@@ -39,6 +39,8 @@ def bench(args: argparse.Namespace) -> None:
     as_device(args.device)
     if args.suite != "compare" and (args.table or args.prefer or args.q != 1):
         raise InputError("--table, --prefer and -q go with --suite compare, which is the default.")
+    if args.problems == ["tables"] and args.tables is not None:
+        args.problems = list(layouts(args.tables))
     if args.suite == "phases":
         print(ask_costs(args.device), phase_times(args.cells, args.device), sep="\n\n")
     elif args.suite == "speed":

@@ -67,7 +67,7 @@ def run_fronts(
             [title, *(f"{_mean_curve(x)[-1]:.2g}" for x in grouped(of_tables, "method").values())]
         )
     rows += [
-        [f"{methods[0]} over each, on the {kind}", "", *_ratios(runs)]
+        [f"Ratio on the {kind}", "", *_ratios(runs)]
         for kind, runs in (
             ("functions", [x for x in records if x["problem"] not in known]),
             ("tables", of_tables),

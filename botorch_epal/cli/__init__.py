@@ -156,7 +156,8 @@ def _add_bench_flags(bench: argparse.ArgumentParser) -> None:
         "--problems",
         nargs="+",
         help="'paper', a BoTorch problem such as ZDT1 or DTLZ2/12/3, a problem of the trust suite, "
-        "or module:object; by default BraninCurrin, or the whole trust suite",
+        "or module:object; tables stands for all those of --tables; by default BraninCurrin, or "
+        "the whole suite",
     )
     add("--table", type=Path, help="a CSV file of your own, whose other columns are the inputs")
     add("--maximize", nargs="+", action="extend", help="for --table: columns to maximise")
