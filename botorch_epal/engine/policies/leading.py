@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_epal.engine.spaces.box import Box
-from botorch_epal.engine.utils.tensors import arange
+from botorch_epal.engine.utils.tensors import arange, rows_in
 
 # Fewer raw samples can't show that they fill the space.
 FEWEST_SAMPLES = 32
@@ -31,22 +31,26 @@ class RawSamples:
 
     def __init__(self, space: Box) -> None:
         self._space, self._seen = space, list[Tensor]()
+        self._filling = space.low[None][:0]  # the latest samples, if they filled the space
         self._is_climbing = self._is_free = False
 
     def may_lead(self, X: Tensor, is_climbing: bool) -> bool:
         """`X` is `b x q x d`, and every call of the score must come here."""
         if is_climbing and not self._is_climbing:
-            self._is_free, self._seen = self._fill_the_space(), []
+            if self._seen:  # otherwise this is a further batch of starts
+                samples, self._seen = torch.cat(self._seen), []
+                self._filling = samples if self._fill_the_space(samples) else samples[:0]
+            self._is_free = bool(rows_in(X[:, 0].detach(), self._filling).all())
         elif not is_climbing and not self._is_climbing:  # the call after a climb scores its results
             self._seen.append(X[:, 0].detach().clone())
         self._is_climbing = is_climbing
         return is_climbing and self._is_free
 
-    def _fill_the_space(self) -> bool:
-        space, n = self._space, sum(map(len, self._seen))
+    def _fill_the_space(self, samples: Tensor) -> bool:
+        space, n = self._space, len(samples)
         if type(space) is not Box or n < FEWEST_SAMPLES:
             return False
-        shares = ((torch.cat(self._seen) - space.low) / space.scale).sort(0).values
+        shares = ((samples - space.low) / space.scale).sort(0).values
         even = (arange(n, shares).unsqueeze(-1) + 0.5) / n * (space.high > space.low)
         return bool(n * (shares - even).abs().max() <= LARGEST_HOLE)
 
