@@ -32,8 +32,11 @@ def assurance(shown: Findings, is_one: bool) -> list[str]:
         if is_balance and certified != in_words(shown, gap):  # it holds only for all together
             certified = ""
         lead = f" by more than {certified}{' at once' if is_balance else ''}" if gap > 0 else ""
+        rivals = "no design"
+        if shown._context.requirements.each:
+            rivals = "no design that safely meets the requirements"
         sentences = [
-            (certified, f"{sure} no design beats it{lead}."),
+            (certified, f"{sure} {rivals} beats it{lead}."),
             (chance, f"The chance that none suits better by an amount that matters is {chance}."),
         ]
     else:

@@ -106,8 +106,6 @@ def _required(result: Findings) -> list[str]:
         elif margin:
             text += " Designs that only just meet it don't count as better."
         lines.append(f"{text} Broken by {trial_numbers(own.broken_by)}." if own.broken_by else text)
-    if requirements.limits and result._outcome is not None:
-        lines.append("Designs that only just meet a limit don't count as better.")
     return lines
 
 
