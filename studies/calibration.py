@@ -1,7 +1,6 @@
 """How often the promise breaks on functions drawn from a prior.
 
-python studies/calibration.py known 312 paths    # the model is the prior
-python studies/calibration.py fitted 96 paths    # the default model, with noise inferred in some
+The tests use `run`. For many seeds: `python studies/calibration.py known|fitted SEEDS METHOD`.
 """
 
 from __future__ import annotations

@@ -1,9 +1,7 @@
-"""How sharp a certificate from paths is: `python studies/sharpness.py [NAME...]`."""
+"""How sharp a certificate from paths is. The tests use these, and running it judges light ones."""
 
 from __future__ import annotations
 
-import math
-import sys
 import warnings
 from dataclasses import replace
 
@@ -17,9 +15,7 @@ from botorch_epal.benchmarks.priors import KnownPrior, PriorDraw
 from botorch_epal.benchmarks.problems import instantiate
 from botorch_epal.engine.methods.paths.certificate import PathCertificate
 from botorch_epal.engine.methods.paths.final import FinalCheck
-from botorch_epal.engine.methods.paths.sampling import PathSample
 from botorch_epal.engine.spaces.box import Box
-from botorch_epal.engine.surrogates.surrogate import Members
 
 
 def exact_errors(model: Model, result: ParetoResult, dense: Tensor, count: int) -> Tensor:
@@ -90,40 +86,8 @@ def effort_ratio(run: AdaptiveEpsilonPAL, effort: float) -> float:
     return replace(check.sampler, effort=effort).full(check.X).gap / check.sample.gap
 
 
-def true_rate(name: str, n: int, seed: int) -> float:
-    """In percent, how often the paths of 192 fresh members break a full certificate."""
-    check = full_check(told(name, n, seed))
-    full, problem = check.sample, check.listing.problem
-    more = replace(problem.surrogate, members=Members(problem.surrogate.members._make, 208))
-    sampler = replace(check.sampler, problem=replace(problem, surrogate=more))
-    draw = sampler.full(check.X)._draw
-    fresh = PathSample(draw, [range(i, i + 16) for i in range(16, 208, 16)], rank=1)
-    return 100 * float((fresh.challenges.error > full.gap).double().mean())
-
-
-STUDIES = {
-    "exact": lambda: [
-        round(against_exact_draws(d, n * d**2, nu, seed), 2)
-        for seed, (d, n, nu) in enumerate(
-            (d, n, nu) for d in (1, 2) for n in (6, 15) for nu in (math.inf, 2.5)
-        )
-    ],
-    "effort": lambda: {
-        name: [round(effort_ratio(told(name, 100, seed), 10), 3) for seed in range(2)]
-        for name in ("DTLZ2/6", "DTLZ2/10")
-    },
-    "members": lambda: {
-        name: [round(true_rate(name, n, seed), 1) for n in (20, 40) for seed in (100, 101)]
-        for name in ("BraninCurrin", "GMM", "ZDT3/2")
-    },
-    "light": lambda: {
-        name: [light_over_full(name, n, seed) for n in (30, 100, 220) for seed in (100, 101)]
-        for name in ("ZDT3", "VehicleSafety", "DTLZ2/10")
-    },
-}
-
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for study in sys.argv[1:] or STUDIES:
-        print(study, STUDIES[study](), flush=True)
+    for name in ("ZDT3", "VehicleSafety", "DTLZ2/10"):
+        print(name, [light_over_full(name, n, seed) for n in (30, 100, 220) for seed in (100, 101)])

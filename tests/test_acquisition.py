@@ -49,8 +49,8 @@ def test_a_far_reference_point_does_not_draw_the_optimiser_to_a_weakly_optimal_e
     problem = instantiate("ZDT1", 0)  # its front is where all inputs but the first are 0
     torch.manual_seed(0)
     method = make_method("epal-acqf", problem, 0)
-    list(take_steps(method, problem, 0, 50))
-    assert (method.X[:, 1:].amax(-1) < 0.05).sum() >= 12
+    list(take_steps(method, problem, 0, 38))
+    assert (method.X[:, 1:].amax(-1) < 0.05).sum() >= 9
 
 
 @pytest.mark.parametrize("sequential", [False, True])

@@ -23,9 +23,10 @@ sys.modules |= dict.fromkeys("ax matplotlib moocore optuna plotly psutil pymoo t
 COMMANDS = """
 import botorch_epal.cli
 print(botorch_epal.__file__)
-find_pareto_set(train, space, max_evals=2, checkpoint="run.npz")
+find_pareto_set(train, space, maximize=maximize, max_evals=2, checkpoint="run.npz")
 botorch_epal.cli.main(["init"])
 botorch_epal.cli.main(["next", "campaign.toml", "-q", "8"])
+botorch_epal.cli.main(["pick", "run.npz", "--best", "accuracy"])
 """
 
 
@@ -100,4 +101,5 @@ def test_the_readme_runs_from_an_installed_copy_with_no_extras(source, tmp_path)
     command = target / "bin" / "botorch-epal"
     assert "run.html" in run(sys.executable, "-S", command, "report", "run.npz", **options)
     assert "converged" in output and "8 pending" in output and str(target) in output
+    assert "The best result so far, for the highest accuracy" in output
     assert (target / "botorch_epal" / "py.typed").exists()

@@ -120,7 +120,7 @@ def test_lists_arrays_and_single_precision(bounds, dtype):
 
 def test_a_result_at_any_time():
     run = AdaptiveEpsilonPAL(UNIT_2D, epsilon=0.1)
-    assert "running" in str(run.result()) and not len(run.result().X)
+    assert "Not finished" in str(run.result()) and not len(run.result().X)
     values = Y.clone()
     run.tell(X[:1], values[:1])
     values += 1

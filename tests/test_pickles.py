@@ -47,12 +47,9 @@ def test_every_run_and_result_of_a_release_becomes_a_checkpoint(release, tmp_pat
         train_Y = stored[f"{name.split()[0]} figures"][2]
         pending = ["pending"] if has_record or "result" not in name else []
         assert torch.equal(result.train_Y, train_Y) and states == ["done"] * len(train_Y) + pending
-        goal = (
-            "gain (higher) within 0.2, waste (lower)"
-            if functions
-            else "y0 (lower) within 0.2, y1 (h"
-        )
-        assert goal in repr(result) and result.delta == 0.5
+        goal = "higher gain and lower waste" if functions else "lower y0 and h"
+        assert goal in repr(result) and float(result.epsilon[0]) == pytest.approx(0.2)
+        assert result.delta == 0.5
         assert len(result.constraint_tolerance) == ("named" in name)
         run.update(epsilon=0.001)
         batch = run.ask(2)

@@ -318,4 +318,4 @@ def test_a_note_that_splits_the_results_points_to_earlier(change):
         run.ask()
     found = [str(w.message) for w in caught if w.category is ModelCheckWarning]
     assert len(found) == (change is not None)
-    assert all("'substrate'" in text and "earlier=" in text for text in found)
+    assert all("'substrate'" in text and "as earlier" in text for text in found)

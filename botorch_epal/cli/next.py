@@ -52,7 +52,8 @@ def next_round(path: Path, q: int, accept: bool = False) -> None:
     added = trial_numbers(new) if new else "no trials"
     print(f"Added {added}. {campaign.sheet} has {len(run.pending)} pending.", flush=True)
     if run.num_evals:
-        print(result := quiet_result(run, voice_for(path)), flush=True)
+        result = quiet_result(run, voice.of_campaign(path.name, campaign.sheet.name))
+        print(result, flush=True)
         refresh_report(result, path)
 
 
