@@ -23,10 +23,8 @@ from botorch_epal.engine.utils.tensors import arange, chunk_rows, like
 
 MAX_BOXES = 192
 # A logistic law of this scale stands in for a constraint's normal one, whose tails vanish.
+# Heavier tails find more pieces of a front, but waste as many results on infeasible designs.
 LOGISTIC = 0.6
-# A single fit may rule out a whole piece of the front, and never be put right. So there it is
-# Student's t law of this scale, with two degrees of freedom. With members that only wastes results.
-STUDENT = 1.5
 # In units of ε, the least deviation. It keeps the gain smooth where a posterior is certain.
 SMOOTHING = 0.01
 # A hopeless design needs a slope to climb. It gains up to this share of the box around the front,
@@ -74,9 +72,7 @@ def front_designs(problem: PosedProblem, goal: Goal, points: Points, is_measured
 class FrontGain:
     """For each of D draws, disjoint boxes that hold what none of its designs dominates."""
 
-    def __init__(
-        self, extent: Extent, criteria: Tensor, guide: float = GUIDE, is_single_fit: bool = False
-    ) -> None:
+    def __init__(self, extent: Extent, criteria: Tensor, guide: float = GUIDE) -> None:
         """`criteria` are `D x n x c`, in units of ε."""
         self._m = m = len(extent.origin)
         is_feasible = (criteria[..., m:] >= 0).all(-1, keepdim=True)
@@ -96,7 +92,6 @@ class FrontGain:
         self._incidence = (first == side).to(sides) - ((last == side) & is_closed).to(sides)
         self._sides = sides.minimum(ordered[..., -1:]).unsqueeze(-2)  # D x m x 1 x sides
         self._extent, self._smoothing = extent, like(SMOOTHING, sides)
-        self._chance = _student if is_single_fit else _logistic
         self._guide = max(guide, 1e-12) * extent.size.prod()
 
     def __call__(self, centre: Tensor, deviation: Tensor) -> Tensor:
@@ -117,13 +112,6 @@ class FrontGain:
         volume = math.prod(lengths.unbind(1)[1:], start=lengths[:, 0]).sum(-1).clamp_min(0)
         gain = volume + self._guide / (softplus((extent.ideal - mean) / extent.size).sum(-1) + 1)
         if has_constraints:
-            gain = gain * self._chance(centre[..., m:] / std[..., m:]).prod(-1)
+            slack = centre[..., m:] / (LOGISTIC * std[..., m:])
+            gain = gain * (slack.sigmoid() + TAIL / (1 + slack.square())).prod(-1)
         return gain.mean(0).clamp_min(1e-300).log()
-
-
-def _logistic(z: Tensor) -> Tensor:
-    return (z / LOGISTIC).sigmoid() + TAIL / (1 + (z / LOGISTIC).square())
-
-
-def _student(z: Tensor) -> Tensor:
-    return (0.5 + 0.5 * z / (2 * STUDENT**2 + z.square()).sqrt()).clamp_min(1e-30)

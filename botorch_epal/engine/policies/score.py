@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -213,13 +213,12 @@ class Score:
             ]
 
         everywhere = at(torch.cat([self.X_front, self.X_pending]))
-        gain = partial(FrontGain, is_single_fit=self.problem.surrogate.is_single_fit)
         if self.held is None:
-            return [gain(self.extent, everywhere)]
+            return [FrontGain(self.extent, everywhere)]
         extent, is_held, x = self.held
         taken = torch.cat([self.problem.X_measured, self.X_pending])
         in_slice = at(taken[((taken == x) | ~is_held).all(-1)])
-        return [gain(self.extent, everywhere, guide=0.0), gain(extent, in_slice)]
+        return [FrontGain(self.extent, everywhere, guide=0.0), FrontGain(extent, in_slice)]
 
     @cached_property
     def _with_pending(self) -> Surrogate:
