@@ -124,7 +124,7 @@ def test_it_takes_botorchs_problems_constraints_and_an_acquisition_of_ones_own(t
             str(tmp_path),
         ]
     )
-    assert "| bowls |" in (out := unpadded(capsys.readouterr().out)) and "over each" in out
+    assert "| bowls |" in (out := unpadded(capsys.readouterr().out)) and "Ratio on the" in out
     assert (tmp_path / "front.png").exists()
 
 
