@@ -52,6 +52,11 @@ class Analysis:
     def focus(self) -> Focus | None:
         return None if self.preference is None else Focus.of(self.problem, self.preference)
 
+    @property
+    def limited(self) -> PosedProblem:
+        """The problem in all its objectives, with any limits of the preference as constraints."""
+        return self.focus.limited if self.focus else self.problem
+
     @cached_property
     def certificate(self) -> Certificate:
         return self.method.certifier((self.focus or self).problem, self.memory)
@@ -80,7 +85,7 @@ class Analysis:
     @cached_property
     def nearest(self) -> tuple[Boxes, Tensor] | None:
         """If no design can be returned, the measured one that is nearest to being feasible."""
-        goal, problem = self.outcome.goal, self.focus.limited if self.focus else self.problem
+        goal, problem = self.outcome.goal, self.limited
         if len(self.outcome.boxes) or len(goal.unit) == goal.m or not len(problem.X_measured):
             return None
         estimate = Points.at(problem, problem.X_measured).box(problem, goal, 0.0)[0]
@@ -89,12 +94,11 @@ class Analysis:
 
     @property
     def ranges(self) -> Ranges:
-        problem = self.focus.limited if self.focus else self.problem
-        return Ranges(problem, self.outcome.goal, self.certificate.intervals)
+        return Ranges(self.limited, self.outcome.goal, self.certificate.intervals)
 
     def as_measured(self, boxes: Boxes, estimate: Tensor) -> tuple[Boxes, Tensor]:
         """Rows of the outcome, with each objective that has a target as its own value."""
-        problem = self.focus.limited if self.focus else self.problem
+        problem = self.limited
         if (targets := problem.criteria.targets) is None:
             return boxes, estimate
         problem = replace(problem, criteria=problem.criteria.as_measured)

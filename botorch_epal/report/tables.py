@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.tables.files import escaped
 from botorch_epal.report.figures import Spec, cell
 from botorch_epal.results import tables
@@ -57,7 +58,7 @@ def designs(contents: Contents, catalogue: Catalogue) -> Spec:
     shown, exported = (
         tables.with_inputs(result, catalogue.X, [*own, *remarks]) for own in (middles, with_bounds)
     )
-    name = tables.free_label("design", exported.columns)
+    name = frames.free_label("design", exported.columns)
     index = pd.Index(list(map(letters, range(len(values)))), name=name)
     estimates = tables.estimates(result, catalogue.values)
     for label in contents.context.names.input_names:  # such an objective is known exactly

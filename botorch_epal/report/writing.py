@@ -88,7 +88,7 @@ def _about_the_trials(contents: Contents) -> dict[str, Any]:
     return {
         "pending": tables.table(contents.pending),
         "trials": tables.table(contents.trials),
-        "broken": sorted({n for own in contents.context.requirements.each for n in own.broken_by}),
+        "broken": contents.context.requirements.broken,
         "states": [f"{count} {state}" for state, count in states.items() if count],
         "cost": None if contents.context.costs is None else amount(contents.result.cost),
         "ratio": progress and (f"{progress.now:.3g}" if progress.now < math.inf else "unbounded"),

@@ -76,7 +76,7 @@ def assemble(
         analysis.outcome,
     )
     goal, m, dtype, train_X = outcome.goal, outcome.goal.m, settings.dtype, analysis.data.X
-    criteria = analysis.focus.limited.criteria if analysis.focus else problem.criteria
+    criteria = analysis.limited.criteria
     scale = Scale(settings.signs(m), goal.unit[:m], settings.target_values(m), criteria.logarithms)
     estimate = outcome.estimate
     if estimate is None:

@@ -45,7 +45,7 @@ class Front:
             Y = np.vstack([Y, array(context.measured_Y[measured_front(result)])])
         typical = np.median(np.abs(Y), axis=0) if len(Y) else 0.0
         epsilon = array(result.epsilon) * np.where(array(result.is_relative), typical, 1.0)
-        is_broken = np.isin(numbers, [n for x in context.requirements.each for n in x.broken_by])
+        is_broken = np.isin(numbers, list(context.requirements.broken))
         is_usable = context.is_eligible.cpu().numpy() & ~is_broken
         groups = [
             Trials(name, colour, rows is is_usable, numbers[rows], measured[rows])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from botorch_epal.campaign.names import frames
 from botorch_epal.engine.methods.problem import Status
 from botorch_epal.engine.utils.caveat import Kind
 from botorch_epal.results import tables
@@ -66,13 +67,10 @@ class Contents:
     @cached_property
     def trials(self) -> pd.DataFrame:
         """With the requirements that each one breaks, if any does."""
-        frame, broken = tables.of_trials(self.result), dict[int, list[str]]()
-        for own in self.context.requirements.each:
-            for number in own.broken_by:
-                broken.setdefault(number, []).append(own.text)
-        if broken:
+        frame = tables.of_trials(self.result)
+        if broken := self.context.requirements.broken:
             texts = [listed(broken.get(number, ())) for number in frame.index]
-            frame.insert(frame.shape[1] - 1, tables.free_label("breaks", frame.columns), texts)
+            frame.insert(frame.shape[1] - 1, frames.free_label("breaks", frame.columns), texts)
         return frame
 
     @property
@@ -81,7 +79,7 @@ class Contents:
         record, names = self.context.record, self.context.names
         frame = self.trials.loc[record.awaited, names.input_names]
         if any(outputs := [record.trials[number].awaited for number in record.awaited]):
-            frame[tables.free_label("to measure", frame.columns)] = list(map(listed, outputs))
+            frame[frames.free_label("to measure", frame.columns)] = list(map(listed, outputs))
         return frame
 
     @property

@@ -38,7 +38,7 @@ def decision_on(result: Findings, shown: Findings, one: Findings | None) -> Deci
     if context.has(Kind.drift):
         return Decision(Action.pause, "the results drift, as a caveat says. Find the cause first.")
     if status in (Status.converged, Status.infeasible):
-        return _finished(result, one)
+        return _finished(result)
     if status == Status.max_cells:
         return Decision(Action.stop, f"{more} won't help. Accept this answer, or raise max_cells.")
     if context.has(Kind.large_front):
@@ -56,7 +56,7 @@ def decision_on(result: Findings, shown: Findings, one: Findings | None) -> Deci
     return Decision(Action.go_on, _how_near(result, shown), [forecast, *steps, *one_instead])
 
 
-def _finished(result: Findings, one: Findings | None) -> Decision:
+def _finished(result: Findings) -> Decision:
     context = result._context
     reason = f"more {context.voice.unit}s would gain nothing that you said matters."
     steps = []

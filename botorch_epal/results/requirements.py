@@ -52,6 +52,15 @@ class Requirements:
     def limits(self) -> list[Requirement]:
         return [x for x in self.each if x.is_limit]
 
+    @property
+    def broken(self) -> dict[int, list[str]]:
+        """For each trial that breaks any, those in words."""
+        found: dict[int, list[str]] = {}
+        for own in self.each:
+            for number in own.broken_by:
+                found.setdefault(number, []).append(own.text)
+        return found
+
     def output_values(self, problem: PosedProblem, X: Tensor, slacks: Tensor) -> Tensor:
         """From `3 x n x slacks` to `3 x n x outputs`: the estimates, then both ends of the ranges.
 

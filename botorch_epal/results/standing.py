@@ -15,7 +15,6 @@ from botorch_epal.results.decision import decision_on, headline_of
 from botorch_epal.results.findings import Findings
 from botorch_epal.results.losses import assurance, gap_of, in_words
 from botorch_epal.results.printing import Listing, Recommendation, Standing
-from botorch_epal.results.shortlist import with_rows
 from botorch_epal.results.words import (
     IN_ASCII,
     counted,
@@ -162,7 +161,7 @@ def _worth_trying(result: Findings, shown: Findings) -> pd.DataFrame:
             rivals = torch.cat([shortlisted, values[keep], torch.full_like(values[:1], -1e30)])
             lead = excess(values, rivals).amin(-1).masked_fill(~is_open, -math.inf)
             keep[lead.argmax()] |= lead.max() > 1
-    frame = tables.with_inputs(result, with_rows(result, keep).X, [])
+    frame = tables.with_inputs(result, result.X[keep], [])
     return frame.set_axis([""] * len(frame))
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_epal.campaign.names import frames
 from botorch_epal.campaign.names.states import State
 from botorch_epal.engine.methods.dominance import pareto_mask
 from botorch_epal.engine.utils.tensors import row_keys
@@ -48,13 +49,8 @@ def with_inputs(
     frame, known = names.to_frame(X), [names.input_names[i] for i in names.known_outputs.values()]
     for label, values in columns:
         if label not in known:
-            frame[free_label(label, frame.columns)] = values
+            frame[frames.free_label(label, frame.columns)] = values
     return frame
-
-
-def free_label(label: Hashable, taken: Iterable[Hashable]) -> Hashable:
-    """A user's column keeps its name, so one of ours that would hide it gains an underscore."""
-    return free_label(f"{label}_", taken) if label in taken else label
 
 
 def quantities(result: Findings) -> list[Hashable]:

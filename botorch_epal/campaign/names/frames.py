@@ -293,3 +293,8 @@ def _read_times(text: str) -> frozenset[pd.Timestamp]:
         ):
             found.add(pd.to_datetime(text, dayfirst=is_day_first).tz_localize(None))
     return frozenset(found)
+
+
+def free_label(label: Hashable, taken: pd.Index) -> Hashable:
+    """A user's column keeps its name, so one of ours that would hide it gains an underscore."""
+    return free_label(f"{label}_", taken) if label in taken else label

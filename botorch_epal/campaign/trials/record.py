@@ -218,10 +218,7 @@ def _add_formula(
 
 
 def _add(frame: pd.DataFrame, label: Hashable, cells: list[Any], keeps_types: bool = False) -> None:
-    """A user's column keeps its name, so one of ours that would hide it gains an underscore."""
-    while label in frame.columns:
-        label = f"{label}_"
     is_numeric = not keeps_types and all(type(cell) in (int, float, type(None)) for cell in cells)
     if is_numeric and not all(type(cell) is int for cell in cells):
         cells = [np.nan if cell is None else float(cell) for cell in cells]
-    frame[label] = frames.of_columns({0: cells})[0]
+    frame[frames.free_label(label, frame.columns)] = frames.of_columns({0: cells})[0]
